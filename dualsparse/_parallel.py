@@ -1,0 +1,71 @@
+"""Agreement between ranks: shared errors and fused reductions."""
+
+import pickle
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dualsparse._errors import InputError
+
+type Array = NDArray[np.float64]
+type Mask = NDArray[np.bool_]
+
+
+@contextmanager
+def all_or_none(comm: MPI.Comm) -> Iterator[None]:
+    """Run rank-local code; if it raises on any rank, raise on all.
+
+    The body must not communicate: a rank that has left it early would never answer.
+    """
+    error: BaseException | None = None
+    try:
+        yield
+    except BaseException as caught:
+        error = caught
+    first = comm.allreduce(comm.size if error is None else comm.rank, op=MPI.MIN)
+    if first == comm.size:
+        return
+    shared = comm.bcast(_portable(error) if comm.rank == first else None, root=first)
+    if comm.rank == first and error is not None:
+        raise error
+    shared.add_note(f"Raised on rank {first}.")
+    raise shared
+
+
+def _portable(error: BaseException | None) -> BaseException:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
+    """Run `task` on rank 0 and give every rank its result, or its exception."""
+    result = None
+    with all_or_none(comm):
+        if comm.rank == 0:
+            result = task()
+    return comm.bcast(result, root=0)
+
+
+def require(comm: MPI.Comm, holds: bool | np.bool_, message: str) -> None:
+    """Raise `InputError` on every rank unless the condition holds on every rank."""
+    with all_or_none(comm):
+        if not holds:
+            raise InputError(message)
+
+
+def global_sum(comm: MPI.Comm, *values: float) -> Array:
+    """Sum several numbers over the ranks in one reduction."""
+    total = np.array(values, dtype=np.float64)
+    comm.Allreduce(MPI.IN_PLACE, total, op=MPI.SUM)
+    return total
+
+
+def global_max(comm: MPI.Comm, values: Array, initial: float = 0.0) -> float:
+    """The largest entry on any rank, and at least `initial`."""
+    return float(comm.allreduce(values.max(initial=initial), op=MPI.MAX))

@@ -1,0 +1,38 @@
+import gc
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=20)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def shared_path(tmp_path):
+    """A temporary folder that is the same on every rank."""
+    return Path(MPI.COMM_WORLD.bcast(str(tmp_path)))
+
+
+@pytest.fixture(autouse=True)
+def _meet_after_each_test():
+    yield
+    if MPI.COMM_WORLD.size > 1:
+        gc.collect()
+        PETSc.garbage_cleanup(MPI.COMM_WORLD)
+        MPI.COMM_WORLD.Barrier()
+
+
+def pytest_collection_finish():
+    gc.freeze()  # keeps the collection after each test quick
+
+
+def pytest_runtest_logreport(report):
+    # A failure on one rank would leave the others waiting.
+    if report.failed and MPI.COMM_WORLD.size > 1:
+        print(f"{report.nodeid} failed:\n{report.longreprtext}", file=sys.__stderr__, flush=True)
+        MPI.COMM_WORLD.Abort(1)

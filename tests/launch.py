@@ -1,0 +1,47 @@
+"""Start Python under mpirun, with a time-out."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+ENVIRONMENT = {
+    **os.environ,
+    # Open MPI refuses more ranks than cores, and root, unless told.
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+}
+
+
+def start(ranks, *arguments, cwd=ROOT):
+    mpirun = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
+    return subprocess.Popen(
+        [mpirun, "-n", str(ranks), sys.executable, *map(str, arguments)],
+        cwd=cwd,
+        env=ENVIRONMENT,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+    )
+
+
+def finish(process, timeout=120):
+    """Wait for the end of a run and return what it printed."""
+    try:
+        return process.communicate(timeout=timeout)[0]
+    except subprocess.TimeoutExpired:
+        process.kill()  # mpirun's proxies end the ranks when it dies
+        raise AssertionError(f"timed out:\n{process.communicate(timeout=30)[0]}") from None
+
+
+def run(ranks, *arguments, timeout=120, cwd=ROOT):
+    """Run to a successful end and return what was printed."""
+    process = start(ranks, *arguments, cwd=cwd)
+    output = finish(process, timeout)
+    assert process.returncode == 0, output
+    return output
