@@ -1,0 +1,156 @@
+"""A mesh with groups of cells and facets that can be asked for by name or number."""
+
+import numbers
+import unicodedata
+from pathlib import Path
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dualsparse._errors import InputError
+from dualsparse._meshes.partition import disjoint_tags
+from dualsparse._meshes.raw_mesh import Group, Indices
+from dualsparse._parallel import all_or_none
+
+_MOST_LISTED = 50
+
+
+class TaggedMesh:
+    """What `read_mesh` returns: the DOLFINx `mesh`, and its groups.
+
+    Methods take any number of groups, by name or number, and mean their union. Groups may overlap,
+    and any of the measures can be combined in one form.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        mesh: dolfinx.mesh.Mesh,
+        entities: dict[Group, Indices],
+        detached: set[Group],
+    ) -> None:
+        self.mesh = mesh
+        self._path = path
+        self._entities = entities
+        self._detached = detached
+        self._dim = mesh.topology.dim
+        self._tags = {d: disjoint_tags(mesh, d, entities) for d in (self._dim, self._dim - 1)}
+        self._boundary = dolfinx.mesh.exterior_facet_indices(mesh.topology)
+        facet_groups = [group for group in entities if group.dim == self._dim - 1]
+        touching = {g for g in facet_groups if np.isin(entities[g], self._boundary).any()}
+        self._interior = set(facet_groups).difference(*mesh.comm.allgather(touching))
+
+    def dx(self, *groups: str | int) -> ufl.Measure:
+        """The measure of groups of cells; with no argument, of the whole domain."""
+        return self._measure("dx", self._dim, self._find(self._dim, groups))
+
+    def ds(self, *groups: str | int) -> ufl.Measure:
+        """The measure of the boundary facets in groups; with no argument, of the whole boundary."""
+        found = self._find(self._dim - 1, groups)
+        for key in groups:
+            if self._interior.issuperset(self._find(self._dim - 1, (key,))):
+                raise InputError(
+                    f"The group {key!r} of '{self._path}' lies inside the domain, and ds covers "
+                    "only the boundary. `facets` and `dirichlet` accept interior groups."
+                )
+        return self._measure("ds", self._dim - 1, found)
+
+    def cells(self, *groups: str | int) -> Indices:
+        """This rank's cells in groups, ghosts included; with no argument, all of them."""
+        if groups:
+            return self._union(self._dim, groups)
+        index_map = self.mesh.topology.index_map(self._dim)
+        return np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
+
+    def facets(self, *groups: str | int) -> Indices:
+        """This rank's facets in groups, ghosts included; with no argument, its boundary facets."""
+        return self._union(self._dim - 1, groups) if groups else self._boundary.copy()
+
+    def dirichlet(self, V: fem.FunctionSpace, value: Any, *groups: str | int) -> fem.DirichletBC:
+        """Fix `value` on groups of facets; with no group, on the whole boundary. Collective.
+
+        `value` is a number, a `Constant`, a `Function`, a UFL expression or a callable
+        `x -> values`. The condition follows later changes of a `Constant` or a `Function` in `V`.
+        """
+        if V.mesh.topology._cpp_object is not self.mesh.topology._cpp_object:
+            raise InputError(f"V is not a space on the mesh read from '{self._path}'.")
+        dofs = fem.locate_dofs_topological(V, self._dim - 1, self.facets(*groups))
+        if isinstance(value, numbers.Real):
+            value = fem.Constant(self.mesh, np.full(V.value_shape, value, dtype=np.float64))
+        if isinstance(value, fem.Constant):
+            return fem.dirichletbc(value, dofs, V)
+        if isinstance(value, fem.Function) and value.function_space == V:
+            return fem.dirichletbc(value, dofs)
+        if not callable(value):
+            raise InputError(
+                "A Dirichlet value is a number, Constant, Function, UFL expression or callable, "
+                f"not {value!r}. The arguments are (V, value, *groups)."
+            )
+        if isinstance(value, ufl.core.expr.Expr):
+            value = fem.Expression(value, V.element.interpolation_points, comm=self.mesh.comm)
+        function = fem.Function(V)
+        with all_or_none(self.mesh.comm):
+            function.interpolate(value)
+        function.x.scatter_forward()
+        return fem.dirichletbc(function, dofs)
+
+    def __repr__(self) -> str:
+        topology = self.mesh.topology
+        cells, vertices = (topology.index_map(dim).size_global for dim in (self._dim, 0))
+        return (
+            f"<TaggedMesh '{self._path}': {self._dim}D, {cells:,} {topology.cell_name()} cells, "
+            f"{vertices:,} vertices; cell groups: {self._listing(self._dim)}; "
+            f"facet groups: {self._listing(self._dim - 1)}>"
+        )
+
+    def _measure(self, name: str, dim: int, groups: list[Group]) -> ufl.Measure:
+        tags, tags_of_group = self._tags[dim]
+        measure = ufl.Measure(name, domain=self.mesh, subdomain_data=tags)
+        ids = sorted({tag for group in groups for tag in tags_of_group[group]})
+        return measure(ids[0] if len(ids) == 1 else tuple(ids)) if groups else measure
+
+    def _union(self, dim: int, keys: tuple[str | int, ...]) -> Indices:
+        return np.unique(np.concatenate([self._entities[g] for g in self._find(dim, keys)]))
+
+    def _find(self, dim: int, keys: tuple[str | int, ...]) -> list[Group]:
+        found = []
+        for key in keys:
+            matches = self._matches(key)
+            if not (usable := [group for group in matches if group.dim == dim]):
+                raise self._unknown(key, dim, matches)
+            if self._detached.intersection(usable):
+                raise InputError(
+                    f"The group {key!r} of '{self._path}' has elements that are not "
+                    f"{self._noun(dim)}s of the mesh. In Gmsh, embed the group in the domain, "
+                    "and put every part of the domain in a group."
+                )
+            found += usable
+        return found
+
+    def _matches(self, key: str | int) -> list[Group]:
+        if isinstance(key, str):
+            name = unicodedata.normalize("NFC", key)
+            likeliest = [group for group in self._entities if name in group.names[:1]]
+            return likeliest or [group for group in self._entities if name in group.names]
+        if isinstance(key, numbers.Integral) and not isinstance(key, bool):
+            return [group for group in self._entities if group.number == key]
+        raise InputError(f"A group is given by its name or its number, not by {key!r}.")
+
+    def _unknown(self, key: str | int, dim: int, others: list[Group]) -> InputError:
+        hint = f" (it is a group of {self._noun(others[0].dim)}s)" if others else ""
+        return InputError(
+            f"'{self._path}' has no {self._noun(dim)} group {key!r}{hint}. "
+            f"Cell groups: {self._listing(self._dim)}. "
+            f"Facet groups: {self._listing(self._dim - 1)}."
+        )
+
+    def _noun(self, dim: int) -> str:
+        return {0: "point", 1: "edge", self._dim - 1: "facet", self._dim: "cell"}[dim]
+
+    def _listing(self, dim: int) -> str:
+        groups = [str(group) for group in self._entities if group.dim == dim]
+        more = f" and {len(groups) - _MOST_LISTED:,} more" if len(groups) > _MOST_LISTED else ""
+        return (", ".join(groups[:_MOST_LISTED]) or "none") + more
