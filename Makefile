@@ -1,0 +1,38 @@
+VENV ?= .venv
+CORES = $(shell env -u OMP_NUM_THREADS nproc 2>/dev/null || getconf _NPROCESSORS_ONLN)
+RANKS ?= $(shell n=$(CORES); echo $$((n < 8 ? n : 8)))
+
+BASE_PYTHON = python=$$(scripts/find-python "$(VENV)") && "$$python"
+ACTIVATE = . "$(VENV)/bin/activate" &&
+
+.PHONY: help setup demo test lint bench lock check-install check-image
+
+help: ## list the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-14s %s\n", $$1, $$2 }' Makefile
+
+setup: ## make .venv from the pinned versions, or bring it up to date
+	@$(BASE_PYTHON) scripts/make_venv.py "$(VENV)"
+
+# Open MPI counts physical cores only, and refuses more ranks than that unless told.
+demo: export OMPI_MCA_rmaps_base_oversubscribe = 1
+demo: export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
+demo: setup ## run the 3D demo on every core, at most 8
+	$(ACTIVATE) mpirun -n $(RANKS) python demos/poisson3d.py $(ARGS)
+
+test: setup ## run the tests
+	$(ACTIVATE) python -m pytest $(ARGS)
+
+lint: setup ## run ruff and mypy
+	$(ACTIVATE) ruff check . && ruff format --check . && mypy && mypy scripts
+
+bench: setup ## run the benchmarks
+	$(ACTIVATE) python benchmarks/run.py $(ARGS)
+
+lock: ## regenerate requirements/ from pyproject.toml (needs uv)
+	@$(BASE_PYTHON) scripts/lock.py $(ARGS)
+
+check-install: setup ## install from a wheel and from git, and solve on two ranks
+	$(ACTIVATE) scripts/check-install
+
+check-image: setup ## build and run the Docker image with buildah (needs root)
+	$(ACTIVATE) scripts/check-image
