@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from dualsparse._solution import Solution
+    from dualsparse._results.solution import Solution
 
 
 class InputError(ValueError):

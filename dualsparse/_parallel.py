@@ -7,12 +7,13 @@ from contextlib import contextmanager
 from mpi4py import MPI
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from dualsparse._errors import InputError
 
 type Array = NDArray[np.float64]
 type Mask = NDArray[np.bool_]
+type Indices = NDArray[np.integer]
 
 
 @contextmanager
@@ -59,13 +60,29 @@ def require(comm: MPI.Comm, holds: bool | np.bool_, message: str) -> None:
             raise InputError(message)
 
 
-def global_sum(comm: MPI.Comm, *values: float) -> Array:
+def global_sum(comm: MPI.Comm, *values: ArrayLike) -> list[float]:
     """Sum several numbers over the ranks in one reduction."""
     total = np.array(values, dtype=np.float64)
     comm.Allreduce(MPI.IN_PLACE, total, op=MPI.SUM)
-    return total
+    return total.tolist()
 
 
 def global_max(comm: MPI.Comm, values: Array, initial: float = 0.0) -> float:
     """The largest entry on any rank, and at least `initial`."""
     return float(comm.allreduce(values.max(initial=initial), op=MPI.MAX))
+
+
+_communicators: list[MPI.Comm] = []
+
+
+def lasting_communicator(comm: MPI.Comm) -> MPI.Comm:
+    """A private copy of `comm`, made once for each group of ranks.
+
+    PETSc parks abandoned objects on their communicator until a collective clean-up. On a mesh's
+    own communicator, which dies with the mesh, they would never be freed.
+    """
+    for known in _communicators:
+        if MPI.Comm.Compare(known, comm) in (MPI.IDENT, MPI.CONGRUENT):
+            return known
+    _communicators.append(comm.Dup())
+    return _communicators[-1]

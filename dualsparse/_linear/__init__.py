@@ -1,0 +1,1 @@
+"""Linear solvers. No other package knows of multigrid, factorizations or PETSc options."""

@@ -1,0 +1,83 @@
+"""Solves with the PDE's operator, and multigrid cycles on that operator plus a diagonal."""
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dualsparse._linear.ksp import LinearSolveError, Solver
+from dualsparse._linear.options import Options, factorization_package
+from dualsparse._matrix import Matrix
+from dualsparse._parallel import Array, global_sum
+from dualsparse._profiling import event
+
+ACCURACY = 1e-11  # relative, of states and adjoints
+
+_KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 60, "ksp_max_it": 1000}
+_MULTIGRID = {
+    "pc_type": "gamg",
+    "pc_gamg_reuse_interpolation": True,
+    "pc_gamg_coarse_eq_limit": 200,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+}
+
+
+class EllipticSolver:
+    """One hierarchy serves A and every A + diag(shift): a new shift keeps the interpolation."""
+
+    def __init__(
+        self, subject: str, A: Matrix, symmetric: bool, factorize: bool, user: Options
+    ) -> None:
+        self._A, self._comm = A, A.petsc.comm.tompi4py()
+        self._diagonal = A.diagonal()
+        self._shift: Array | None = None
+        self._shifted = A.petsc.copy()
+        self._shifted.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+        self._shifted.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+        if factorize:
+            defaults = {"pc_type": "lu"} | factorization_package(self._comm.size)
+        else:
+            defaults = _MULTIGRID
+        self._solver = Solver(subject, _KRYLOV | defaults | user, self._shifted)
+        self._tightest = float(user.get("ksp_rtol", 1))
+
+    @property
+    def iterations(self) -> int:
+        """Of the last solve."""
+        return self._solver.ksp.getIterationNumber()
+
+    @event("PDESolve")
+    def solve(self, b: Array, guess: Array | None = None, accuracy: float = ACCURACY) -> Array:
+        """A⁻¹ b."""
+        weights = 1 / np.abs(self._diagonal)
+        if not (size := global_sum(self._comm, b @ (weights * b))[0]):
+            return np.zeros_like(b)
+        self.shift(None)
+        ksp = self._solver.ksp
+        ksp.setTolerances(rtol=min(accuracy, self._tightest), atol=0.0)
+        x = self._solver.solve(b, None if ksp.getType() == "preonly" else guess)
+        # A preconditioned residual, or `preonly`, can report success for a wrong answer.
+        defect = b - self._A @ x
+        residual = np.sqrt(global_sum(self._comm, defect @ (weights * defect))[0] / size)
+        if not residual <= np.sqrt(accuracy) * 30:
+            raise LinearSolveError(self._solver.subject, f"relative residual {residual:.1e}")
+        return x
+
+    def shift(self, values: Array | None) -> None:
+        """Make `cycle` approximate (A + diag(values))⁻¹."""
+        if values is self._shift:
+            return
+        diagonal = self._shifted.createVecLeft()
+        diagonal.array[:] = self._diagonal if values is None else self._diagonal + values
+        self._shifted.setDiagonal(diagonal)
+        diagonal.destroy()
+        self._shift = values
+        self._solver.set_up()
+
+    def cycle(self, b: Array) -> Array:
+        return self._solver.precondition(b)
+
+    def destroy(self) -> None:
+        self._solver.destroy()
+        self._shifted.destroy()

@@ -1,0 +1,115 @@
+"""A PETSc KSP that works on arrays and never fails silently."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from dualsparse._errors import ConvergenceError, InputError
+from dualsparse._linear.options import PREFIX, Options, applied
+from dualsparse._matrix import placed
+from dualsparse._parallel import Array
+from dualsparse._profiling import event
+
+_REASONS = {
+    code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if isinstance(code, int)
+}
+
+
+class LinearSolveError(ConvergenceError):
+    def __init__(self, subject: str, cause: str) -> None:
+        super().__init__(
+            f"the linear solver for {subject} failed ({cause}). Check that the operator is "
+            'elliptic and, with strong convection, stabilised; petsc_options={"pc_type": "lu"} '
+            "selects a factorization."
+        )
+
+
+class Solver:
+    """`subject` says what is solved, for error messages."""
+
+    def __init__(
+        self,
+        subject: str,
+        options: Options,
+        matrix: PETSc.Mat,
+        approximation: PETSc.Mat | None = None,
+        prefix: str = "",
+    ) -> None:
+        self.subject = subject
+        self._options, self._prefix = options, PREFIX + prefix
+        self._x, self._b = matrix.createVecs()
+        self.ksp = PETSc.KSP().create(matrix.comm)
+        self.ksp.setOptionsPrefix(self._prefix)
+        self.ksp.setOperators(matrix, approximation)
+        with self._configuring():
+            self.ksp.setFromOptions()
+        self.set_up()
+
+    @event("LinearSetUp")
+    def set_up(self) -> None:
+        """Build the preconditioner, or refresh it after the matrix has changed."""
+        with self._configuring():
+            self.ksp.setUp()
+            self.ksp.pc.setUpOnBlocks()
+
+    @contextmanager
+    def _configuring(self) -> Iterator[None]:
+        try:
+            with applied(self._options, self._prefix):
+                yield
+        except PETSc.Error as error:
+            self.destroy()
+            raise InputError(
+                f"PETSc cannot set up the solver for {self.subject}; check petsc_options.\n{error}"
+            ) from None
+
+    def solve(self, b: Array, guess: Array | None = None) -> Array:
+        x = np.zeros_like(b) if guess is None else guess.copy()
+        self.ksp.setInitialGuessNonzero(guess is not None)
+        with placed(self._b, b, self._x, x):
+            self.ksp.solve(self._b, self._x)
+        if (reason := self.ksp.getConvergedReason()) < 0:
+            cause = f"{_REASONS[reason]} after {self.ksp.getIterationNumber()} iterations"
+            raise LinearSolveError(self.subject, cause)
+        return x
+
+    def precondition(self, b: Array) -> Array:
+        x = np.empty_like(b)
+        with placed(self._b, b, self._x, x):
+            self.ksp.pc.apply(self._b, self._x)
+        return x
+
+    def destroy(self) -> None:
+        for item in (self.ksp, self._x, self._b):
+            item.destroy()
+
+
+class _Shell:
+    product: Callable[[Array], Array]
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, result: PETSc.Vec) -> None:
+        result.array_w[:] = self.product(x.array_r)
+
+
+class MatrixFreeSolver(Solver):
+    def __init__(
+        self, subject: str, options: Options, comm: MPI.Comm, owned: int, prefix: str
+    ) -> None:
+        self._shell = _Shell()
+        self._matrix = PETSc.Mat().createPython(((owned, None),) * 2, self._shell, comm=comm)
+        super().__init__(subject, options, self._matrix, prefix=prefix)
+
+    def solve_with(self, product: Callable[[Array], Array], b: Array) -> Array:
+        self._shell.product = product
+        try:
+            return self.solve(b)
+        finally:
+            del self._shell.product  # a reference cycle through PETSc would never be collected
+
+    def destroy(self) -> None:
+        super().destroy()
+        self._matrix.destroy()
