@@ -1,0 +1,1 @@
+"""From UFL forms and fields to the discrete system."""

@@ -1,0 +1,75 @@
+"""The nodes of a degree-1 space: their places, their identities and values on them."""
+
+from functools import cached_property
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem, la
+
+from dualsparse._parallel import Array, Indices, lasting_communicator
+
+
+class Nodes:
+    """Arrays here cover the nodes that this rank owns; a `local` one has the ghosts as well."""
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        self.V = V
+        self.comm: MPI.Comm = lasting_communicator(V.mesh.comm)
+        self.index_map = V.dofmap.index_map
+        self.owned: int = self.index_map.size_local
+        self.local: int = self.owned + self.index_map.num_ghosts
+        self._template = fem.Function(V)
+
+    def function(self, values: Array, name: str = "f") -> fem.Function:
+        # Copies share one halo exchange; each new Function would take two more communicators.
+        function = self._template.copy()
+        function.name = name
+        function.x.array[: self.owned] = values
+        function.x.scatter_forward()
+        return function
+
+    def with_ghosts(self, values: Array) -> Array:
+        return self.function(values).x.array
+
+    def summed(self, local: Array) -> Array:
+        """Add what the ranks hold for each node."""
+        vector = self._template.x
+        vector.array[:] = local
+        vector.scatter_reverse(la.InsertMode.add)
+        return vector.array[: self.owned].copy()
+
+    def largest(self, local: Array) -> Array:
+        """The largest of what the ranks hold for each node."""
+        local = local.copy()
+        vector = PETSc.Vec().createGhostWithArray(
+            self.index_map.ghosts.astype(PETSc.IntType), local, (self.owned, None), comm=self.comm
+        )
+        vector.ghostUpdate(PETSc.InsertMode.MAX_VALUES, PETSc.ScatterMode.REVERSE)
+        vector.destroy()
+        return local[: self.owned]
+
+    @cached_property
+    def _geometry_nodes(self) -> Indices:
+        cells = self.V.dofmap.list
+        nodes = np.empty(self.local, dtype=np.int32)
+        nodes[cells] = self.V.mesh.geometry.dofmaps[0][:, : cells.shape[1]]
+        return nodes
+
+    @property
+    def local_coordinates(self) -> Array:
+        return self.V.mesh.geometry.x[self._geometry_nodes]
+
+    @property
+    def local_ids(self) -> Indices:
+        """The numbers that the nodes had in the mesh's input: the same on any number of ranks."""
+        return np.asarray(self.V.mesh.geometry.input_global_indices)[self._geometry_nodes]
+
+    @property
+    def coordinates(self) -> Array:
+        return self.local_coordinates[: self.owned]
+
+    @property
+    def ids(self) -> Indices:
+        return self.local_ids[: self.owned]
