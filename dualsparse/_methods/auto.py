@@ -1,0 +1,65 @@
+"""sGS-mABCD for as long as it is the cheaper way to the tolerance."""
+
+import math
+
+from dualsparse._methods.base import Method, Task
+from dualsparse._methods.newton import Newton, continuation_levels
+from dualsparse._methods.sgs import Sgs
+from dualsparse._parallel import Array
+from dualsparse._system import Point
+
+_FIRST_VERDICT = 6  # iterations
+
+
+class Auto:
+    """It judges by iteration counts, never by the clock, so that runs repeat."""
+
+    def __init__(self, task: Task, start: Point | None) -> None:
+        self._task = task
+        first = Newton if task.system.operators.discretization == "lumped" else Sgs
+        self._method: Method = first(task, start)
+        self._best = [self.residual]
+        self._earlier_iterations = 0
+
+    def step(self) -> None:
+        if self.name != "newton" and self._iterations_left() > self._newton_cost():
+            self._earlier_iterations = self.linear_iterations
+            self._method = Newton(self._task, self.point)
+        self._method.step()
+        self._best.append(min(self._best[-1], self.residual))
+
+    def _iterations_left(self) -> float:
+        """At the rate of the latest half of the iterations."""
+        done = len(self._best) - 1
+        if done < _FIRST_VERDICT:
+            return 0
+        gained = math.log(self._best[done // 2] / self._best[done])
+        needed = math.log(self._best[done] / self._task.tol)
+        return (done - done // 2) * needed / gained if gained else math.inf
+
+    def _newton_cost(self) -> float:
+        return 80 + 30 * continuation_levels(self._task)
+
+    @property
+    def name(self) -> str:
+        return self._method.name
+
+    @property
+    def patience(self) -> int:
+        return self._method.patience
+
+    @property
+    def residual(self) -> float:
+        return self._method.residual
+
+    @property
+    def linear_iterations(self) -> int:
+        return self._earlier_iterations + self._method.linear_iterations
+
+    @property
+    def point(self) -> Point:
+        return self._method.point
+
+    @property
+    def control(self) -> Array:
+        return self._method.control

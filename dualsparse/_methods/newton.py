@@ -1,0 +1,80 @@
+"""Semismooth Newton on the dual functional, with λ and μ minimised out.
+
+At small α the functional is nearly kinked and the line search would take short steps, so the
+method follows the solutions down from a larger α.
+"""
+
+import math
+from dataclasses import replace
+
+from dualsparse._methods.base import Task, optimality_squares
+from dualsparse._methods.control_law import control_law
+from dualsparse._methods.semismooth import NewtonSteps
+from dualsparse._parallel import Array, global_sum
+from dualsparse._system import Point
+
+_EASY = 1000  # gain/α up to which Newton needs no continuation
+_STRIDE = 5  # the factor between one α and the next
+_ROUGH_TOL = 1e-3  # stands in for tol on the way down
+
+
+def continuation_levels(task: Task) -> int:
+    """How many larger values of α a cold start passes through."""
+    difficulty = max(task.solvers.gain / task.system.alpha, _EASY)
+    return math.ceil(math.log(difficulty / _EASY, _STRIDE))
+
+
+class Newton:
+    name = "newton"
+    patience = 15
+
+    def __init__(self, task: Task, start: Point | None) -> None:
+        self._task = task
+        self.linear_iterations = 0
+        levels = continuation_levels(task)
+        if start is not None:
+            self._begin(0, start.y, start.p)
+        if start is None or (levels and self._error > 1):
+            start = start or task.uncontrolled
+            self._begin(levels, start.y, start.p)
+
+    def step(self) -> None:
+        steps = self._steps
+        length = steps.advance(self._direction)
+        if self._level and length == 1 and self._error < 1:
+            # This shift of p leaves the control and its active sets as they are.
+            shift = steps.system.alpha * (1 - 1 / _STRIDE) * steps.response.u
+            self._begin(self._level - 1, steps.y, steps.p - steps.system.operators.extend(shift))
+        else:
+            self._look_ahead()
+
+    def _begin(self, level: int, y: Array, p: Array) -> None:
+        task, self._level = self._task, level
+        system = replace(task.system, alpha=task.system.alpha * _STRIDE**level)
+        self._tol = _ROUGH_TOL if level else task.tol
+        law = control_law(system, 0.03 * self._tol, task.least_norm)
+        self._steps = NewtonSteps(system, task.solvers, law, y, p)
+        self._look_ahead()
+
+    def _look_ahead(self) -> None:
+        """Find the next direction. Its length is the best estimate of the error."""
+        system, response = self._steps.system, self._steps.response
+        squares = optimality_squares(system, response.lam, response.m, response.u, response.Mu)
+        norm, *defects = map(math.sqrt, global_sum(system.operators.comm, *squares))
+        norm = max(norm, self._task.least_norm)
+        self._direction = self._steps.direction(0.3 * self._tol * norm, self._task.inexact)
+        self.linear_iterations += self._direction.iterations
+        self._error = max(self._direction.size, *defects) / norm
+
+    @property
+    def residual(self) -> float:
+        return max(self._error, 1.0) if self._level else self._error
+
+    @property
+    def point(self) -> Point:
+        steps = self._steps
+        return Point(steps.y, steps.p, steps.response.lam, steps.response.m)
+
+    @property
+    def control(self) -> Array:
+        return self._steps.response.u

@@ -1,0 +1,139 @@
+"""Algorithm 1: majorized accelerated block coordinate descent with a symmetric Gauss-Seidel sweep.
+
+P(s), the p that minimises the dual functional when λ + μ = s, is affine. So the backward sweep
+p̂ = P(λ̃ + μ̃) is the extrapolation of the values P(λ + μ) of the last two iterates, and the solve
+that it saves goes to P(λ + μ), which gives the control and the residual.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dualsparse._methods.base import Momentum, Task, optimality_squares
+from dualsparse._parallel import Array, global_sum
+from dualsparse._system import Point, clip
+
+_BLOCK_ERROR = 0.5  # allowed in a block solve, as a share of the residual
+_MASS_REDUCTION = 0.1
+_SKIP = 0.0
+_EXACT = 1e-13
+
+
+@dataclass(frozen=True)
+class Iterate(Point):
+    mu: Array
+    Mu: Array  # M u, with u = (p − λ − μ)/α
+
+
+class Sgs:
+    name = "sgs"
+    patience = 1000
+
+    def __init__(self, task: Task, start: Point | None) -> None:
+        self.task, self.system = task, task.system
+        system, ops = task.system, task.system.operators
+        self._p_solver = task.solvers.held_multipliers(system.alpha)
+        finite = np.isfinite(system.lower).sum() + np.isfinite(system.upper).sum()
+        self._has_mu = not system.is_dual or bool(global_sum(ops.comm, finite)[0])
+        self.linear_iterations = 0
+        self.residual = math.inf
+
+        if start is None:
+            zero, no_control = np.zeros_like(system.f), np.zeros_like(ops.W)
+            start = Point(zero, zero, no_control, no_control)
+            mu, self._tolerance = no_control, 0.0
+        else:
+            mu = task.solvers.mass.solve(start.m, _EXACT)
+            u = (ops.restrict(start.p) - start.lam - mu) / system.alpha
+            self._tolerance = task.tol * max(ops.norm(u), task.least_norm) * task.inexact
+        self.point, error = self._with_best_p(start, mu, reduction=1e-2, keep_if_accurate=True)
+        self._momentum, self._ahead = Momentum(), self.point
+        self._measure(error, uphill=0.0)
+
+    def step(self) -> None:
+        ahead, previous = self._ahead, self.point
+        y, p, lam = self._first_block(ahead)
+        m, mu = self._second_block(ahead, p, lam)
+        self.point, error = self._with_best_p(Point(y, p, lam, m), mu)
+
+        ops, new = self.system.operators, self.point
+        uphill = (ahead.lam - lam) @ (ops.W * (lam - previous.lam))
+        uphill += ops.gamma * (ahead.m - m) @ ((m - previous.m) / ops.W)
+        restart = self._measure(error, float(uphill)) > 0 and self.task.restart
+        self._ahead = new.beyond(previous, self._momentum.weight(restart))
+
+    def _first_block(self, ahead: Iterate) -> tuple[Array, Array, Array]:
+        """Step 1: λ from p̂, then the forward sweep p = P(λ + μ̃)."""
+        system, ops = self.system, self.system.operators
+        if not system.is_dual:
+            return ahead.y, ahead.p, ahead.lam
+        lam = clip(ahead.lam + system.alpha * ahead.Mu / ops.W, *system.lambda_box)
+        if not self._has_mu:  # the solve that ends the iteration is then this one
+            return ahead.y, ahead.p, lam
+        if _SKIP and ops.norm(ahead.lam - lam) / system.alpha <= _SKIP * self._tolerance:
+            return ahead.y, ahead.p, lam
+        change = ops.extend(ops.M @ (ahead.lam - lam)) / system.alpha
+        correction = self._p_solver.correct((np.zeros_like(change), change), self._tolerance)
+        self.linear_iterations += correction.iterations
+        return ahead.y + correction.dy, ahead.p + correction.dp, lam
+
+    def _second_block(self, ahead: Iterate, p: Array, lam: Array) -> tuple[Array, Array]:
+        """Step 2: Mμ and μ."""
+        if not self._has_mu:
+            return np.zeros_like(lam), np.zeros_like(lam)
+        system, ops = self.system, self.system.operators
+        weights = ops.W * (system.alpha / ops.gamma)
+        trial = ahead.m / weights + (ops.restrict(p) - lam - ahead.mu) / system.alpha
+        m = weights * (trial - system.prox(trial, step=ops.gamma))
+        reduction = _MASS_REDUCTION if self.task.inexact else _EXACT
+        return m, self.task.solvers.mass.solve(m, reduction, guess=ahead.mu)
+
+    def _with_best_p(
+        self, point: Point, mu: Array, reduction: float = _EXACT, keep_if_accurate: bool = False
+    ) -> tuple[Iterate, float]:
+        """The point with p = P(λ + μ), and the error of that solve."""
+        y, p, Mu = point.y, point.p, self._moments(point.p, point)
+        correction = self._p_solver.correct(
+            self.system.defects(y, p, Mu),
+            self._tolerance,
+            reduction if self.task.inexact else _EXACT,
+        )
+        self.linear_iterations += correction.iterations
+        if not (keep_if_accurate and correction.size <= self._tolerance):
+            y, p = y + correction.dy, p + correction.dp
+            Mu = self._moments(p, point)
+        return Iterate(y, p, point.lam, point.m, mu, Mu), correction.error
+
+    def _moments(self, p: Array, point: Point) -> Array:
+        ops = self.system.operators
+        return (ops.M @ (ops.restrict(p) - point.lam) - point.m) / self.system.alpha
+
+    def _measure(self, linear_error: float, uphill: float) -> float:
+        """Set the residual. Returns the sum of `uphill`, which shares the reduction."""
+        uphill, norm, defect = self._norms(uphill)
+        if max(defect, linear_error) <= self.task.tol * norm and self._has_mu:
+            # The last word must not rest on an inexact μ.
+            mu = self.task.solvers.mass.solve(self.point.m, 1e-4, guess=self.point.mu)
+            self.point = replace(self.point, mu=mu)
+            _, norm, defect = self._norms(0.0)
+        self.residual = max(defect, linear_error) / norm
+        self._norm = norm
+        self._tolerance = _BLOCK_ERROR * self.residual * norm * self.task.inexact
+        return uphill
+
+    def _norms(self, passenger: float) -> tuple[float, float, float]:
+        point = self.point
+        squares = optimality_squares(self.system, point.lam, point.m, self._u, point.Mu)
+        passenger, norm, *defects = global_sum(self.system.operators.comm, passenger, *squares)
+        return passenger, max(math.sqrt(norm), self.task.least_norm), math.sqrt(max(defects))
+
+    @property
+    def _u(self) -> Array:
+        point = self.point
+        return (self.system.operators.restrict(point.p) - point.lam - point.mu) / self.system.alpha
+
+    @property
+    def control(self) -> Array:
+        system = self.system
+        return system.prox(self._u + self.point.m / (system.alpha * system.operators.W))
