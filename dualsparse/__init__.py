@@ -1,6 +1,38 @@
 """Sparse optimal control of elliptic PDEs with FEniCSx, PETSc and MPI."""
 
+from dualsparse._environment import check_environment as _check_environment
+
+_check_environment()
+
+from dualsparse import gallery
+from dualsparse._driver.budget import Placement, fit_budget
+from dualsparse._driver.load import load
+from dualsparse._driver.path import path
+from dualsparse._driver.solve import solve
 from dualsparse._errors import ConvergenceError, InputError
+from dualsparse._meshes import TaggedMesh, read_mesh
+from dualsparse._problem.problem import Problem
+from dualsparse._problem.sensors import Sensors
+from dualsparse._results.actuators import Actuator
+from dualsparse._results.report import Iteration
+from dualsparse._results.solution import Solution
 from dualsparse._version import __version__
 
-__all__ = ["ConvergenceError", "InputError", "__version__"]
+__all__ = [
+    "Actuator",
+    "ConvergenceError",
+    "InputError",
+    "Iteration",
+    "Placement",
+    "Problem",
+    "Sensors",
+    "Solution",
+    "TaggedMesh",
+    "__version__",
+    "fit_budget",
+    "gallery",
+    "load",
+    "path",
+    "read_mesh",
+    "solve",
+]

@@ -1,0 +1,1 @@
+"""The loop that all methods share, and the searches built on it."""

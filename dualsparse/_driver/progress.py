@@ -1,0 +1,51 @@
+"""Progress of a solve: a bar on a terminal, plain lines in a log."""
+
+import math
+import sys
+
+from dualsparse._results.report import Iteration
+
+_WIDTH = 24
+_LOG_SECONDS = 10.0
+
+
+class Progress:
+    def __init__(self, first_residual: float, tol: float) -> None:
+        self._first, self._tol = max(first_residual, 10 * tol), tol
+        self._is_terminal = sys.stdout.isatty()
+        self._latest: Iteration | None = None
+        self._logged: Iteration | None = None
+
+    def update(self, entry: Iteration) -> None:
+        self._latest, logged = entry, self._logged
+        if self._is_terminal:
+            # The residual falls about geometrically, so its logarithm measures the way.
+            done = math.log(self._first / max(entry.residual, self._tol))
+            filled = max(0, round(_WIDTH * done / math.log(self._first / self._tol)))
+            print(f"\r[{'#' * filled:.<{_WIDTH}}] {_describe(entry)}", end="", flush=True)
+        elif (
+            logged is None
+            or entry.method != logged.method
+            or entry.residual <= logged.residual / 10
+            or entry.seconds >= logged.seconds + _LOG_SECONDS
+        ):
+            self._log(entry)
+
+    def close(self) -> None:
+        if self._latest is None:
+            return
+        if self._is_terminal:
+            print(flush=True)
+        elif self._latest is not self._logged:
+            self._log(self._latest)
+
+    def _log(self, entry: Iteration) -> None:
+        print(_describe(entry), flush=True)
+        self._logged = entry
+
+
+def _describe(entry: Iteration) -> str:
+    return (
+        f"{entry.method:<6} iteration {entry.iteration:4d}  residual {entry.residual:.1e}  "
+        f"{entry.seconds:6.1f} s"
+    )

@@ -1,0 +1,173 @@
+"""One solve: the loop, its stopping rules, its history and its checkpoints."""
+
+import math
+import time
+import warnings
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dualsparse._driver.progress import Progress
+from dualsparse._driver.settings import METHODS, Settings
+from dualsparse._driver.signals import deferred_signals
+from dualsparse._errors import InputError
+from dualsparse._linear.solvers import LinearSolvers
+from dualsparse._methods.base import Method, Task
+from dualsparse._parallel import all_or_none
+from dualsparse._problem.problem import Problem
+from dualsparse._problem.signature import problem_signature
+from dualsparse._profiling import event
+from dualsparse._results.certificate import Certificate, certify, certify_zero
+from dualsparse._results.columns import to_columns
+from dualsparse._results.report import Iteration, Report
+from dualsparse._results.solution import Solution
+from dualsparse._system import Point
+from dualsparse._zero_control import least_norm, zero_optimum
+
+_STALL_BELOW = 1e-5  # above this residual, rounding error is not what holds a method back
+
+
+class Run:
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        solvers: LinearSolvers,
+        checkpoint: Path | None,
+        history: tuple[Iteration, ...],
+    ) -> None:
+        """`history` is that of the run which this one resumes."""
+        self._problem, self._settings, self._solvers = problem, settings, solvers
+        self._checkpoint, self._history = checkpoint, list(history)
+        self._comm = problem._setup.nodes.comm
+        self._began = self._saved = time.perf_counter()
+        self._earlier_seconds = history[-1].seconds if history else 0.0
+
+    def solve(self, start: Point | None) -> Solution:
+        system, settings = self._problem._system, self._settings
+        with deferred_signals() as signals:
+            uncontrolled = self._problem._workspace.uncontrolled(system, self._solvers)
+            if (zero := zero_optimum(system, uncontrolled)) is not None:
+                solution = self._solution(certify_zero(system, zero), zero, 0.0, "converged")
+            else:
+                floor = least_norm(system, uncontrolled, self._solvers.gain)
+                task = Task(
+                    system,
+                    self._solvers,
+                    uncontrolled,
+                    floor,
+                    settings.tol,
+                    settings.restart,
+                    settings.inexact,
+                )
+                method = METHODS[settings.method](task, start)
+                solution = self._snapshot(method, self._iterate(method, signals))
+            self._save(solution)
+            if solution.status == "interrupted":
+                signals.clear()
+            elif late := self._comm.allreduce(max(signals, default=0), op=MPI.MAX):
+                signals[:] = [late]
+        return solution
+
+    def _iterate(self, method: Method, signals: list[int]) -> str:
+        settings = self._settings
+        shown = settings.progress and self._comm.rank == 0
+        progress = Progress(method.residual, settings.tol) if shown else None
+        best, best_step, counted = math.inf, 0, 0
+        try:
+            for step in range(settings.max_iterations):
+                if method.residual <= settings.tol:
+                    break
+                if method.residual < best:
+                    best, best_step = method.residual, step
+                elif best < _STALL_BELOW and step - best_step > method.patience:
+                    return "stalled"
+                with event("Iteration"):
+                    method.step()
+                entry = Iteration(
+                    len(self._history) + 1,
+                    method.name,
+                    float(method.residual),
+                    method.linear_iterations - counted,
+                    self._seconds(),
+                )
+                self._history.append(entry)
+                counted = method.linear_iterations
+                stop = self._consult(method, entry, progress, signals)
+                if stop and method.residual > settings.tol:
+                    return stop
+        finally:
+            if progress is not None:
+                progress.close()
+        return "converged" if method.residual <= settings.tol else "max_iterations"
+
+    def _consult(
+        self, method: Method, entry: Iteration, progress: Progress | None, signals: list[int]
+    ) -> str | None:
+        """Settle, in one reduction, all that the ranks may see differently. Returns why to stop."""
+        settings, failure, answer = self._settings, None, None
+        try:
+            if progress is not None:
+                progress.update(entry)
+            if settings.callback is not None:
+                answer = settings.callback(entry)
+        except BaseException as error:
+            failure = error
+        now = time.perf_counter()
+        stops = {
+            "interrupted": bool(signals),
+            "time_limit": settings.time_limit is not None
+            and now - self._began >= settings.time_limit,
+            "callback": answer is True or answer is np.True_,
+        }
+        is_due = now - self._saved >= settings.checkpoint_interval
+        flags = np.array([failure is not None, is_due, *stops.values()], dtype=np.int32)
+        self._comm.Allreduce(MPI.IN_PLACE, flags, op=MPI.MAX)
+        failed, is_due, *stopping = flags
+
+        if self._checkpoint is not None and (failed or is_due):
+            self._save(self._snapshot(method, "running"))
+        if failed:
+            with all_or_none(self._comm):
+                if failure is not None:
+                    raise failure
+        return next((name for name, flag in zip(stops, stopping, strict=True) if flag), None)
+
+    def _seconds(self) -> float:
+        return self._earlier_seconds + time.perf_counter() - self._began
+
+    def _snapshot(self, method: Method, status: str) -> Solution:
+        certificate = certify(self._problem._system, self._solvers, method.control, method.point)
+        return self._solution(certificate, method.point, method.residual, status)
+
+    def _solution(
+        self, certificate: Certificate, point: Point, residual: float, status: str
+    ) -> Solution:
+        problem = self._problem
+        seconds, history = self._comm.bcast((self._seconds(), tuple(self._history)))
+        report = Report(
+            alpha=problem.alpha,
+            discretization=problem.discretization,
+            tol=float(self._settings.tol),
+            status=status,
+            residual=float(residual),
+            objective=float(certificate.objective),
+            tracking=float(certificate.tracking),
+            gap=float(certificate.gap),
+            seconds=seconds,
+            history=history,
+            signature=problem_signature(problem._setup, problem._system),
+        )
+        return Solution(problem, to_columns(problem, certificate, point), report)
+
+    def _save(self, solution: Solution) -> None:
+        if self._checkpoint is None:
+            return
+        try:
+            solution.save(self._checkpoint)
+        except (OSError, InputError) as error:
+            # A full disk should cost the checkpoint, not the run.
+            warnings.warn(f"checkpoint {self._checkpoint} was not written: {error}", stacklevel=2)
+        self._saved = time.perf_counter()

@@ -1,0 +1,64 @@
+"""The options of a solve, checked."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+from dualsparse._errors import InputError
+from dualsparse._methods.auto import Auto
+from dualsparse._methods.base import Method, Task
+from dualsparse._methods.newton import Newton
+from dualsparse._methods.sgs import Sgs
+from dualsparse._methods.sncg import Sncg
+from dualsparse._problem.checks import check_choice, positive_number
+from dualsparse._problem.problem import Problem
+from dualsparse._results.report import Iteration
+from dualsparse._system import Point
+
+METHODS: dict[str, Callable[[Task, Point | None], Method]] = {
+    "auto": Auto,
+    "sgs": Sgs,
+    "sncg": Sncg,
+    "newton": Newton,
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Arguments of `solve`, which documents them."""
+
+    method: str
+    tol: float
+    max_iterations: int
+    time_limit: float | None
+    callback: Callable[[Iteration], object] | None
+    progress: bool
+    checkpoint_interval: float
+    restart: bool
+    inexact: bool
+
+    def check(self) -> None:
+        """Does not communicate."""
+        check_choice(self.method, "method", METHODS)
+        positive_number(self.tol, "tol")
+        if not isinstance(self.max_iterations, Integral) or self.max_iterations < 0:
+            raise InputError(
+                f"max_iterations must be a non-negative integer, not {self.max_iterations!r}"
+            )
+        _check_seconds(self.checkpoint_interval, "checkpoint_interval")
+        if self.time_limit is not None:
+            _check_seconds(self.time_limit, "time_limit")
+        if self.callback is not None and not callable(self.callback):
+            raise InputError(f"callback must be callable, not {self.callback!r}")
+
+
+def check_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem must be a dualsparse.Problem, not {type(problem).__name__}")
+    problem._workspace.require_open()
+
+
+def _check_seconds(value: Any, name: str) -> None:
+    if not isinstance(value, Real) or not float(value) >= 0:
+        raise InputError(f"{name} must be a non-negative number of seconds, not {value!r}")

@@ -1,0 +1,1 @@
+"""Files that hold a solution: to reload, for ParaView, and as a picture."""

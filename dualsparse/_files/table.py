@@ -1,0 +1,89 @@
+"""A checksummed file of a JSON header and rows, which every rank writes and reads a part of.
+
+docs/files.md specifies the layout.
+"""
+
+import json
+import os
+import struct
+import zlib
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dualsparse._errors import InputError
+from dualsparse._files.paths import replacing
+from dualsparse._parallel import all_or_none, on_root
+
+FORMAT_VERSION = 1
+
+_MAGIC = b"dualsparse\r\n"
+_PREAMBLE = struct.Struct("<12sIII")  # magic, format version, length and CRC-32 of the header
+
+
+def row_type(names: list[str]) -> np.dtype:
+    return np.dtype([("id", "<i8"), *((name, "<f8") for name in names)])
+
+
+def write_table(comm: MPI.Comm, path: Path, header: dict[str, Any], rows: np.ndarray) -> None:
+    blocks = comm.allgather({"rows": rows.size, "crc32": zlib.crc32(rows.data)})
+    layout = {"columns": (rows.dtype.names or ())[1:], "blocks": blocks}
+    text = on_root(comm, lambda: json.dumps(header | layout).encode())
+    front = _PREAMBLE.pack(_MAGIC, FORMAT_VERSION, len(text), zlib.crc32(text)) + text
+    offset = len(front) + rows.itemsize * sum(block["rows"] for block in blocks[: comm.rank])
+    with replacing(comm, path) as partial:
+        on_root(comm, lambda: partial.write_bytes(front))
+        with all_or_none(comm), partial.open("r+b") as file:
+            file.seek(offset)
+            file.write(rows.data)
+            file.flush()
+            os.fsync(file.fileno())
+
+
+def read_table(comm: MPI.Comm, path: Path) -> tuple[dict[str, Any], np.ndarray]:
+    """The header, and some of the rows: each row goes to one rank."""
+    header, offset = on_root(comm, lambda: _read_header(path))
+    dtype = row_type(header["columns"])
+    parts = [np.empty(0, dtype)]
+    with all_or_none(comm):
+        for index, block in enumerate(header["blocks"]):
+            if index % comm.size == comm.rank:
+                parts.append(np.fromfile(path, dtype, count=block["rows"], offset=offset))
+                if zlib.crc32(parts[-1].data) != block["crc32"]:
+                    raise InputError(f"{path} is damaged: its data fail their checksum")
+            offset += dtype.itemsize * block["rows"]
+    return header, np.concatenate(parts)
+
+
+def _read_header(path: Path) -> tuple[dict[str, Any], int]:
+    try:
+        size = path.stat().st_size
+        with path.open("rb") as file:
+            preamble = file.read(_PREAMBLE.size)
+            if not preamble.startswith(_MAGIC):
+                raise InputError(f"{path} is not a dualsparse solution file, or is damaged")
+            if len(preamble) < _PREAMBLE.size:
+                raise InputError(f"{path} is damaged: it is cut short")
+            _, version, length, checksum = _PREAMBLE.unpack(preamble)
+            if version > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has format version {version}, which is newer than this dualsparse "
+                    f"reads ({FORMAT_VERSION}); upgrade dualsparse"
+                )
+            text = file.read(min(length, size))
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    if version < 1 or zlib.crc32(text) != checksum:
+        raise InputError(f"{path} is damaged: its header is cut short or fails its checksum")
+    try:
+        header = json.loads(text)
+        rows = sum(block["rows"] for block in header["blocks"])
+        expected = _PREAMBLE.size + length + rows * row_type(header["columns"]).itemsize
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path} is damaged: its header is malformed ({error!r})") from None
+    if size != expected:
+        raise InputError(f"{path} is damaged: it has {size} bytes instead of {expected}")
+    return header, _PREAMBLE.size + length
