@@ -1,0 +1,114 @@
+"""VTK's XML formats. All ranks write into one binary file, whatever their number."""
+
+import os
+from pathlib import Path
+from xml.sax.saxutils import quoteattr
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.io.utils import cell_perm_vtk
+from dolfinx.mesh import Mesh
+
+from dualsparse._files.geometry import on_geometry_nodes
+from dualsparse._files.paths import replacing, writable_path
+from dualsparse._parallel import all_or_none, on_root
+
+# VTK's cell types by number of nodes, and its Lagrange cell for any other number.
+_CELL_TYPES = {
+    "triangle": ({3: 5, 6: 22}, 69),
+    "quadrilateral": ({4: 9, 8: 23, 9: 28}, 70),
+    "tetrahedron": ({4: 10, 10: 24}, 71),
+    "hexahedron": ({8: 12, 20: 25, 27: 29}, 72),
+}
+_LENGTH_BYTES = 8  # each array follows its length
+
+
+def write_vtu(comm: MPI.Comm, target: Path, mesh: Mesh, fields: dict[str, fem.Function]) -> None:
+    with replacing(comm, target) as partial:
+        _write_grid(comm, partial, mesh, fields)
+
+
+def write_pvd(comm: MPI.Comm, target: Path, mesh: Mesh, fields: dict[str, fem.Function]) -> None:
+    grid = writable_path(comm, target.with_suffix(".vtu"))
+    text = (
+        '<?xml version="1.0"?>\n<VTKFile type="Collection" version="1.0">\n'
+        f'<Collection><DataSet timestep="0" file={quoteattr(grid.name)}/></Collection>\n'
+        "</VTKFile>\n"
+    )
+    with replacing(comm, target) as partial:
+        on_root(comm, lambda: partial.write_text(text, encoding="utf-8"))
+        write_vtu(comm, grid, mesh, fields)
+
+
+def _write_grid(comm: MPI.Comm, path: Path, mesh: Mesh, fields: dict[str, fem.Function]) -> None:
+    with all_or_none(comm):
+        arrays = _owned_arrays(mesh, fields)
+    sizes = np.array(comm.allgather([array.nbytes for array in arrays.values()]))
+    totals = sizes.sum(axis=0)
+    starts = np.r_[0, np.cumsum(totals + _LENGTH_BYTES)]
+    front = _header(mesh, list(fields), dict(zip(arrays, starts, strict=False)))
+
+    def write_frame() -> None:
+        with path.open("wb") as file:
+            file.write(front)
+            for total in totals.tolist():
+                file.write(total.to_bytes(_LENGTH_BYTES, "little"))
+                file.seek(total, os.SEEK_CUR)
+            file.write(b"\n</AppendedData>\n</VTKFile>\n")
+
+    on_root(comm, write_frame)
+    offsets = len(front) + starts[:-1] + _LENGTH_BYTES + sizes[: comm.rank].sum(axis=0)
+    with all_or_none(comm), path.open("r+b") as file:
+        for offset, array in zip(offsets, arrays.values(), strict=True):
+            file.seek(offset)
+            file.write(array.tobytes())
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _owned_arrays(mesh: Mesh, fields: dict[str, fem.Function]) -> dict[str, np.ndarray]:
+    points, cells = mesh.geometry.index_map(), mesh.topology.index_map(mesh.topology.dim)
+    nodes = mesh.geometry.dofmaps[0][: cells.size_local]
+    width = nodes.shape[1]
+    # DOLFINx lacks VTK's order for the 8-node quadrilateral: the 9-node one without its centre.
+    full = 9 if (mesh.topology.dim, width) == (2, 8) else width
+    nodes = nodes[:, np.argsort(cell_perm_vtk(mesh.topology.cell_type, full)[:width])]
+    by_width, lagrange = _CELL_TYPES[mesh.topology.cell_name()]
+    on_points = {name: on_geometry_nodes(field) for name, field in fields.items()}
+    on_points["points"] = mesh.geometry.x
+    return {name: rows[: points.size_local].astype("<f8") for name, rows in on_points.items()} | {
+        "connectivity": points.local_to_global(nodes.ravel()).astype("<i8"),
+        "offsets": (width * (np.arange(*cells.local_range) + 1)).astype("<i8"),
+        "types": np.full(cells.size_local, by_width.get(width, lagrange), np.uint8),
+    }
+
+
+def _header(mesh: Mesh, names: list[str], starts: dict[str, int]) -> bytes:
+    def array(name: str, kind: str, extra: str = "") -> str:
+        place = f'format="appended" offset="{starts[name]}"'
+        return f'  <DataArray Name="{name}" type="{kind}" {place}{extra}/>'
+
+    # Version 2.1 reordered the nodes of Lagrange hexahedra; some readers know only 1.0.
+    version = "2.2" if mesh.geometry.cmaps[0].degree > 2 else "1.0"
+    points = mesh.geometry.index_map().size_global
+    cells = mesh.topology.index_map(mesh.topology.dim).size_global
+    lines = [
+        '<?xml version="1.0"?>',
+        f'<VTKFile type="UnstructuredGrid" version="{version}" byte_order="LittleEndian" '
+        'header_type="UInt64">',
+        f'<UnstructuredGrid><Piece NumberOfPoints="{points}" NumberOfCells="{cells}">',
+        "<Points>",
+        array("points", "Float64", ' NumberOfComponents="3"'),
+        "</Points><Cells>",
+        array("connectivity", "Int64"),
+        array("offsets", "Int64"),
+        array("types", "UInt8"),
+        f'</Cells><PointData Scalars="{names[0]}">',
+        *(array(name, "Float64") for name in names),
+        "</PointData></Piece></UnstructuredGrid>",
+        '<AppendedData encoding="raw">',
+        "_",
+    ]
+    return "\n".join(lines).encode()
