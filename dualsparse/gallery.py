@@ -1,16 +1,26 @@
 """Ready problems on the unit square and the unit cube."""
 
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 from dolfinx import fem, mesh
 
 from dualsparse._errors import InputError
+from dualsparse._parallel import Array, all_or_none, global_sum
+from dualsparse._problem.checks import positive_number
+from dualsparse._problem.fields import check_field
 from dualsparse._problem.problem import Problem
 
-__all__ = ["waves"]
+__all__ = ["Manufactured", "manufactured", "waves"]
+
+_STATE_MODE, _ADJOINT_MODE = (1, 1, 1), (2, 1, 1)  # half-waves along each axis
+_QUADRATURE_DEGREE = {2: 8, 3: 4}  # by dimension; the control has kinks, so no rule is exact
 
 
 def waves(n: int = 32, dim: int = 2, *, comm: MPI.Comm = MPI.COMM_WORLD, **changes: Any) -> Problem:
@@ -29,6 +39,96 @@ def waves(n: int = 32, dim: int = 2, *, comm: MPI.Comm = MPI.COMM_WORLD, **chang
         "bounds": (-30, 30),
     }
     return Problem(V, **data | changes)
+
+
+@dataclass(frozen=True, eq=False)
+class Manufactured:
+    """A problem, with the solution of its continuous version in UFL. Made by `manufactured`."""
+
+    problem: Problem
+    control: ufl.core.expr.Expr
+    state: ufl.core.expr.Expr
+    adjoint: ufl.core.expr.Expr
+
+    def control_error(self, control: ufl.core.expr.Expr) -> float:
+        """The L² distance of a Function or UFL expression from the exact control. Collective."""
+        V = self.problem.V
+        with all_or_none(V.mesh.comm):
+            if not isinstance(control, ufl.core.expr.Expr):
+                raise InputError(
+                    "control must be a Function or a UFL expression, such as solution.control, "
+                    f"not {type(control).__name__}"
+                )
+            check_field(V, control, "control")
+        square = fem.assemble_scalar(fem.form((control - self.control) ** 2 * _measure(V)))
+        return math.sqrt(global_sum(V.mesh.comm, square)[0])
+
+
+def manufactured(
+    n: int = 32,
+    dim: int = 2,
+    *,
+    alpha: float = 1e-3,
+    beta: float | None = None,
+    discretization: str = "dual",
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Manufactured:
+    """Poisson's equation on n cells a side, with data made to fit a known optimum.
+
+    With s = sin 2πx sin πy and t = sin πx sin πy, each times sin πz in 3D, and bounds (−1, 1),
+
+        state = t / (dim π²),   adjoint = 3/2 (α + β) s,   control = clip(soft(adjoint, β) / α).
+
+    For any positive α and β the control has a zero, a free and a saturated region, and the data
+    stay bounded as α falls. By default β = α, and the control is the same for every α: zero where
+    |s| ≤ 1/3 and saturated where |s| ≥ 2/3. With β fixed, the free region narrows as α falls and
+    the control tends to one with jumps.
+    """
+    alpha = positive_number(alpha, "alpha")
+    beta = alpha if beta is None else positive_number(beta, "beta")
+    V = _unit_space(n, dim, comm)
+    state_mode, adjoint_mode = _STATE_MODE[:dim], _ADJOINT_MODE[:dim]
+    state_size, adjoint_size = 1 / _eigenvalue(state_mode), 1.5 * (alpha + beta)
+
+    # As a Constant, the numbers stay out of the compiled forms.
+    costs = fem.Constant(V.mesh, np.array([alpha, beta, adjoint_size]))
+    x = ufl.SpatialCoordinate(V.mesh)
+    forcing = _sines(ufl.sin, x, state_mode)  # −Δ state
+    adjoint = costs[2] * _sines(ufl.sin, x, adjoint_mode)
+    control = _clip((adjoint - _clip(adjoint, costs[1])) / costs[0], 1.0)
+
+    def target(x: Array) -> Array:
+        """state − Δ adjoint. As a callable, it is integrated by a cheaper rule than in UFL."""
+        misfit = _eigenvalue(adjoint_mode) * adjoint_size * _sines(np.sin, x, adjoint_mode)
+        return state_size * _sines(np.sin, x, state_mode) + misfit
+
+    problem = Problem(
+        V,
+        target=target,
+        alpha=alpha,
+        beta=beta,
+        bounds=(-1, 1),
+        source=(forcing - control) * ufl.TestFunction(V) * _measure(V),
+        discretization=discretization,
+    )
+    return Manufactured(problem, control, state_size * forcing, adjoint)
+
+
+def _sines(sin: Callable[[Any], Any], x: Any, mode: tuple[int, ...]) -> Any:
+    """An eigenfunction of the Laplacian, in NumPy or in UFL."""
+    return math.prod(sin(k * math.pi * x[axis]) for axis, k in enumerate(mode))
+
+
+def _eigenvalue(mode: tuple[int, ...]) -> float:
+    return math.pi**2 * sum(k**2 for k in mode)
+
+
+def _clip(value: ufl.core.expr.Expr, limit: Any) -> ufl.core.expr.Expr:
+    return ufl.max_value(-limit, ufl.min_value(value, limit))
+
+
+def _measure(V: fem.FunctionSpace) -> ufl.Measure:
+    return ufl.dx(V.mesh, degree=_QUADRATURE_DEGREE[V.mesh.topology.dim])
 
 
 def _unit_space(n: int, dim: int, comm: MPI.Comm) -> fem.FunctionSpace:
