@@ -4,7 +4,7 @@ from dualsparse._environment import check_environment as _check_environment
 
 _check_environment()
 
-from dualsparse import gallery
+from dualsparse import gallery, norms
 from dualsparse._driver.budget import Placement, fit_budget
 from dualsparse._driver.load import load
 from dualsparse._driver.path import path
@@ -32,6 +32,7 @@ __all__ = [
     "fit_budget",
     "gallery",
     "load",
+    "norms",
     "path",
     "read_mesh",
     "solve",
