@@ -18,7 +18,7 @@ from dualsparse._parallel import all_or_none, on_root
 # VTK's cell types by number of nodes, and its Lagrange cell for any other number.
 _CELL_TYPES = {
     "triangle": ({3: 5, 6: 22}, 69),
-    "quadrilateral": ({4: 9, 8: 23, 9: 28}, 70),
+    "quadrilateral": ({4: 9, 9: 28}, 70),
     "tetrahedron": ({4: 10, 10: 24}, 71),
     "hexahedron": ({8: 12, 20: 25, 27: 29}, 72),
 }
@@ -44,7 +44,8 @@ def write_pvd(comm: MPI.Comm, target: Path, mesh: Mesh, fields: dict[str, fem.Fu
 
 def _write_grid(comm: MPI.Comm, path: Path, mesh: Mesh, fields: dict[str, fem.Function]) -> None:
     with all_or_none(comm):
-        arrays = _owned_arrays(mesh, fields)
+        # meshio can confuse the arrays unless they lie in the reverse of the header's order.
+        arrays = dict(reversed(_owned_arrays(mesh, fields).items()))
     sizes = np.array(comm.allgather([array.nbytes for array in arrays.values()]))
     totals = sizes.sum(axis=0)
     starts = np.r_[0, np.cumsum(totals + _LENGTH_BYTES)]
@@ -72,16 +73,15 @@ def _owned_arrays(mesh: Mesh, fields: dict[str, fem.Function]) -> dict[str, np.n
     points, cells = mesh.geometry.index_map(), mesh.topology.index_map(mesh.topology.dim)
     nodes = mesh.geometry.dofmaps[0][: cells.size_local]
     width = nodes.shape[1]
-    # DOLFINx lacks VTK's order for the 8-node quadrilateral: the 9-node one without its centre.
-    full = 9 if (mesh.topology.dim, width) == (2, 8) else width
-    nodes = nodes[:, np.argsort(cell_perm_vtk(mesh.topology.cell_type, full)[:width])]
+    nodes = nodes[:, np.argsort(cell_perm_vtk(mesh.topology.cell_type, width))]
     by_width, lagrange = _CELL_TYPES[mesh.topology.cell_name()]
-    on_points = {name: on_geometry_nodes(field) for name, field in fields.items()}
-    on_points["points"] = mesh.geometry.x
-    return {name: rows[: points.size_local].astype("<f8") for name, rows in on_points.items()} | {
+    owned = slice(points.size_local)
+    return {
+        "points": mesh.geometry.x[owned].astype("<f8"),
         "connectivity": points.local_to_global(nodes.ravel()).astype("<i8"),
         "offsets": (width * (np.arange(*cells.local_range) + 1)).astype("<i8"),
         "types": np.full(cells.size_local, by_width.get(width, lagrange), np.uint8),
+        **{name: on_geometry_nodes(field)[owned].astype("<f8") for name, field in fields.items()},
     }
 
 
@@ -90,8 +90,9 @@ def _header(mesh: Mesh, names: list[str], starts: dict[str, int]) -> bytes:
         place = f'format="appended" offset="{starts[name]}"'
         return f'  <DataArray Name="{name}" type="{kind}" {place}{extra}/>'
 
+    degree = mesh.geometry.cmaps[0].degree
     # Version 2.1 reordered the nodes of Lagrange hexahedra; some readers know only 1.0.
-    version = "2.2" if mesh.geometry.cmaps[0].degree > 2 else "1.0"
+    version = "2.2" if mesh.topology.cell_name() == "hexahedron" and degree > 2 else "1.0"
     points = mesh.geometry.index_map().size_global
     cells = mesh.topology.index_map(mesh.topology.dim).size_global
     lines = [

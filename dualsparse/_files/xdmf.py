@@ -38,7 +38,7 @@ def write_xdmf(comm: MPI.Comm, target: Path, mesh: Mesh, fields: dict[str, fem.F
                     os.fsync(file.fileno())
 
         try:
-            on_root(comm, lambda: _require_room(draft_arrays, mesh, len(fields)))
+            _rehearse(comm, draft_arrays, mesh, len(fields))
             _write_draft(comm, draft, mesh, fields)
             on_root(comm, finish)
         finally:
@@ -47,22 +47,24 @@ def write_xdmf(comm: MPI.Comm, target: Path, mesh: Mesh, fields: dict[str, fem.F
                     path.unlink()
 
 
-def _require_room(path: Path, mesh: Mesh, field_count: int) -> None:
-    """Meet a full disk or a quota here: parallel HDF5 does not recover from one."""
+def _rehearse(comm: MPI.Comm, path: Path, mesh: Mesh, field_count: int) -> None:
+    """Meet a full disk, or a rank that cannot write, here: parallel HDF5 would hang on them."""
     points = mesh.geometry.index_map().size_global
     cells = mesh.topology.index_map(mesh.topology.dim).size_global
     size = 8 * (points * (3 + field_count) + cells * geometry_element(mesh).dim) + _HDF5_OVERHEAD
-    with path.open("wb") as file:
-        if hasattr(os, "posix_fallocate"):
+    on_root(comm, lambda: path.write_bytes(b""))
+    with all_or_none(comm), path.open("r+b") as file:
+        if comm.rank == 0 and hasattr(os, "posix_fallocate"):
             os.posix_fallocate(file.fileno(), 0, size)
-    path.unlink()
+        file.seek(size)
+        file.write(b"\0")
+    on_root(comm, path.unlink)
 
 
 def _write_draft(comm: MPI.Comm, path: Path, mesh: Mesh, fields: dict[str, fem.Function]) -> None:
     space = fem.functionspace(mesh, basix.ufl.wrap_element(geometry_element(mesh)))
     carrier = fem.Function(space)
-    # HDF5 communicates, but reports what goes wrong in its collective calls on all ranks.
-    with all_or_none(comm), XDMFFile(mesh.comm, path, "w") as file:
+    with XDMFFile(mesh.comm, path, "w") as file:
         file.write_mesh(mesh)
         for name, field in fields.items():
             carrier.name = name

@@ -21,7 +21,7 @@ _LEAST_SHARE = 0.2  # of a common scale, for a field's variation to be visible o
 def field_scales(target: Array, state: Array) -> tuple[ScalarMappable, ScalarMappable]:
     """One scale for target and state, unless that would flatten one of them."""
     both = np.r_[target, state]
-    spans = [np.ptp(values) for values in (target, state) if _varies(values)]
+    spans = [np.ptp(values) for values in (target, state) if varies(values)]
     if min(spans, default=np.inf) < _LEAST_SHARE * np.ptp(both):
         return _field_scale(target), _field_scale(state)
     return _field_scale(both), _field_scale(both)
@@ -38,8 +38,8 @@ def control_scale(control: Array) -> ScalarMappable:
 
 
 def _field_scale(values: Array) -> ScalarMappable:
-    low, high = (values.min(), values.max()) if values.size else (0, 0)
-    if not _varies(values):
+    low, high = (float(values.min()), float(values.max())) if values.size else (0.0, 0.0)
+    if not varies(values):
         low, high = low - (0.1 * abs(low) or 1), high + (0.1 * abs(high) or 1)
     largest = max(-low, high)
     diverges = min(-low, high) > _MINOR_SIGN * largest
@@ -48,7 +48,7 @@ def _field_scale(values: Array) -> ScalarMappable:
     return _banded(levels, colormaps["PuOr_r" if diverges else "viridis"](shades))
 
 
-def _varies(values: Array) -> bool:
+def varies(values: Array) -> bool:
     return values.size > 0 and bool(np.ptp(values) > 1e-10 * np.abs(values).max())
 
 
@@ -59,4 +59,6 @@ def _levels(low: float, high: float) -> Array:
 
 
 def _banded(levels: Array, colours: Array) -> ScalarMappable:
-    return ScalarMappable(Normalize(levels[0], levels[-1]), ListedColormap(colours))
+    # A round constant would lie on the limit of two bands, where rounding would speckle it.
+    low, high = levels[[0, -1]] - 1e-11 * np.abs(levels).max()
+    return ScalarMappable(Normalize(low, high), ListedColormap(colours))

@@ -35,8 +35,8 @@ STYLE = {
 # Lengths are in inches, from the top left. Saving crops the page to what was drawn.
 _COLUMN, _GUTTER = 3.0, 0.8
 _PAGE = 3 * _COLUMN + 2 * _GUTTER
-_TITLE, _BELOW_VIEW, _BAR, _BELOW_BAR, _HISTORY = 0.3, 0.65, 0.11, 0.7, 1.5
-_WIDE = 3.0  # if all views are wider than this, the fields go below one another
+_TITLE, _BELOW_VIEW, _BAR, _BELOW_BAR, _HISTORY = 0.3, 0.65, 0.11, 0.6, 1.5
+_WIDE = 2.5  # if all views are wider than this, the fields go below one another
 
 
 def draw(solution: Solution, scene: Scene) -> Figure:
@@ -47,6 +47,8 @@ def draw(solution: Solution, scene: Scene) -> Figure:
     if sensors:
         values["target"] = np.full(len(sensors.points), solution._target, dtype=float)
         titles["target"] = "Sensor readings" + (", projected" if len(scene["target"]) > 1 else "")
+    elif values["target"].size and not colours.varies(values["target"]):
+        titles["target"] += f" = {values['target'][0]:.6g}"
     scales = (
         *colours.field_scales(values["target"], values["state"]),
         colours.control_scale(values["control"]),
@@ -71,11 +73,16 @@ def draw(solution: Solution, scene: Scene) -> Figure:
                 panels.draw_sensors(axes, view, sensors.points, values["target"], fill)
             top += height + _BELOW_VIEW
         bar = _axes(figure, left, top - 0.1, _COLUMN, _BAR)
-        _colour_bar(bar, scale, is_empty=name == "control" and not values[name].any())
+        _colour_bar(bar, scale, is_empty=name == "control" and solution.support_share == 0)
         _key(bar, _swatches(solution, name, views))
         top += _BELOW_BAR
 
-    _title(figure, 0, top, "Convergence" if solution.converged else f"Stopped: {solution.status}")
+    _title(
+        figure,
+        0,
+        top + 0.15,
+        "Convergence" if solution.converged else f"Stopped: {solution.status}",
+    )
     panels.draw_convergence(_axes(figure, 0, top + _TITLE, _PAGE, _HISTORY), solution._report)
     return figure
 
@@ -122,7 +129,7 @@ def _key(bar: Axes, swatches: dict[str, str]) -> None:
         bar.legend(
             handles=patches,
             loc="upper left",
-            bbox_to_anchor=(0, -2.3),
+            bbox_to_anchor=(0, -2.6),
             ncols=2,
             frameon=False,
             **options,

@@ -36,7 +36,7 @@ def draw_view(axes: Axes, view: View, name: str, scale: ScalarMappable) -> None:
     if view.normals is not None:
         image[_creases(view.normals)] = to_rgba(INK)
     extent = (view.low[0], view.high[0], view.low[1], view.high[1])
-    axes.imshow(image, origin="lower", extent=extent, aspect="auto", interpolation="hanning")
+    axes.imshow(image, origin="lower", extent=extent, aspect="auto", interpolation="nearest")
 
     observed = ~np.isnan(view.images["target"])
     if name == "control":
@@ -47,10 +47,7 @@ def draw_view(axes: Axes, view: View, name: str, scale: ScalarMappable) -> None:
     _outline(axes, extent, view.inside, 0.8)
     if name in view.curves:
         segments, along = view.curves[name]
-        for colours, width in ((INK, 7.4), (_colours(along, name, scale), 6)):
-            lines = LineCollection(list(segments), colors=colours, linewidths=width, zorder=3)
-            lines.set(capstyle="round", clip_on=False)
-            axes.add_collection(lines)
+        _draw_curves(axes, segments, _colours(along, name, scale))
     axes.set(xlim=extent[:2], ylim=extent[2:])
     _label(axes, view)
 
@@ -110,11 +107,19 @@ def _colours(values: Array, name: str, scale: ScalarMappable) -> Array:
     return colours
 
 
+def _draw_curves(axes: Axes, segments: Array, colours: Array) -> None:
+    # Round ends fill the corners but cover their neighbours, so square ones go on top.
+    for paint, width, ends in ((INK, 7.4, "round"), (colours, 6, "round"), (colours, 6, "butt")):
+        lines = LineCollection(list(segments), colors=paint, linewidths=width, capstyle=ends)
+        lines.set(zorder=3, clip_on=False, snap=False, antialiased=ends == "round")
+        axes.add_collection(lines)
+
+
 def _creases(normals: Array) -> Mask:
     creases = np.zeros(normals.shape[:2], dtype=bool)
     creases[1:] |= (normals[1:] * normals[:-1]).sum(axis=2) < _CREASE
     creases[:, 1:] |= (normals[:, 1:] * normals[:, :-1]).sum(axis=2) < _CREASE
-    return creases
+    return ndimage.binary_dilation(creases, np.ones((2, 2), dtype=bool))
 
 
 def _outline(
@@ -139,7 +144,7 @@ def _label(axes: Axes, view: View) -> None:
         axes.set(xticks=[], yticks=[])
         _draw_triad(axes, view.frame)
         return
-    box = axes.bbox.size / axes.figure.dpi
+    box = np.round(np.divide(axes.bbox.size, axes.figure.dpi), 3)
     for axis, index, inches in zip((axes.xaxis, axes.yaxis), view.axes, box, strict=True):
         axis.set_major_locator(MaxNLocator(int(np.clip(2 * inches, 2, 6)), steps=[1, 2, 5, 10]))
         axis.set_label_text(f"${'xyz'[index]}$")

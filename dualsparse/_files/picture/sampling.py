@@ -24,9 +24,10 @@ if TYPE_CHECKING:
 CHANNELS = ("state", "adjoint", "beta", "lower", "upper", "target", "observed", "controlled")
 TARGET, OBSERVED, CONTROLLED = (3 + CHANNELS.index(name) for name in CHANNELS[-3:])
 
-_PIECES_ACROSS = {1: 1000, 2: 250, 3: 100}  # by dimension: coarser meshes are subdivided
+_PIECES_ACROSS = {1: 250, 2: 250, 3: 100}  # by dimension: coarser meshes are subdivided
 _FINEST_LEVEL = {1: 64, 2: 12, 3: 6}
 _PIECES_PER_BATCH = 100_000
+_ASKEW = np.array([1, np.e, np.pi])
 
 
 class Sampler:
@@ -58,7 +59,7 @@ class Sampler:
         if not self._is_comparable(other):
             return np.zeros(self.region.cells.size, dtype=bool)
         keys = [8 * part.cells.astype(np.int64) + _sides(part) for part in (self.region, other)]
-        return np.isin(*keys)
+        return np.isin(keys[0], keys[1])
 
     def _prepare_target(self, solution: Solution) -> None:
         nodes, target, region = solution._nodes, solution._target, solution._observation
@@ -72,9 +73,8 @@ class Sampler:
         elif is_callable(target):
             self._target = target
         else:
-            # The sum ties an expression of constants to the mesh.
-            anchored = target + fem.Constant(self._mesh, 0.0)
-            self._target = fem.Expression(anchored, self._points, comm=self._mesh.comm)
+            located = ufl.as_vector([target, *ufl.SpatialCoordinate(self._mesh)])
+            self._target = fem.Expression(located, self._points, comm=self._mesh.comm)
 
     @cached_property
     def cell_nodes(self) -> Indices:
@@ -115,9 +115,14 @@ class Sampler:
             # A target need only be integrable: it may be singular at a node.
             with np.errstate(all="ignore"):
                 return call(self._target, x.reshape(-1, 3).T.copy(), "target")
-        if not self.region.of_cells:
-            cells = np.column_stack([cells, np.full_like(cells, side)])
-        return self._target.eval(self._mesh, cells)
+        if self.region.of_cells:
+            return self._target.eval(self._mesh, cells)[..., 0]
+        found = self._target.eval(self._mesh, np.column_stack([cells, np.full_like(cells, side)]))
+        # DOLFINx rotates and reflects a facet's points; sorting along one direction pairs them up.
+        direction = _ASKEW[: self._mesh.geometry.dim]
+        theirs = np.argsort(found[..., 1:] @ direction)
+        ours = np.argsort(x[..., : direction.size] @ direction)
+        return np.take_along_axis(found[..., 0], np.take_along_axis(theirs, ours.argsort(), 1), 1)
 
 
 def shown_fields(samples: Array, alpha: float) -> dict[str, Array]:
@@ -142,6 +147,8 @@ def _nodal_channels(solution: Solution) -> Array:
         channels[:, index] = nodes.with_ghosts(
             np.nan_to_num(columns[name], posinf=far, neginf=-far)
         )
+    if far == 0:  # at β_max, rounding in the formula must not leave a support
+        channels[:, [CHANNELS.index("lower"), CHANNELS.index("upper")]] = 0
     return channels
 
 

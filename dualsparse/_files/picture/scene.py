@@ -9,7 +9,7 @@ import numpy as np
 from dualsparse._files.picture import views
 from dualsparse._files.picture.sampling import Sampler
 from dualsparse._files.picture.views import View
-from dualsparse._parallel import Array, Mask, all_or_none, global_max, global_sum, on_root
+from dualsparse._parallel import Array, Indices, Mask, all_or_none, global_max, global_sum, on_root
 from dualsparse._problem.regions import Region
 
 if TYPE_CHECKING:
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 type Scene = dict[str, list[View]]  # for target, state and control
 
 _TIE = 1e-3  # differences below this share do not decide, so that the partition does not
+_NUDGE = 1e-3  # of the way from a node to the centre of a cell
 _CAMERA = np.array([0.5, -0.7, 0.55])
 _FLAT = 0.9  # a surface counts as flat if this share of its area shows along one axis
 
@@ -55,38 +56,42 @@ def _slices(solution: Solution, cells: Sampler) -> tuple[list[View], list[View]]
     observed = [slices[axis] for axis in axes]
     if global_sum(comm, cells.observed.sum())[0]:
         for index, axis in enumerate(axes):
-            met = cells.observed & views.cells_near_plane(cells, axis, point[axis], -_TIE)
+            met = cells.observed & views.cells_near_plane(cells, axis, point[axis])
             if not global_sum(comm, met.sum())[0]:
-                middle = _middle(cells, cells.observed)
+                middle = _middle(cells, _centres(cells, cells.observed))
                 observed[index] = views.slice_view(cells, alpha, axis, middle[axis])
     return observed, [slices[axis] for axis in axes]
 
 
 def _strongest_place(solution: Solution, cells: Sampler) -> Array:
-    """The centre of the cell with the largest control.
+    """A point of the control region next to the node with the largest control.
 
     Where the control is at its bound, or zero, the adjoint tells where it is wanted most.
     """
-    region = solution._region
-    chosen = np.zeros(cells.region.cells.size, dtype=bool)
-    chosen[region.cells] = True
-    for function in (solution.sparse_control, solution.adjoint):
-        strength = np.zeros(chosen.size)
-        np.maximum.at(strength, region.cells, np.abs(function.x.array[region.corners]).mean(axis=1))
-        chosen &= strength >= (1 - _TIE) * global_max(region.nodes.comm, strength[chosen])
-    return _middle(cells, chosen)
+    nodes, region = solution._nodes, solution._region
+    chosen = region.touched.copy()
+    for name in ("sparse_control", "adjoint"):
+        strength = np.abs(solution._columns[name])
+        chosen &= strength >= (1 - _TIE) * global_max(nodes.comm, strength[chosen])
+    node = _middle(cells, nodes.coordinates[chosen])
+    # A plane through the node itself could run along the region's boundary.
+    touching = (nodes.local_coordinates == node).all(axis=1)[region.corners].any(axis=1)
+    return node + _NUDGE * (_middle(cells, _centres(cells, region.cells[touching])) - node)
 
 
-def _middle(cells: Sampler, chosen: Mask) -> Array:
-    """Of the chosen cells' centres, the one nearest to their mean."""
-    nodes = cells.region.nodes
-    centres = nodes.V.mesh.geometry.x[cells.cell_nodes[chosen]].mean(axis=1)
-    count, *total = global_sum(nodes.comm, len(centres), *centres.sum(axis=0))
+def _centres(cells: Sampler, chosen: Mask | Indices) -> Array:
+    return cells.region.nodes.V.mesh.geometry.x[cells.cell_nodes[chosen]].mean(axis=1)
+
+
+def _middle(cells: Sampler, points: Array) -> Array:
+    """Of all ranks' points, the one nearest to their mean."""
+    comm = cells.region.nodes.comm
+    count, *total = global_sum(comm, len(points), *points.sum(axis=0))
     low, high = views.extent(cells, np.eye(3))
-    offsets = (centres - np.divide(total, count)) / (high - low)
+    offsets = (points - np.divide(total, count)) / (high - low)
     keys = np.c_[np.linalg.norm(offsets, axis=1), offsets].round(9)
-    best = np.c_[keys, centres][np.lexsort(keys.T[::-1])[:1]].tolist()
-    return np.array(min(row for rows in nodes.comm.allgather(best) for row in rows)[-3:])
+    best = np.c_[keys, points][np.lexsort(keys.T[::-1])[:1]].tolist()
+    return np.array(min(row for rows in comm.allgather(best) for row in rows)[-3:])
 
 
 def _most_telling(slices: list[View]) -> list[int]:

@@ -35,7 +35,7 @@ def cut(tetrahedra: Array, axis: int, position: float) -> Array:
     for count, edges in _CUT_EDGES.items():
         met = tetrahedra[below == count]
         met = np.take_along_axis(met, np.argsort(met[:, :, axis, None], axis=1), axis=1)
-        low, high = (met[:, ends] for ends in np.moveaxis(edges, 2, 0))
+        low, high = (met[:, ends] for ends in np.array(edges).transpose(2, 0, 1))
         share = (position - low[..., axis]) / (high - low)[..., axis]
         triangles.append((low + share[..., None] * (high - low)).reshape(-1, 3, met.shape[2]))
     return np.concatenate(triangles)

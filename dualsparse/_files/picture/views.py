@@ -1,10 +1,10 @@
 """Flat views of a solution: the plane of a 2D mesh, slices, and a surface seen from outside."""
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import ndimage
 
 from dualsparse._files.picture.raster import Raster
 from dualsparse._files.picture.sampling import CHANNELS, Sampler, shown_fields
@@ -54,7 +54,9 @@ def frame_along(axis: int, sign: float = 1.0) -> Array:
 
 def plane_view(cells: Sampler, alpha: float) -> View:
     triangles = (samples.reshape(-1, *samples.shape[2:]) for _, samples in cells.pieces())
-    return _render(cells, alpha, frame_along(2), "", ((each, 0.0) for each in triangles))
+    low, high = extent(cells, np.eye(3))
+    frame = frame_along(int(np.argmin(high - low)))  # z, unless the mesh is a sheet in space
+    return _render(cells, alpha, frame, "", ((each, 0.0) for each in triangles))
 
 
 def add_curves(view: View, boundary: Sampler, alpha: float, name: str, chosen: Mask) -> None:
@@ -66,7 +68,8 @@ def add_curves(view: View, boundary: Sampler, alpha: float, name: str, chosen: M
     gathered = comm.gather(np.concatenate([np.empty((0, *shape)), *parts]))
     if gathered is not None:
         segments = np.concatenate(gathered)
-        view.curves[name] = segments[..., :2], shown_fields(segments.mean(axis=1), alpha)[name]
+        ends = segments[..., :3] @ view.frame[:2].T
+        view.curves[name] = ends, shown_fields(segments.mean(axis=1), alpha)[name]
 
 
 def slice_view(cells: Sampler, alpha: float, axis: int, position: float) -> View:
@@ -74,7 +77,9 @@ def slice_view(cells: Sampler, alpha: float, axis: int, position: float) -> View
         (cut(samples.reshape(-1, *samples.shape[2:]), axis, position), 0.0)
         for _, samples in cells.pieces(cells_near_plane(cells, axis, position, _BULGE))
     )
-    return _render(cells, alpha, frame_along(axis), f"{'xyz'[axis]} = {position:.4g}", triangles)
+    low, high = extent(cells, np.eye(3))
+    rounded = round(position, 2 - math.floor(math.log10(0.5 * (high - low)[axis]))) + 0.0
+    return _render(cells, alpha, frame_along(axis), f"{'xyz'[axis]} = {rounded:.9g}", triangles)
 
 
 def cells_near_plane(cells: Sampler, axis: int, position: float, reach: float = 0.0) -> Mask:
@@ -138,17 +143,17 @@ def _render(
             places = samples[..., :3] @ frame.T
             places[..., 2] += lift
             raster.paint(places, samples)
-    image = _without_cracks(raster.combined(comm))
+    image = raster.combined(comm)
+    if sampler.region.dimension == 3:
+        _fill_cracks(image)
     view.images = shown_fields(image, alpha)
     view.normals = image[..., -3:] if is_surface else None
     return view
 
 
-def _without_cracks(image: Array) -> Array:
+def _fill_cracks(image: Array) -> None:
     """Two cells may split the warped face between them differently, which leaves stray pixels."""
-    empty = np.isnan(image[..., 0])
-    cracks = empty & ndimage.binary_closing(~empty)
-    if cracks.any():
-        nearest = ndimage.distance_transform_edt(empty, return_distances=False, return_indices=True)
-        image[cracks] = image[tuple(nearest[:, cracks])]
-    return image
+    for lines in (image, image.swapaxes(0, 1)):
+        empty = np.isnan(lines[..., 0])
+        cracks = empty[1:-1] & ~empty[:-2] & ~empty[2:]
+        lines[1:-1][cracks] = lines[:-2][cracks]
