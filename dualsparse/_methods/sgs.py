@@ -15,8 +15,7 @@ from dualsparse._parallel import Array, global_sum
 from dualsparse._system import Point, clip
 
 _BLOCK_ERROR = 0.5  # allowed in a block solve, as a share of the residual
-_MASS_REDUCTION = 0.1
-_SKIP = 0.0
+_MASS_REDUCTION = 0.15  # extrapolation can triple what is left, so this must stay below 1/3
 _EXACT = 1e-13
 
 
@@ -37,7 +36,7 @@ class Sgs:
         finite = np.isfinite(system.lower).sum() + np.isfinite(system.upper).sum()
         self._has_mu = not system.is_dual or bool(global_sum(ops.comm, finite)[0])
         self.linear_iterations = 0
-        self.residual = math.inf
+        self.residual = self._best = math.inf
 
         if start is None:
             zero, no_control = np.zeros_like(system.f), np.zeros_like(ops.W)
@@ -71,7 +70,8 @@ class Sgs:
         lam = clip(ahead.lam + system.alpha * ahead.Mu / ops.W, *system.lambda_box)
         if not self._has_mu:  # the solve that ends the iteration is then this one
             return ahead.y, ahead.p, lam
-        if _SKIP and ops.norm(ahead.lam - lam) / system.alpha <= _SKIP * self._tolerance:
+        # P is non-expansive, so p̂ is this close to p, and often close enough.
+        if _BLOCK_ERROR * ops.norm(ahead.lam - lam) / system.alpha <= self._tolerance:
             return ahead.y, ahead.p, lam
         change = ops.extend(ops.M @ (ahead.lam - lam)) / system.alpha
         correction = self._p_solver.correct((np.zeros_like(change), change), self._tolerance)
@@ -119,7 +119,10 @@ class Sgs:
             _, norm, defect = self._norms(0.0)
         self.residual = max(defect, linear_error) / norm
         self._norm = norm
-        self._tolerance = _BLOCK_ERROR * self.residual * norm * self.task.inexact
+        # Tied to the best residual too, so that inner errors cannot feed on themselves.
+        self._best = min(self._best, self.residual)
+        allowed = _BLOCK_ERROR * min(self.residual, 3 * self._best) * norm
+        self._tolerance = allowed if self.task.inexact else 0.0
         return uphill
 
     def _norms(self, passenger: float) -> tuple[float, float, float]:
