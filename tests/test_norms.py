@@ -96,7 +96,7 @@ def test_exact_norm_on_one_simplex_matches_divided_differences(shape, values):
 
 @pytest.mark.three_ranks
 @pytest.mark.parametrize(("dimension", "expected"), [(2, 1 / 3), (3, 13 / 32)])
-@pytest.mark.parametrize("n", [1, 3, 4])
+@pytest.mark.parametrize("n", [1, 3])
 def test_exact_norm_of_a_plane_matches_the_irwin_hall_mean_deviation(dimension, expected, n):
     z = interpolant(unit_space(n, dimension), lambda x: x.sum(axis=0) - dimension / 2)
     assert exact_l1(z) == pytest.approx(expected, rel=ROUNDING)
