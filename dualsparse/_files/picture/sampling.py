@@ -73,6 +73,9 @@ class Sampler:
         elif is_callable(target):
             self._target = target
         else:
+            if not self.region.of_cells:
+                # Collective, and evaluation would do it on only the ranks with observed facets.
+                self._mesh.topology.create_entity_permutations()
             located = ufl.as_vector([target, *ufl.SpatialCoordinate(self._mesh)])
             self._target = fem.Expression(located, self._points, comm=self._mesh.comm)
 
