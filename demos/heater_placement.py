@@ -30,6 +30,7 @@ COOLING = 15.0  # heat transfer coefficient h, W/(m² K)
 AMBIENT, WANTED = 20.0, 170.0  # °C
 FLUX_LIMIT = 1e5  # W/m²
 BUDGET = 0.1  # the share of the underside that heaters may cover
+TOLERANCE = 1e-4  # relative error of the flux; ample for a parts list
 
 # Alpha turns flux into temperature: a patch at full flux costs as much as a patch of the face that
 # is 0.5 K off. That is below the errors of interest, so beta and the bounds shape the answer.
@@ -123,7 +124,7 @@ def main() -> None:
 
     # 1. What does accuracy cost? From beta_max on, no heater pays; walk down from there.
     betas = problem.beta_max() * np.geomspace(0.5, 5e-4, 7)
-    path = list(dualsparse.path(problem, betas))
+    path = list(dualsparse.path(problem, betas, tol=TOLERANCE))
     say("\n    beta  heaters  covered  RMS error")
     for beta, solution in zip(betas, path, strict=True):
         count, share = len(solution.actuators()), solution.support_share
@@ -131,7 +132,7 @@ def main() -> None:
 
     # 2. Find the beta that spends the budget. The price on watts leaves the plate too cold, so
     #    keep the places and optimise the power again without it.
-    placement = dualsparse.fit_budget(problem, share=BUDGET, refit=True)
+    placement = dualsparse.fit_budget(problem, share=BUDGET, refit=True, tol=TOLERANCE)
     design = placement.refitted
     say(f"\nA budget of {BUDGET:.0%} gives beta {placement.beta:.2e}")
     for name, solution in ("at that beta", placement.solution), ("refitted", design):

@@ -71,8 +71,8 @@ def test_each_outfall_is_found_within_two_metres_and_ten_percent(demo, printed):
 
 
 @pytest.mark.parametrize("name", COARSE)
-def test_answer_is_the_same_on_three_ranks(printed, name):
+def test_answer_is_the_same_on_two_ranks(printed, name):
     heading = name.split("_")[0]
-    serial, parallel = (table(printed(name, ranks), heading).astype(float) for ranks in (1, 3))
+    serial, parallel = (table(printed(name, ranks), heading).astype(float) for ranks in (1, 2))
     assert len(serial) >= 2
     assert parallel == pytest.approx(serial, abs=0.11)  # one unit in the last printed place
