@@ -26,7 +26,7 @@ from dualsparse._results.solution import Solution
 from dualsparse._system import Point
 from dualsparse._zero_control import least_norm, zero_optimum
 
-_STALL_BELOW = 1e-5  # above this residual, rounding error is not what holds a method back
+_NEAR_ROUNDING = 1e-5  # above this residual, a method gets much longer to make progress
 
 
 class Run:
@@ -82,7 +82,7 @@ class Run:
                     break
                 if method.residual < best:
                     best, best_step = method.residual, step
-                elif best < _STALL_BELOW and step - best_step > method.patience:
+                elif step - best_step > method.patience * (1 if best < _NEAR_ROUNDING else 20):
                     return "stalled"
                 with event("Iteration"):
                     method.step()

@@ -10,14 +10,14 @@ import numpy as np
 
 from dualsparse._linear.curvature import Curvature
 from dualsparse._linear.factorization import Factorization
-from dualsparse._linear.ksp import LinearSolveError, MatrixFreeSolver
+from dualsparse._linear.ksp import LinearSolveError
+from dualsparse._linear.krylov import KrylovSolver
 from dualsparse._linear.options import Options
 from dualsparse._linear.presb import Presb
 from dualsparse._parallel import Array, global_sum
 from dualsparse._profiling import event
 
 _SUBJECT = "the coupled system"
-_KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_max_it": 2000, "pc_type": "none"}
 
 
 @dataclass(frozen=True)
@@ -56,13 +56,13 @@ class CoupledSolver:
         self._y_scale = np.sqrt(np.maximum(ops.Wo, observed * share) / alpha)
         self._p_scale = np.sqrt(np.maximum(following, blind)) / alpha
         self._constraint_scale = np.sqrt(ops.W[curvature.constrained])
-        self._krylov: MatrixFreeSolver | None = None
+        self._krylov: KrylovSolver | None = None
 
     @event("CoupledSolve")
     def correct(
         self, defects: tuple[Array, Array], tolerance: float, reduction: float = 1e-12
     ) -> Correction:
-        """Solve until the error is below `tolerance`, or has fallen by the factor `reduction`."""
+        """Solve until the error is below `tolerance`, or `reduction` times the correction."""
         dy, dp = self._preconditioner(*defects)
         scaled = self._scaled(dy, dp, 0.0)
         size = self._norm(scaled)
@@ -75,14 +75,13 @@ class CoupledSolver:
             return Correction(dy, dp, size, size * self._slack, 1)
 
         if self._krylov is None:
-            options, comm = _KRYLOV | self._user, self._operators.comm
-            self._krylov = MatrixFreeSolver(_SUBJECT, options, comm, scaled.size, "coupled_")
-        ksp = self._krylov.ksp
-        ksp.setTolerances(rtol=max(reduction, 1e-12), atol=tolerance)
-        scaled = self._krylov.solve_with(self._preconditioned_product, scaled)
+            comm = self._operators.comm
+            self._krylov = KrylovSolver(_SUBJECT, self._user, comm, scaled.size, "coupled_")
+        scaled = self._krylov.solve_with(self._preconditioned_product, scaled, tolerance, reduction)
         dy, dp, multipliers = self._unscaled(scaled)
-        size = max(size, self._norm(scaled[: 2 * dy.size]))
+        ksp = self._krylov.ksp
         error = ksp.getResidualNorm() * self._slack
+        size = self._norm(scaled[: 2 * dy.size]) + error
         return Correction(dy, dp, size, error, 1 + ksp.getIterationNumber(), multipliers)
 
     def response(self, correction: Correction, state_defect: Array) -> Array:

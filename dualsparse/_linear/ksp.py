@@ -1,9 +1,8 @@
 """A PETSc KSP that works on arrays and never fails silently."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -86,30 +85,3 @@ class Solver:
     def destroy(self) -> None:
         for item in (self.ksp, self._x, self._b):
             item.destroy()
-
-
-class _Shell:
-    product: Callable[[Array], Array]
-
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, result: PETSc.Vec) -> None:
-        result.array_w[:] = self.product(x.array_r)
-
-
-class MatrixFreeSolver(Solver):
-    def __init__(
-        self, subject: str, options: Options, comm: MPI.Comm, owned: int, prefix: str
-    ) -> None:
-        self._shell = _Shell()
-        self._matrix = PETSc.Mat().createPython(((owned, None),) * 2, self._shell, comm=comm)
-        super().__init__(subject, options, self._matrix, prefix=prefix)
-
-    def solve_with(self, product: Callable[[Array], Array], b: Array) -> Array:
-        self._shell.product = product
-        try:
-            return self.solve(b)
-        finally:
-            del self._shell.product  # a reference cycle through PETSc would never be collected
-
-    def destroy(self) -> None:
-        super().destroy()
-        self._matrix.destroy()

@@ -32,16 +32,19 @@ class Newton:
         self._task = task
         self.linear_iterations = 0
         levels = continuation_levels(task)
-        if start is not None:
-            self._begin(0, start.y, start.p)
-        if start is None or (levels and self._error > 1):
-            start = start or task.uncontrolled
-            self._begin(levels, start.y, start.p)
+        if start is None:
+            self._begin(levels, task.uncontrolled.y, task.uncontrolled.p)
+            return
+        self._begin(0, start.y, start.p)
+        if levels and self._error > 1:
+            # An error in p counts as 1/α in the control, so this many levels up it is modest.
+            needed = 1 + math.ceil(math.log(self._error, _STRIDE))
+            self._begin(min(levels, needed), start.y, start.p)
 
     def step(self) -> None:
         steps = self._steps
         length = steps.advance(self._direction)
-        if self._level and length == 1 and self._error < 1:
+        if self._level and self._error < (1 if length == 1 else 0.1):
             # This shift of p leaves the control and its active sets as they are.
             shift = steps.system.alpha * (1 - 1 / _STRIDE) * steps.response.u
             self._begin(self._level - 1, steps.y, steps.p - steps.system.operators.extend(shift))

@@ -101,7 +101,7 @@ class Problem:
         self._system = System(
             setup.operators, f, g, c, alpha, nodal_beta[kept], lower[kept], upper[kept]
         )
-        self._target, self._beta = target, beta
+        self._target, self._beta = _snapshot(target), beta
         self._nodal = {"beta": nodal_beta, "lower": lower, "upper": upper}
 
     @property
@@ -157,7 +157,7 @@ class Problem:
         if source is not _UNCHANGED:
             changes["f"] = setup.state_load(source)
         if target is not _UNCHANGED:
-            new._target = target
+            new._target = _snapshot(target)
             changes["g"], changes["c"] = setup.tracking_terms(target)
         changes |= {name: values[setup.controlled] for name, values in nodal.items()}
         new._nodal = self._nodal | nodal
@@ -199,6 +199,11 @@ class Problem:
             f"<Problem: {self.V.dofmap.index_map.size_global} nodes on {mesh.topology.cell_name()} "
             f"cells, {self.discretization}, alpha {self.alpha:g}, beta {beta}>"
         )
+
+
+def _snapshot(target: Any) -> Any:
+    """Kept for pictures; users often refill one Function or array for the next problem."""
+    return target.copy() if isinstance(target, fem.Function | np.ndarray | list) else target
 
 
 def _nodal_beta(control: Region, beta: Field) -> Array:

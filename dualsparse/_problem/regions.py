@@ -20,7 +20,9 @@ from dualsparse._problem.nodes import Nodes
 from dualsparse._problem.quadrature import batches
 
 _CALLABLE_DEGREE = {1: 7, 2: 6, 3: 5}  # by dimension; rules with few points for their degree
-_HIGHEST_ESTIMATED_DEGREE = 8  # UFL's estimate for a product of sines asks for thousands of points
+# UFL's estimate for a product of sines asks for thousands of points. On tetrahedra, the rules of
+# degree 7 and 8 have negative weights.
+_HIGHEST_ESTIMATED_DEGREE = {1: 8, 2: 8, 3: 6}
 
 
 class Region:
@@ -123,7 +125,8 @@ class Region:
 
     def _integrate_form(self, field: ufl.core.expr.Expr) -> tuple[Array, float]:
         estimate = ufl.algorithms.estimate_total_polynomial_degree(field)
-        degree = min(2 * max(estimate, 1) + self._jacobian_degree, _HIGHEST_ESTIMATED_DEGREE)
+        degree = 2 * max(estimate, 1) + self._jacobian_degree
+        degree = min(degree + degree % 2, _HIGHEST_ESTIMATED_DEGREE[self.dimension])
         # With one rule for both integrals, the misfit that they add up to cannot be negative.
         measure = self._measure(degree=max(degree, self._least_degree))
         load = assemble_load(self.nodes, field * ufl.TestFunction(self.nodes.V) * measure)

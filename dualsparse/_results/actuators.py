@@ -18,15 +18,15 @@ class Actuator:
     sign: int
     centroid: tuple[float, ...]
     size: float  # length, area or volume
-    integral: float  # of the sparse control
+    integral: float  # of `control` over the piece
 
 
-def find_actuators(region: Region, control: Array, weights: Array) -> list[Actuator]:
+def find_actuators(region: Region, signs: Array, control: Array, weights: Array) -> list[Actuator]:
     """Strongest first. `weights` is the share of the region that each node stands for."""
     nodes = region.nodes
-    labels = component_labels(nodes, region.corners, np.sign(control))
+    labels = component_labels(nodes, region.corners, signs)
     x = nodes.coordinates[:, : nodes.V.mesh.geometry.dim]
-    moments = weights[:, None] * np.column_stack([np.ones_like(control), control, x])
+    moments = weights[:, None] * np.column_stack([signs, control, x])
     local = _totals(labels[labels >= 0], moments[labels >= 0])
     labels, moments = _totals(*map(np.concatenate, zip(*nodes.comm.allgather(local), strict=True)))
 
@@ -35,8 +35,8 @@ def find_actuators(region: Region, control: Array, weights: Array) -> list[Actua
     order = np.argsort(-strength)
     ranks = np.cumsum(strength[order] < (1 - _TIE) * np.roll(strength[order], 1))
     return [
-        Actuator(int(np.sign(integral)), tuple(c / size for c in first_moments), size, integral)
-        for size, integral, *first_moments in moments[order[np.lexsort((order, ranks))]].tolist()
+        Actuator(int(np.sign(size)), tuple(c / abs(size) for c in places), abs(size), integral)
+        for size, integral, *places in moments[order[np.lexsort((order, ranks))]].tolist()
     ]
 
 

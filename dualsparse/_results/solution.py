@@ -85,7 +85,8 @@ class Solution:
 
     def actuators(self) -> list[Actuator]:
         """The connected pieces of the support of `sparse_control`, strongest first."""
-        return find_actuators(self._region, self._columns["sparse_control"], self._weights)
+        signs = np.sign(self._columns["sparse_control"])
+        return find_actuators(self._region, signs, self._columns["control"], self._weights)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file that `dualsparse.load` reads on any number of ranks."""

@@ -1,0 +1,80 @@
+"""A Krylov solver for a matrix that is given as a function and is already preconditioned."""
+
+import math
+from collections.abc import Callable
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from dualsparse._linear.ksp import LinearSolveError, Solver
+from dualsparse._linear.options import Options
+from dualsparse._parallel import Array
+
+_DEFAULTS = {
+    "ksp_type": "gmres",
+    "ksp_gmres_restart": 200,
+    "ksp_gmres_cgs_refinement_type": "refine_ifneeded",  # outlying eigenvalues spoil one pass
+    "ksp_max_it": 2000,
+    "pc_type": "none",
+}
+_ROUNDING = 1e-13
+_Reason = PETSc.KSP.ConvergedReason
+
+
+class _Task:
+    """What PETSc calls back during one solve."""
+
+    product: Callable[[Array], Array]
+    tolerance: float
+    reduction: float
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, result: PETSc.Vec) -> None:
+        result.array_w[:] = self.product(x.array_r)
+
+    def verdict(self, ksp: PETSc.KSP, iteration: int, residual: float) -> int:
+        """The residual stands for the error, so it is measured against the solution.
+
+        The first residual would not do: at small α, a few smooth modes make it far the larger.
+        """
+        if not math.isfinite(residual):
+            return _Reason.DIVERGED_NANORINF
+        if iteration == 0:
+            self._first = self._size = residual
+        if residual <= max(self.tolerance, _ROUNDING * self._first):
+            return _Reason.CONVERGED_ATOL
+        if residual <= self.reduction * self._size:
+            solution = ksp.buildSolution()
+            self._size = solution.norm()
+            solution.destroy()
+        return (
+            _Reason.CONVERGED_RTOL if residual <= self.reduction * self._size else _Reason.ITERATING
+        )
+
+
+class KrylovSolver(Solver):
+    def __init__(self, subject: str, user: Options, comm: MPI.Comm, owned: int, prefix: str):
+        self._task = _Task()
+        self._matrix = PETSc.Mat().createPython(((owned, None),) * 2, self._task, comm=comm)
+        super().__init__(subject, _DEFAULTS | user, self._matrix, prefix=prefix)
+        self.ksp.setConvergenceTest(self._task.verdict)
+
+    def solve_with(
+        self, product: Callable[[Array], Array], b: Array, tolerance: float, reduction: float
+    ) -> Array:
+        """Solve until the residual is below `tolerance`, or `reduction` times the solution."""
+        self._task.product, self._task.tolerance, self._task.reduction = (
+            product,
+            tolerance,
+            reduction,
+        )
+        try:
+            x = self.solve(b)
+        finally:
+            del self._task.product  # a reference cycle through PETSc would never be collected
+        if self.ksp.getConvergedReason() == _Reason.CONVERGED_ITS:
+            raise LinearSolveError(self.subject, f"{self.ksp.getType()} ignored the tolerance")
+        return x
+
+    def destroy(self) -> None:
+        super().destroy()
+        self._matrix.destroy()
