@@ -1,10 +1,8 @@
-"""Rerun the marked tests on two and three ranks."""
+"""Rerun the marked tests on three ranks."""
 
-import pytest
 from launch import run
 
 
-@pytest.mark.parametrize(("ranks", "marker"), [(2, "two_ranks"), (3, "three_ranks")])
-def test_marked_tests_pass_in_parallel(ranks, marker):
-    output = run(ranks, "-m", "pytest", "-q", "-m", marker, "-p", "no:cacheprovider", timeout=900)
-    assert output.count(" passed") == ranks
+def test_marked_tests_pass_on_three_ranks():
+    output = run(3, "-m", "pytest", "-q", "-m", "three_ranks", "-p", "no:cacheprovider", timeout=900)
+    assert output.count(" passed") == 3

@@ -34,18 +34,19 @@ class Run:
         self,
         problem: Problem,
         settings: Settings,
-        solvers: LinearSolvers,
         checkpoint: Path | None,
         history: tuple[Iteration, ...],
+        start: Point | None,
     ) -> None:
         """`history` is that of the run which this one resumes."""
-        self._problem, self._settings, self._solvers = problem, settings, solvers
+        self._problem, self._settings, self._start = problem, settings, start
         self._checkpoint, self._history = checkpoint, list(history)
         self._comm = problem._setup.nodes.comm
         self._began = self._saved = time.perf_counter()
         self._earlier_seconds = history[-1].seconds if history else 0.0
 
-    def solve(self, start: Point | None) -> Solution:
+    def solve(self, solvers: LinearSolvers) -> Solution:
+        self._solvers = solvers
         system, settings = self._problem._system, self._settings
         with deferred_signals() as signals:
             uncontrolled = self._problem._workspace.uncontrolled(system, self._solvers)
@@ -62,7 +63,7 @@ class Run:
                     settings.restart,
                     settings.inexact,
                 )
-                method = METHODS[settings.method](task, start)
+                method = METHODS[settings.method](task, self._start)
                 solution = self._snapshot(method, self._iterate(method, signals))
             self._save(solution)
             if solution.status == "interrupted":

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from dualsparse._driver.load import resume
@@ -96,8 +97,10 @@ def solve(
     point = (
         None if start is None else to_point(problem, start._columns, start._report.discretization)
     )
-    with problem._workspace.solvers(petsc_options) as solvers:
-        solution = Run(problem, settings, solvers, file, history).solve(point)
+    if method == "auto" and start and start.history and start.history[-1].method == "newton":
+        settings = replace(settings, method="newton")  # sGS has been found slow here already
+    run = Run(problem, settings, file, history, point)
+    solution = problem._workspace.with_solvers(petsc_options, run.solve)
 
     if raise_on_failure and not solution.converged:
         raise ConvergenceError(

@@ -10,8 +10,8 @@ import numpy as np
 
 from dualsparse._linear.curvature import Curvature
 from dualsparse._linear.factorization import Factorization
-from dualsparse._linear.ksp import LinearSolveError
 from dualsparse._linear.krylov import KrylovSolver
+from dualsparse._linear.ksp import LinearSolveError
 from dualsparse._linear.options import Options
 from dualsparse._linear.presb import Presb
 from dualsparse._parallel import Array, global_sum

@@ -12,7 +12,7 @@ from dualsparse._linear.mass import MassSolver
 from dualsparse._parallel import Array, Mask, global_sum
 from dualsparse._system import Operators
 
-_PROJECTION_ERROR = 1e-5
+_PROJECTION_ERROR = 1e-3  # well below the error that a Newton direction may have
 _REGULARISATION = 1e-8
 
 

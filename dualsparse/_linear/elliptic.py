@@ -5,7 +5,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dualsparse._linear.ksp import LinearSolveError, Solver
-from dualsparse._linear.options import Options, factorization_package
+from dualsparse._linear.options import Options, factorization_package, with_prefix
 from dualsparse._matrix import Matrix
 from dualsparse._parallel import Array, global_sum
 from dualsparse._profiling import event
@@ -20,6 +20,15 @@ _MULTIGRID = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
+}
+# Forward sweeps going down and backward ones coming up: as good for half the smoothing work.
+_ONE_WAY_SWEEPS = {
+    "pc_mg_distinct_smoothup": True,
+    "mg_levels_pc_sor_local_forward": True,
+    "mg_levels_up_ksp_type": "richardson",
+    "mg_levels_up_ksp_max_it": 1,
+    "mg_levels_up_pc_type": "sor",
+    "mg_levels_up_pc_sor_local_backward": True,
 }
 
 
@@ -36,7 +45,9 @@ class EllipticSolver:
         self._shifted.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
         self._shifted.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
         if factorize:
-            defaults = {"pc_type": "lu"} | factorization_package(self._comm.size)
+            defaults = {"pc_type": "lu"} | factorization_package()
+        elif symmetric and not with_prefix(user, "mg_levels"):
+            defaults = _MULTIGRID | _ONE_WAY_SWEEPS
         else:
             defaults = _MULTIGRID
         self._solver = Solver(subject, _KRYLOV | defaults | user, self._shifted)

@@ -27,7 +27,7 @@ class Factorization:
         self._scale = np.sqrt(alpha)
         self._matrix = _assemble(curvature, self._scale)
         options = {"ksp_type": "preonly", "pc_type": "lu", "mat_mumps_icntl_14": 100}
-        options |= factorization_package(curvature.operators.comm.size) | user
+        options |= factorization_package() | user
         self._solver = Solver("the coupled system", options, self._matrix, prefix="coupled_")
 
     def __call__(self, adjoint_defect: Array, state_defect: Array) -> tuple[Array, Array]:

@@ -53,6 +53,7 @@ class Solver:
         """Build the preconditioner, or refresh it after the matrix has changed."""
         with self._configuring():
             self.ksp.setUp()
+            self.ksp.pc.setUp()
             self.ksp.pc.setUpOnBlocks()
 
     @contextmanager

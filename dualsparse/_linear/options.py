@@ -28,7 +28,8 @@ def with_prefix(options: Options, prefix: str) -> Options:
     return {k.removeprefix(prefix): v for k, v in options.items() if k.startswith(prefix)}
 
 
-def factorization_package(ranks: int) -> Options:
+def factorization_package() -> Options:
+    """PETSc's own LU is serial and does not pivot."""
     for package in ("mumps", "superlu_dist"):
         if PETSc.Sys.hasExternalPackage(package):
             return {"pc_factor_mat_solver_type": package}

@@ -4,7 +4,9 @@ import numpy as np
 
 from dualsparse._linear.curvature import Curvature
 from dualsparse._linear.elliptic import EllipticSolver
-from dualsparse._parallel import Array
+from dualsparse._parallel import Array, global_sum
+
+_STALE = 0.5  # the share of changed nodes at which new coarse matrices pay for themselves
 
 
 class Presb:
@@ -21,14 +23,26 @@ class Presb:
     ) -> None:
         ops = self._operators = curvature.operators
         self._state, self._adjoint = state, adjoint
+        self._alpha, self._following, self._is_full = alpha, curvature.following, curvature.is_full
         self._theta = np.zeros_like(ops.Wo)
+        self._shift = None
         if ops.observes_cells and ops.controls_cells:
             lumped = ops.extend(ops.W * curvature.following) / alpha
             np.divide(lumped, ops.Wo, out=self._theta, where=ops.Wo > 0)
             np.sqrt(self._theta, out=self._theta)
-        self._shift = self._theta * ops.Wo if ops.observes_cells and ops.controls_cells else None
+            self._shift = self._theta * ops.Wo
         # The spectrum lies in (0, 1] in this case, so that a bare sweep reduces the error.
         self.contracts = curvature.is_full and ops.everywhere and ops.symmetric
+
+    def suits(self, curvature: Curvature, alpha: float) -> bool:
+        if alpha != self._alpha or curvature.is_full != self._is_full:
+            return False
+        changed, following = global_sum(
+            self._operators.comm,
+            np.count_nonzero(curvature.following != self._following),
+            np.count_nonzero(curvature.following),
+        )
+        return changed <= _STALE * following
 
     def __call__(self, adjoint_defect: Array, state_defect: Array) -> tuple[Array, Array]:
         ops = self._operators

@@ -14,19 +14,29 @@ from dualsparse._linear.presb import Presb
 from dualsparse._parallel import global_sum
 from dualsparse._system import Operators
 
+# Free nodes, by dimension.
+_FACTORIZATION_IS_FASTER = {2: 500, 3: 200}
+_FACTORIZATION_IS_FASTER_IN_GENERAL = {2: 2_000, 3: 500}  # with flow, regions or sensors
+_FACTORIZATION_FITS = {2: 1_000_000, 3: 50_000}
+
 
 class LinearSolvers:
-    def __init__(self, operators: Operators, user: Options) -> None:
+    def __init__(self, operators: Operators, user: Options, as_fallback: bool = False) -> None:
         self.operators, self.user = operators, user
-        self.size = int(global_sum(operators.comm, operators.volumes.size)[0])
-        self.factorizes = self._factorizes()
+        size = global_sum(operators.comm, operators.volumes.size)[0]
+        is_model = operators.everywhere and operators.symmetric
+        limits = _FACTORIZATION_IS_FASTER if is_model else _FACTORIZATION_IS_FASTER_IN_GENERAL
+        if "pc_type" in user:
+            self.factorizes = user["pc_type"] in FACTORIZATIONS
+        else:
+            self.factorizes = as_fallback or size <= limits[operators.dimension]
+        # Whether a factorization should take over if multigrid fails, as it does on strong flow.
+        self.has_fallback = (
+            not (user or self.factorizes) and size <= _FACTORIZATION_FITS[operators.dimension]
+        )
         self._full: CoupledSolver | None = None
         self._latest: CoupledSolver | None = None
-
-    def _factorizes(self) -> bool:
-        if "pc_type" in self.user:
-            return self.user["pc_type"] in FACTORIZATIONS
-        return self.size <= 5000
+        self._presb: Presb | None = None
 
     @cached_property
     def state(self) -> EllipticSolver:
@@ -48,8 +58,8 @@ class LinearSolvers:
         ops = self.operators
         y = self.state.solve(ops.extend(ops.W), accuracy=1e-6)
         observed, controlled = global_sum(ops.comm, y @ (ops.Mo @ y), ops.W.sum())
-        # Krylov iterations grow as the root of the condition number; good multigrid needs under 12.
-        return observed / controlled, max(1.0, (self.state.iterations / 12) ** 2)
+        # Krylov iterations grow as the root of the condition number; good multigrid needs under 15.
+        return observed / controlled, max(1.0, (self.state.iterations / 15) ** 2)
 
     @property
     def gain(self) -> float:
@@ -66,7 +76,6 @@ class LinearSolvers:
         if self._full is None or self._full.alpha != alpha:
             if self._full is not None:
                 self._full.destroy()
-            self._full = None
             self._full = self._coupled(Curvature(self.operators), alpha)
         return self._full
 
@@ -79,20 +88,19 @@ class LinearSolvers:
                 if not global_sum(self.operators.comm, changes)[0]:
                     return latest
             latest.destroy()
-        self._latest = None
         self._latest = self._coupled(curvature, alpha)
         return self._latest
 
     def _coupled(self, curvature: Curvature, alpha: float) -> CoupledSolver:
         user = with_prefix(self.user, "coupled_")
         gain, slack = self._probe
-        preconditioner: Factorization | Presb
         if self.factorizes:
             inherited = {k: v for k, v in self.user.items() if k.startswith(("pc_factor", "mat_"))}
-            preconditioner, slack = Factorization(curvature, alpha, inherited | user), 1.0
-        else:
-            preconditioner = Presb(curvature, alpha, self.state, self.adjoint)
-        return CoupledSolver(curvature, alpha, preconditioner, gain, slack, user)
+            factorization = Factorization(curvature, alpha, inherited | user)
+            return CoupledSolver(curvature, alpha, factorization, gain, 1.0, user)
+        if self._presb is None or not self._presb.suits(curvature, alpha):
+            self._presb = Presb(curvature, alpha, self.state, self.adjoint)
+        return CoupledSolver(curvature, alpha, self._presb, gain, slack, user)
 
     def destroy(self) -> None:
         for name in ("state", "adjoint", "mass", "_full", "_latest"):

@@ -1,4 +1,8 @@
-"""sGS-mABCD for as long as it is the cheaper way to the tolerance."""
+"""sGS-mABCD for as long as it is the cheaper way to the tolerance, and then Newton.
+
+The paper proposes SNCG as the second stage. It helps only while no bound is active, and Newton is
+faster even then (benchmarks/methods.py measures both).
+"""
 
 import math
 
@@ -9,6 +13,8 @@ from dualsparse._parallel import Array
 from dualsparse._system import Point
 
 _FIRST_VERDICT = 6  # iterations
+# What Newton costs, in sGS iterations: to begin, for a digit, and for a level of continuation.
+_NEWTON_START, _NEWTON_DIGIT, _NEWTON_LEVEL = 20, 5, 20
 
 
 class Auto:
@@ -22,23 +28,22 @@ class Auto:
         self._earlier_iterations = 0
 
     def step(self) -> None:
-        if self.name != "newton" and self._iterations_left() > self._newton_cost():
+        if self.name != "newton" and self._is_poor():
             self._earlier_iterations = self.linear_iterations
             self._method = Newton(self._task, self.point)
         self._method.step()
         self._best.append(min(self._best[-1], self.residual))
 
-    def _iterations_left(self) -> float:
-        """At the rate of the latest half of the iterations."""
+    def _is_poor(self) -> bool:
+        """Whether Newton would finish before sGS, going by the latest half of the iterations."""
         done = len(self._best) - 1
         if done < _FIRST_VERDICT:
-            return 0
-        gained = math.log(self._best[done // 2] / self._best[done])
-        needed = math.log(self._best[done] / self._task.tol)
-        return (done - done // 2) * needed / gained if gained else math.inf
-
-    def _newton_cost(self) -> float:
-        return 80 + 30 * continuation_levels(self._task)
+            return False
+        digits_each = math.log10(self._best[done // 2] / self._best[done]) / (done - done // 2)
+        digits_left = math.log10(self._best[done] / self._task.tol)
+        newton = _NEWTON_START + _NEWTON_DIGIT * digits_left
+        newton += _NEWTON_LEVEL * continuation_levels(self._task)
+        return digits_left > digits_each * newton
 
     @property
     def name(self) -> str:

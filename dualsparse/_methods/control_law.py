@@ -11,14 +11,13 @@ import numpy as np
 
 from dualsparse._linear.curvature import DiagonalCurvature, ProjectedCurvature
 from dualsparse._methods.base import Momentum
+from dualsparse._methods.projection import ROUNDING, Projection
 from dualsparse._methods.semismooth import Law, Response
 from dualsparse._parallel import Array, Mask, global_sum
 from dualsparse._profiling import event
-from dualsparse._system import Operators, System, clip, extrapolate
+from dualsparse._system import System, clip, extrapolate
 
-_CHECK_EVERY = 4  # sweeps between reductions
 _MOST_SWEEPS = 2000
-_ROUNDING = 1e-15
 
 
 def control_law(system: System, tol: float, least_norm: float) -> Law:
@@ -30,7 +29,9 @@ def control_law(system: System, tol: float, least_norm: float) -> Law:
     def accuracy(p: Array) -> float:
         return tol * max(ops.norm(system.sparse_control(p)), least_norm)
 
-    return _DualLaw(system, accuracy) if system.is_dual else partial(_nodal, system, accuracy)
+    if system.is_dual:
+        return _DualLaw(system, accuracy)
+    return partial(_nodal, system, Projection(ops), accuracy)
 
 
 def _held(system: System, u: Array) -> Mask:
@@ -46,9 +47,10 @@ def _lumped(system: System, p: Array) -> Response:
 
 
 @event("ControlLaw")
-def _nodal(system: System, accuracy: Callable[[Array], float], p: Array) -> Response:
-    ops, unconstrained = system.operators, p / system.alpha
-    u = _project(ops, unconstrained, system.prox, unconstrained, accuracy(p))
+def _nodal(
+    system: System, project: Projection, accuracy: Callable[[Array], float], p: Array
+) -> Response:
+    ops, u = system.operators, project(p / system.alpha, system.prox, accuracy(p))
     curvature = ProjectedCurvature(ops, _held(system, u), np.zeros(u.size, dtype=bool))
     return Response(u, ops.M @ u, np.zeros_like(p), ops.M @ (p - system.alpha * u), curvature)
 
@@ -63,6 +65,7 @@ class _DualLaw:
     def __init__(self, system: System, accuracy: Callable[[Array], float]) -> None:
         self._system, self._accuracy = system, accuracy
         self._lower, self._upper = system.alpha * system.lower, system.alpha * system.upper
+        self._first_w, self._first_lam, self._w = (Projection(system.operators) for _ in range(3))
         self._mended = np.zeros_like(system.beta)  # what the ascent added to λ last time
         # The ascent can be slow, and is wasted while p is far off: its allowance grows with use.
         self._allowance = 40
@@ -71,10 +74,12 @@ class _DualLaw:
     def __call__(self, p: Array) -> Response:
         system, ops = self._system, self._system.operators
         lowest, highest = system.lambda_box
-        accuracy = max(system.alpha * self._accuracy(p), 10 * _ROUNDING * ops.norm(p))
-        w = self._onto(p, lowest + self._lower, highest + self._upper, p, accuracy)
-        first = self._onto(w, lowest, highest, w, accuracy)
-        lam, w = self._ascend(p, clip(first + self._mended, lowest, highest), w, accuracy)
+        accuracy = max(system.alpha * self._accuracy(p), 10 * ROUNDING * ops.norm(p))
+        w = self._first_w(p, self._shifted_bounds(lowest, highest), accuracy)
+        lam = first = self._first_lam(w, partial(clip, lower=lowest, upper=highest), accuracy)
+        if ops.norm(self._shifted_bounds(lam, lam)(w) - w) > accuracy:
+            lam = self._ascend(p, clip(first + self._mended, lowest, highest), accuracy)
+            w = self._w(p, self._shifted_bounds(lam, lam), accuracy)
         self._mended = lam - first
 
         at_lower, at_upper = w <= lam + self._lower, w >= lam + self._upper
@@ -84,15 +89,14 @@ class _DualLaw:
         m = (ops.M @ (p - w)) * held
         return Response(u, ops.M @ u, lam, m, ProjectedCurvature(ops, held, silent))
 
-    def _onto(self, x: Array, lower: Array, upper: Array, start: Array, accuracy: float) -> Array:
-        box = partial(clip, lower=lower, upper=upper)
-        return _project(self._system.operators, x, box, start, accuracy)
+    def _shifted_bounds(self, below: Array, above: Array) -> Callable[[Array], Array]:
+        return partial(clip, lower=below + self._lower, upper=above + self._upper)
 
-    def _ascend(self, p: Array, lam: Array, w: Array, accuracy: float) -> tuple[Array, Array]:
+    def _ascend(self, p: Array, lam: Array, accuracy: float) -> Array:
         ops, momentum = self._system.operators, Momentum()
         ahead, inner_accuracy = lam, accuracy
         for _ in range(self._allowance):
-            w = self._onto(p, ahead + self._lower, ahead + self._upper, w, inner_accuracy)
+            w = self._w(p, self._shifted_bounds(ahead, ahead), inner_accuracy)
             previous = lam
             lam = clip(ahead + (ops.M @ (w - ahead)) / ops.W, *self._system.lambda_box)
             step = ops.W * (ahead - lam)
@@ -103,24 +107,4 @@ class _DualLaw:
             ahead = extrapolate(lam, previous, momentum.weight(restart=uphill > 0))
         else:
             self._allowance = min(self._allowance * 3 // 2, _MOST_SWEEPS)
-        return lam, self._onto(p, lam + self._lower, lam + self._upper, w, accuracy)
-
-
-def _project(
-    ops: Operators, target: Array, prox: Callable[[Array], Array], start: Array, accuracy: float
-) -> Array:
-    """Minimise ½‖x − target‖²_M plus a nodewise term, by Nesterov's method."""
-    momentum = (math.sqrt(ops.gamma) - 1) / (math.sqrt(ops.gamma) + 1)
-    ahead = x = prox(start)
-    for sweep in range(_MOST_SWEEPS):
-        trial = ops.M @ (target - ahead)
-        trial /= ops.W
-        trial += ahead
-        previous, x = x, prox(trial)
-        if sweep % _CHECK_EVERY == 0:
-            step = x - ahead
-            moved, size = global_sum(ops.comm, step @ (ops.W * step), trial @ (ops.W * trial))
-            if moved <= max(accuracy / ops.gamma, _ROUNDING * math.sqrt(size)) ** 2:
-                break
-        ahead = extrapolate(x, previous, momentum)
-    return x
+        return lam

@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from types import TracebackType
 from typing import Any, Self
 
@@ -171,8 +172,8 @@ class Problem:
         It is the largest |p| of the uncontrolled problem over the control nodes, counting only the
         signs that the bounds allow.
         """
-        with self._workspace.solvers(petsc_options) as solvers:
-            return threshold(self._system, self._workspace.uncontrolled(self._system, solvers).p)
+        uncontrolled = partial(self._workspace.uncontrolled, self._system)
+        return threshold(self._system, self._workspace.with_solvers(petsc_options, uncontrolled).p)
 
     def close(self) -> None:
         """Free the PETSc objects, which are shared with the problems made by `replace`.

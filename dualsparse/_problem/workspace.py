@@ -1,7 +1,6 @@
 """What related problems keep between solves."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -29,8 +28,10 @@ class Workspace:
         if self._closed:
             raise InputError("the problem has been closed, itself or one related by replace()")
 
-    @contextmanager
-    def solvers(self, petsc_options: Mapping[str, Any] | None) -> Iterator[LinearSolvers]:
+    def with_solvers[T](
+        self, petsc_options: Mapping[str, Any] | None, task: Callable[[LinearSolvers], T]
+    ) -> T:
+        """Run a task, and once more on a factorization if our own choice of multigrid fails."""
         self.require_open()
         setup = self.setup
         with all_or_none(setup.nodes.comm):
@@ -39,12 +40,18 @@ class Workspace:
             self._drop_solvers()
             self._solvers = LinearSolvers(setup.operators, options)
         try:
-            yield self._solvers
-        except (LinearSolveError, InputError) as error:
+            return task(self._solvers)
+        except InputError:
             self._drop_solvers()
-            if isinstance(error, LinearSolveError):
-                require_anchored_parts(setup.nodes, setup.free, setup.operators.A)
             raise
+        except LinearSolveError:
+            has_fallback = self._solvers.has_fallback
+            self._drop_solvers()
+            require_anchored_parts(setup.nodes, setup.free, setup.operators.A)
+            if not has_fallback:
+                raise
+        self._solvers = LinearSolvers(setup.operators, options, as_fallback=True)
+        return self.with_solvers(petsc_options, task)
 
     def uncontrolled(self, system: System, solvers: LinearSolvers) -> Point:
         """The state and the adjoint of u = 0."""

@@ -1,0 +1,82 @@
+"""The choice of linear solver, the user's say in it, and its failures."""
+
+from petsc4py import PETSc
+
+import pytest
+import ufl
+from reference_cases import OPTIMA, arguments, reference_problem, unit_space
+
+import dualsparse
+
+pytestmark = pytest.mark.three_ranks
+
+
+def preconditioner(problem, **options):
+    dualsparse.solve(problem, "sgs", 1e-2, **options)
+    return problem._workspace._solvers.state._solver.ksp.pc.getType()
+
+
+def test_the_choice_is_automatic_and_can_be_overridden():
+    small, large = reference_problem("A", n=16), reference_problem("C", n=20)
+    assert (preconditioner(small), preconditioner(large)) == ("lu", "gamg")
+    assert preconditioner(small, petsc_options={"pc_type": "gamg"}) == "gamg"
+    assert preconditioner(small, petsc_options={"pc_type": "cholesky"}) == "cholesky"
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-2},
+        {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "superlu_dist"},
+        {"ksp_type": "cg", "pc_type": "jacobi"},
+        {"pc_type": "gamg", "mg_levels_ksp_type": "chebyshev", "coupled_ksp_type": "bcgs"},
+    ],
+)
+@pytest.mark.parametrize("method", ["sgs", "newton"])
+def test_other_solvers_give_the_same_answer(method, options):
+    solution = dualsparse.solve(reference_problem("A"), method, 1e-8, petsc_options=options)
+    assert solution.objective == pytest.approx(OPTIMA["A", "dual"][0], rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"ksp_max_it": 2}, "for the state failed .DIVERGED"),
+        ({"ksp_type": "preonly"}, "for the state failed .relative residual"),
+        ({"coupled_ksp_max_it": 1}, "for the coupled system failed .DIVERGED"),
+        ({"coupled_ksp_type": "preonly"}, "for the coupled system failed"),
+    ],
+)
+@pytest.mark.parametrize("method", ["sgs", "newton"])
+def test_a_failed_inner_solve_is_an_error(method, options, message):
+    problem = reference_problem("A")
+    options = {"pc_type": "gamg"} | options
+    with pytest.raises(dualsparse.ConvergenceError, match=message):
+        dualsparse.solve(problem, method, petsc_options=options, raise_on_failure=False)
+    assert dualsparse.solve(problem).converged
+
+
+def test_the_options_database_is_read_and_left_as_it_was():
+    database = PETSc.Options()
+    given = {"dualsparse_pc_type": "gamg", "dualsparse_pc_gamg_repartition": None, "pc_type": "ilu"}
+    for name, value in given.items():
+        database[name] = value
+    before = database.getAll()
+    try:
+        problem = reference_problem("A", n=16)
+        assert preconditioner(problem) == "gamg"
+        assert preconditioner(problem, petsc_options={"pc_type": "lu"}) == "lu"
+        assert database.getAll() == before
+    finally:
+        for name in given:
+            del database[name]
+
+
+def test_a_factorization_takes_over_when_multigrid_fails_on_strong_flow():
+    V = unit_space(64)
+    y, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    operator = (1e-4 * ufl.inner(ufl.grad(y), ufl.grad(v)) + y.dx(0) * v) * ufl.dx
+    problem = dualsparse.Problem(V, operator=operator, **arguments("A", V))
+    assert preconditioner(problem) == "lu"
+    with pytest.raises(dualsparse.ConvergenceError, match="stabilised"):
+        dualsparse.solve(problem, petsc_options={"pc_type": "gamg"})

@@ -1,0 +1,44 @@
+"""Runs that are killed, interrupted or repeated, under mpirun."""
+
+import re
+import signal
+import sys
+
+import pytest
+from launch import ROOT, finish, run, start
+from reference_cases import OPTIMA, reference_problem
+
+import dualsparse
+
+PROGRAMS = ROOT / "tests" / "programs"
+
+
+def assert_resumes(file, ranks):
+    done = dualsparse.load(file, reference_problem("B")).iterations
+    output = run(ranks, PROGRAMS / "checkpointed.py", file)
+    assert int(re.search(r"iteration +(\d+)", output)[1]) == done + 1
+    objectives = [float(number) for number in re.findall(r"ended converged (\S+)", output)]
+    assert objectives == pytest.approx([OPTIMA["B", "dual"][0]] * ranks, rel=1e-7)
+
+
+def test_a_run_killed_in_mid_write_resumes_on_other_ranks(tmp_path):
+    process = start(3, PROGRAMS / "checkpointed.py", tmp_path / "run", "mid-write")
+    assert "ended" not in finish(process)
+    assert len(list(tmp_path.iterdir())) == 2  # the checkpoint, and the torn one beside it
+    assert dualsparse.load(tmp_path / "run", reference_problem("B")).iterations == 9
+    assert_resumes(tmp_path / "run", 2)
+    assert len(list(tmp_path.iterdir())) == 1
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_a_signal_to_mpirun_stops_the_ranks_together(number, tmp_path):
+    process = start(2, PROGRAMS / "checkpointed.py", tmp_path / "run", "slow")
+    next(line for line in process.stdout if "iteration" in line)
+    process.send_signal(number)
+    assert finish(process).count("ended interrupted") == 2
+    assert_resumes(tmp_path / "run", 1)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_a_thousand_problems_leave_nothing_behind():
+    assert run(2, PROGRAMS / "many_problems.py", timeout=400).count("grew by") == 2
