@@ -1,0 +1,40 @@
+"""Accelerated proximal gradient (FISTA) in the metric W, with adaptive step and restart."""
+
+import math
+from contextlib import closing
+
+import numpy as np
+
+from dualsparse._system import System, extrapolate
+from peers.race import Race
+from peers.tracking import Tracking
+
+_REDUCTION = 0.7  # about one cycle a solve; tighter solves save few iterations
+# The step follows the curvature met along the way, which on the free nodes is far below the
+# Lipschitz constant. That saves two thirds of the iterations at α = 1e-5, and more below.
+_DECAY, _MARGIN = 0.85, 2.0
+
+
+def run(system: System, race: Race, factorize: bool = False) -> None:
+    ops, alpha = system.operators, system.alpha
+    with closing(Tracking(system, _REDUCTION, factorize)) as tracking:
+        curvature = lipschitz = tracking.lipschitz_constant()
+        u = ahead = np.zeros_like(ops.W)
+        y, p = tracking.state_and_adjoint(ahead, tracking.zero(), tracking.zero())
+        t = 1.0
+        while True:
+            # The α term is in the proximal map, where it does not shorten the step.
+            total = curvature + alpha
+            new = system.prox((curvature * ahead + ops.restrict(p)) / total, alpha / total)
+            if race.is_over(new):
+                return
+            if (ahead - new) @ (ops.W * (new - u)) > 0:
+                t = 1.0
+            t, earlier_t = (1 + math.sqrt(1 + 4 * t * t)) / 2, t
+            u, behind, ahead = new, ahead, extrapolate(new, u, (earlier_t - 1) / t)
+
+            earlier_y = y
+            y, p = tracking.state_and_adjoint(ahead, y, p)
+            dy, du = y - earlier_y, ahead - behind
+            seen = dy @ (ops.Wo * dy) / max(du @ (ops.W * du), np.finfo(float).tiny)
+            curvature = min(lipschitz, max(_DECAY * curvature, _MARGIN * seen))
