@@ -53,8 +53,8 @@ def our_seconds(case: Case, optimum: Array, error: float) -> float:
     while tol > REFERENCE_TOLERANCE:
         with case.problem() as problem:
             control, seconds = timed_solve(problem, tol)
-            if relative_error(control, optimum, problem._system.operators.W) <= error:
-                return seconds
+        if relative_error(control, optimum, problem._system.operators.W) <= error:
+            return seconds
         tol /= 3
     raise RuntimeError(f"no tolerance reaches an error of {error:g} in {case}")
 
@@ -99,9 +99,9 @@ def main() -> None:
         parser.error("the peers run on one rank")
 
     sizes = {size: cells for size, cells in CELLS.items() if arguments.size in (None, size)}
-    header = ["", "nodes", "α", "error", "dualsparse (s)", *(f"{name} (×)" for name in PEERS)]
+    header = ["", "nodes", "α", "error", "dualsparse (s)", *PEERS]
     for size, cells in (QUICK_CELLS if arguments.quick else sizes).items():
-        print(f"Peers on {size} meshes, as multiples of dualsparse's time:\n")
+        print(f"\n### Peers on {size} meshes, as multiples of dualsparse's time\n")
         print_row(header)
         print_row(["---"] + ["---:"] * (len(header) - 1))
         for dim, n in cells.items():

@@ -20,19 +20,15 @@ def threshold(system: System, p: Array) -> float:
     return global_max(ops.comm, np.maximum(p * may_rise, -p * may_fall))
 
 
-def zero_optimum(system: System, uncontrolled: Point) -> Point | None:
-    """The dual solution if u = 0 is optimal, and None if not."""
-    ops, p = system.operators, uncontrolled.p
-    lam = clip(ops.restrict(p), *system.lambda_box)
-
-    def multiplier(shrink: float) -> Array:
-        shrunk = ops.restrict(p) * shrink
-        return ops.M @ (shrunk - clip(shrunk, *system.lambda_box))
-
-    u = system.prox(multiplier(1 - _SLACK) / (system.alpha * ops.W))
-    if global_sum(ops.comm, np.count_nonzero(u))[0]:
+def zero_optimum(system: System, uncontrolled: Point, slack: float = _SLACK) -> Point | None:
+    """The dual solution if u = 0 is optimal, give or take that share of the adjoint."""
+    ops = system.operators
+    p = ops.restrict(uncontrolled.p) * (1 - slack)
+    lam = clip(p, *system.lambda_box)
+    m = ops.M @ (p - lam)
+    if global_sum(ops.comm, np.count_nonzero(system.prox(m / (system.alpha * ops.W))))[0]:
         return None
-    return Point(uncontrolled.y, p, lam, multiplier(1))
+    return Point(uncontrolled.y, uncontrolled.p, lam, m)
 
 
 def least_norm(system: System, uncontrolled: Point, gain: float) -> float:

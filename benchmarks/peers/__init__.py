@@ -2,9 +2,10 @@
 
 from functools import partial
 
-from peers import admm, interior_point, operator_splitting, proximal_gradient, quasi_newton
+from peers import admm, bare, interior_point, operator_splitting, proximal_gradient, quasi_newton
 
 MULTIGRID_PEERS = {
+    "dualsparse, bare": bare.run,
     "TAO": quasi_newton.run,
     "APG": proximal_gradient.run,
     "ADMM": admm.run,

@@ -47,23 +47,10 @@ class Run:
 
     def solve(self, solvers: LinearSolvers) -> Solution:
         self._solvers = solvers
-        system, settings = self._problem._system, self._settings
         with deferred_signals() as signals:
-            uncontrolled = self._problem._workspace.uncontrolled(system, self._solvers)
-            if (zero := zero_optimum(system, uncontrolled)) is not None:
-                solution = self._solution(certify_zero(system, zero), zero, 0.0, "converged")
-            else:
-                floor = least_norm(system, uncontrolled, self._solvers.gain)
-                task = Task(
-                    system,
-                    self._solvers,
-                    uncontrolled,
-                    floor,
-                    settings.tol,
-                    settings.restart,
-                    settings.inexact,
-                )
-                method = METHODS[settings.method](task, self._start)
+            solution = self._zero_solution()
+            if solution is None:
+                method = METHODS[self._settings.method](self._task(), self._start)
                 solution = self._snapshot(method, self._iterate(method, signals))
             self._save(solution)
             if solution.status == "interrupted":
@@ -71,6 +58,29 @@ class Run:
             elif late := self._comm.allreduce(max(signals, default=0), op=MPI.MAX):
                 signals[:] = [late]
         return solution
+
+    def _uncontrolled(self, rough: bool) -> Point:
+        return self._problem._workspace.uncontrolled(self._problem._system, self._solvers, rough)
+
+    def _zero_solution(self) -> Solution | None:
+        system = self._problem._system
+        # Most problems are so far from it that a rough adjoint tells.
+        if zero_optimum(system, self._uncontrolled(rough=True), slack=0.2) is None:
+            return None
+        if (zero := zero_optimum(system, self._uncontrolled(rough=False))) is None:
+            return None
+        return self._solution(certify_zero(system, zero), zero, 0.0, "converged")
+
+    def _task(self) -> Task:
+        system, settings, start = (
+            self._problem._system,
+            self._settings,
+            self._uncontrolled(rough=True),
+        )
+        floor = least_norm(system, start, self._solvers.gain)
+        return Task(
+            system, self._solvers, start, floor, settings.tol, settings.restart, settings.inexact
+        )
 
     def _iterate(self, method: Method, signals: list[int]) -> str:
         settings = self._settings

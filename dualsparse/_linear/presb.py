@@ -6,6 +6,7 @@ from dualsparse._linear.curvature import Curvature
 from dualsparse._linear.elliptic import EllipticSolver
 from dualsparse._parallel import Array, global_sum
 
+_WEAK_COUPLING = 20  # gain/α up to which Θ = 0 serves Newton, and saves new coarse matrices
 _STALE = 0.5  # the share of changed nodes at which new coarse matrices pay for themselves
 
 
@@ -19,14 +20,21 @@ class Presb:
     is_exact = False
 
     def __init__(
-        self, curvature: Curvature, alpha: float, state: EllipticSolver, adjoint: EllipticSolver
+        self,
+        curvature: Curvature,
+        alpha: float,
+        gain: float,
+        state: EllipticSolver,
+        adjoint: EllipticSolver,
     ) -> None:
         ops = self._operators = curvature.operators
         self._state, self._adjoint = state, adjoint
-        self._alpha, self._following, self._is_full = alpha, curvature.following, curvature.is_full
+        self._alpha, self._is_full = alpha, curvature.is_full
+        self._following = curvature.following
         self._theta = np.zeros_like(ops.Wo)
         self._shift = None
-        if ops.observes_cells and ops.controls_cells:
+        is_strong = curvature.is_full or gain / alpha > _WEAK_COUPLING
+        if is_strong and ops.observes_cells and ops.controls_cells:
             lumped = ops.extend(ops.W * curvature.following) / alpha
             np.divide(lumped, ops.Wo, out=self._theta, where=ops.Wo > 0)
             np.sqrt(self._theta, out=self._theta)

@@ -99,7 +99,7 @@ class LinearSolvers:
             factorization = Factorization(curvature, alpha, inherited | user)
             return CoupledSolver(curvature, alpha, factorization, gain, 1.0, user)
         if self._presb is None or not self._presb.suits(curvature, alpha):
-            self._presb = Presb(curvature, alpha, self.state, self.adjoint)
+            self._presb = Presb(curvature, alpha, gain, self.state, self.adjoint)
         return CoupledSolver(curvature, alpha, self._presb, gain, slack, user)
 
     def destroy(self) -> None:

@@ -8,8 +8,6 @@ from functools import partial
 from types import TracebackType
 from typing import Any, Self
 
-from petsc4py import PETSc
-
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -22,7 +20,7 @@ from dualsparse._problem.nodes import Nodes
 from dualsparse._problem.regions import Region
 from dualsparse._problem.sensors import Sensors
 from dualsparse._problem.setup import SetUp
-from dualsparse._problem.workspace import Workspace
+from dualsparse._problem.workspace import Workspace, free_abandoned_problems
 from dualsparse._profiling import event, single_threaded_blas
 from dualsparse._system import System
 from dualsparse._zero_control import threshold
@@ -77,14 +75,15 @@ class Problem:
     ) -> None:
         checks.check_space(V)
         nodes = Nodes(V)
-        PETSc.garbage_cleanup(nodes.comm)  # frees the problems that were dropped unclosed
-        if operator is None:
-            y, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-            operator = ufl.inner(ufl.grad(y), ufl.grad(v)) * ufl.dx
+        free_abandoned_problems(nodes.comm)
         with all_or_none(nodes.comm):
             alpha = checks.positive_number(alpha, "alpha")
             checks.check_choice(discretization, "discretization", DISCRETIZATIONS)
-            checks.check_form(V, operator, "operator", arity=2)
+            if operator is None:
+                y, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+                operator = ufl.inner(ufl.grad(y), ufl.grad(v)) * ufl.dx
+            else:
+                checks.check_form(V, operator, "operator", arity=2)
             checks.check_conditions(V, [] if bcs is None else bcs)
         control = Region(nodes, control_on, "control_on")
         nodal_beta = _nodal_beta(control, beta)

@@ -1,11 +1,17 @@
 """What related problems keep between solves."""
 
+import gc
+import itertools
 from collections.abc import Callable, Mapping
 from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
 
 import numpy as np
 
 from dualsparse._errors import InputError
+from dualsparse._linear.elliptic import ACCURACY
 from dualsparse._linear.ksp import LinearSolveError
 from dualsparse._linear.options import user_options
 from dualsparse._linear.solvers import LinearSolvers
@@ -14,6 +20,21 @@ from dualsparse._problem.setup import SetUp
 from dualsparse._problem.singularity import require_anchored_parts
 from dualsparse._system import Point, System
 
+_problems_built = itertools.count(1)
+_COLLECT_EVERY = 20
+_ROUGH = 1e-3
+
+
+def free_abandoned_problems(comm: MPI.Comm) -> None:
+    """Free what problems that were dropped unclosed have left behind.
+
+    Compiling a form ties its mesh into a reference cycle. A mesh holds several of MPI's 2,048
+    communicators, and Python's collector, left alone, comes too seldom for that.
+    """
+    if next(_problems_built) % _COLLECT_EVERY == 0:
+        gc.collect()
+    PETSc.garbage_cleanup(comm)
+
 
 class Workspace:
     """Owns the matrices, the latest linear solvers and the latest uncontrolled state."""
@@ -21,7 +42,7 @@ class Workspace:
     def __init__(self, setup: SetUp) -> None:
         self.setup = setup
         self._solvers: LinearSolvers | None = None
-        self._uncontrolled: tuple[System, Point] | None = None
+        self._uncontrolled: tuple[System, Point, bool] | None = None
         self._closed = False
 
     def require_open(self) -> None:
@@ -53,16 +74,18 @@ class Workspace:
         self._solvers = LinearSolvers(setup.operators, options, as_fallback=True)
         return self.with_solvers(petsc_options, task)
 
-    def uncontrolled(self, system: System, solvers: LinearSolvers) -> Point:
-        """The state and the adjoint of u = 0."""
+    def uncontrolled(self, system: System, solvers: LinearSolvers, rough: bool = False) -> Point:
+        """The state and the adjoint of u = 0. A `rough` adjoint has only a few digits."""
         if self._uncontrolled is not None:
-            known, point = self._uncontrolled
-            if known.f is system.f and known.g is system.g:
+            known, point, is_rough = self._uncontrolled
+            if known.f is system.f and known.g is system.g and (rough or not is_rough):
                 return point
+        rough = rough and not solvers.factorizes
         y = solvers.state.solve(system.f)
-        p = solvers.adjoint.solve(system.g - system.operators.Mo @ y)
+        load = system.g - system.operators.Mo @ y
+        p = solvers.adjoint.solve(load, accuracy=_ROUGH if rough else ACCURACY)
         zero = np.zeros_like(system.beta)
-        self._uncontrolled = system, Point(y, p, zero, zero)
+        self._uncontrolled = system, Point(y, p, zero, zero), rough
         return self._uncontrolled[1]
 
     def _drop_solvers(self) -> None:

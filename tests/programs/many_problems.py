@@ -13,7 +13,7 @@ def resident_megabytes():
     return int(Path("/proc/self/statm").read_text().split()[1]) * 4096 / 1e6
 
 
-gc.disable()  # nothing may depend on the collector, which runs at other times on each rank
+gc.disable()  # the worst case of a collector that comes seldom
 options = PETSc.Options().getAll()
 for index in range(1000):
     if index == 200:

@@ -1,0 +1,106 @@
+"""The price of an optimal control in forward solves: time, memory, growth and speed-up."""
+
+import ctypes
+import gc
+from functools import partial
+
+from mpi4py import MPI  # noqa: F401  (before DOLFINx)
+
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem.petsc import LinearProblem
+from harness import (
+    QUICK,
+    heading,
+    megabytes,
+    mesh_name,
+    on_ranks,
+    reset_peak_memory,
+    row,
+    serve,
+    timed,
+    waves,
+)
+
+import dualsparse
+
+OURS = {"sgs": "dual", "newton": "lumped"}
+
+
+def measure(n: int, dim: int, repeats: int) -> dict[str, dict[str, float]]:
+    """For each solver, the best time and the peak of resident memory, on one mesh."""
+
+    def forward(V: fem.FunctionSpace, data: dict) -> int:
+        facets = mesh.exterior_facet_indices(V.mesh.topology)
+        y, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        problem = LinearProblem(
+            ufl.inner(ufl.grad(y), ufl.grad(v)) * ufl.dx,
+            data["target"] * v * ufl.dx,
+            bcs=[fem.dirichletbc(0.0, fem.locate_dofs_topological(V, dim - 1, facets), V)],
+            petsc_options_prefix="forward_",
+            petsc_options={"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8},
+        )
+        problem.solve()
+        assert problem.solver.getConvergedReason() > 0
+        return problem.solver.getIterationNumber()
+
+    def control(method: str, V: fem.FunctionSpace, data: dict) -> int:
+        with dualsparse.Problem(V, discretization=OURS[method], **data) as problem:
+            return dualsparse.solve(problem, method, tol=1e-6).iterations
+
+    solvers = {"forward": forward} | {method: partial(control, method) for method in OURS}
+    for solver in solvers.values():
+        solver(*waves(8, dim))  # compiles the forms
+    V, data = waves(n, dim)
+    results: dict[str, dict[str, float]] = {}
+    for _ in range(repeats):
+        for name, solver in solvers.items():
+            gc.collect()
+            ctypes.CDLL(None).malloc_trim(0)  # so that no run inherits another's freed memory
+            reset_peak_memory()
+            before = megabytes("VmRSS")
+            seconds, iterations = timed(partial(solver, V, data))
+            if name not in results or seconds < results[name]["seconds"]:
+                peak = megabytes("VmHWM")
+                results[name] = dict(
+                    seconds=seconds, iterations=iterations, peak=peak, before=before
+                )
+    return results
+
+
+def main() -> None:
+    small, middle, large, small_2d, large_2d = (
+        (8, 10, 12, 16, 32) if QUICK else (46, 64, 100, 316, 1000)
+    )
+    meshes = [(small, 3), (middle, 3), (large, 3), (small_2d, 2), (large_2d, 2)]
+    runs = {(n, dim): on_ranks(1, __file__, n, dim, 1 if QUICK else 2) for n, dim in meshes}
+    names = [f"`{method}`, `{discretization}`" for method, discretization in OURS.items()]
+
+    heading("Time in forward solves (iterations)", "mesh", "forward solve", *names)
+    for key, run in runs.items():
+        unit = run["forward"]["seconds"]
+        ours = (f"{run[m]['seconds'] / unit:.1f} ({run[m]['iterations']})" for m in OURS)
+        row(mesh_name(*key), f"{unit:.2f} s", *ours)
+
+    heading("Peak memory over the forward solve's", "mesh", "mesh alone", "forward solve", *names)
+    for key in meshes[1:3]:
+        run = runs[key]
+        before, unit = run["forward"]["before"], run["forward"]["peak"]
+        ours = (f"{run[m]['peak'] / unit:.2f}" for m in OURS)
+        row(mesh_name(*key), f"{before:.0f} MB", f"{unit:.0f} MB", *ours)
+
+    heading("Growth and speed-up", "ratio", "forward solve", *names)
+    for coarse, fine in (meshes[0], meshes[2]), (meshes[3], meshes[4]):
+        nodes = ((fine[0] + 1) / (coarse[0] + 1)) ** fine[1]
+        growth = (runs[fine][k]["seconds"] / runs[coarse][k]["seconds"] / nodes for k in runs[fine])
+        row(
+            f"time per node, {mesh_name(*fine)} over {mesh_name(*coarse)}",
+            *(f"{g:.2f}" for g in growth),
+        )
+    one, two = runs[middle, 3], on_ranks(2, __file__, middle, 3, 1 if QUICK else 2)
+    speed_ups = (f"{one[name]['seconds'] / two[name]['seconds']:.2f}" for name in one)
+    row(f"speed of 2 ranks over 1, {mesh_name(middle, 3)}", *speed_ups)
+
+
+if __name__ == "__main__":
+    serve(measure, main)
