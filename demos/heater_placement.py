@@ -43,7 +43,7 @@ def face_at(domain: mesh.Mesh, height: float) -> ufl.Measure:
 
 
 def hot_plate(size: int, discretization: str = "lumped") -> dualsparse.Problem:
-    """With "lumped", the watts that `actuators()` reports are exactly those that heat the plate."""
+    """The heaters are a few cells wide, and with "lumped" their outlines are still exact."""
     layers = 3 * max(1, round(size / 20))  # so that no cell holds both materials
     cells = [size, max(1, round(size * WIDTH / LENGTH)), layers]
     corners = [np.zeros(3), np.array([LENGTH, WIDTH, HEIGHT])]

@@ -85,7 +85,7 @@ def measure(size: int, seed: int) -> np.ndarray:
 def inverse_problem(
     size: int, readings: np.ndarray, discretization: str = "lumped"
 ) -> dualsparse.Problem:
-    """With "lumped", the rates that `actuators()` reports are exactly those that fit the data."""
+    """The sources are a few cells wide, and with "lumped" their outlines are still exact."""
     V, operator, bcs = river(size)
     return dualsparse.Problem(
         V,

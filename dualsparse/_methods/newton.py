@@ -13,7 +13,7 @@ from dualsparse._methods.semismooth import NewtonSteps
 from dualsparse._parallel import Array, global_sum
 from dualsparse._system import Point
 
-_EASY = 1000  # gain/α up to which Newton needs no continuation
+_EASY = 3000  # gain/α up to which Newton needs no continuation
 _STRIDE = 5  # the factor between one α and the next
 _ROUGH_TOL = 1e-3  # stands in for tol on the way down
 

@@ -13,7 +13,7 @@ from dualsparse._linear.solvers import LinearSolvers
 from dualsparse._parallel import Array, global_sum
 from dualsparse._system import System
 
-_FORCING = 0.05  # the error allowed in a direction, as a share of it
+_FORCING = 0.1  # the error allowed in a direction, as a share of it
 _FLAT = 0.1  # a step is long enough when the slope has fallen to this share
 _MOST_TRIALS = 20
 
