@@ -184,3 +184,18 @@ def test_more_ranks_than_cells(cell, path, discretization):
 
     all_fixed = dualsparse.solve(dualsparse.Problem(V, **data), petsc_options=PATHS[path])
     assert (largest(all_fixed.control), all_fixed.objective) == (0, pytest.approx(0.5))
+
+
+@pytest.mark.parametrize("discretization", ["dual", "lumped"])
+def test_tol_holds_on_multigrid_with_an_insulating_inclusion(discretization):
+    V = unit_space(24)
+    k = interpolant(
+        fem.functionspace(V.mesh, ("DG", 0)),
+        lambda x: np.where((np.abs(x[:2] - 0.4) < 0.2).all(axis=0), 1e-3, 1),
+    )
+    operator = k * ufl.inner(ufl.grad(ufl.TrialFunction(V)), ufl.grad(ufl.TestFunction(V))) * ufl.dx
+    data = arguments("B", V) | {"operator": operator, "discretization": discretization}
+    problem = dualsparse.Problem(V, **data)
+    best = dualsparse.solve(problem, "newton", 1e-9, petsc_options=PATHS["factorization"]).control
+    solution = dualsparse.solve(problem, petsc_options=PATHS["multigrid"])
+    assert distance(V, solution.control, best) <= 1e-5 * distance(V, best)

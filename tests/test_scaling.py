@@ -44,3 +44,13 @@ def test_multigrid_work_hardly_grows_beyond_the_model_problem(kind):
         return np.array([len(history), sum(entry.linear_iterations for entry in history)])
 
     assert (work(24) / work(12) < [1.5, 2]).all()
+
+
+@pytest.mark.parametrize(("case", "n"), [("A", 8), ("A", 16), ("C", 8)])
+def test_newton_on_multigrid_copes_with_a_coarse_mesh_at_tiny_alpha(case, n):
+    problem = reference_problem(case, n=n, alpha=1e-9)
+    first, second = (
+        dualsparse.solve(problem, "newton", max_iterations=150, petsc_options=options).objective
+        for options in PATHS.values()
+    )
+    assert first == pytest.approx(second, rel=1e-6)

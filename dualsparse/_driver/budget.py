@@ -68,7 +68,7 @@ def fit_budget(
         budget = ", ".join(f"{name}={limit}" for name, limit in limits.items() if limit is not None)
         raise InputError(
             f"no beta meets the budget ({budget}) with a control other than zero; the search went "
-            f"down from beta = {top:.3g}. Widen the budget, or check the target and the bounds"
+            f"down from beta = {abs(top):.3g}. Widen the budget, or check the target and the bounds"
         )
     beta, solution = found
     if not refit:

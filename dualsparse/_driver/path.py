@@ -5,6 +5,9 @@ from collections.abc import Iterable, Iterator
 from numbers import Real
 from typing import Any
 
+import numpy as np
+import ufl
+
 from dualsparse._driver.settings import check_problem
 from dualsparse._driver.solve import solve
 from dualsparse._errors import InputError
@@ -24,7 +27,7 @@ def path(problem: Problem, betas: Iterable[Field], **options: Any) -> Iterator[S
     except `checkpoint`.
     """
     walker = PathWalker(problem, options)
-    if not isinstance(betas, Iterable) or isinstance(betas, str):
+    if not np.iterable(betas) or isinstance(betas, str | ufl.core.expr.Expr):
         raise InputError(f"betas must be a sequence of values of beta, not {betas!r}")
     return walker.walk(betas)
 

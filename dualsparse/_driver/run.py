@@ -13,6 +13,7 @@ from dualsparse._driver.progress import Progress
 from dualsparse._driver.settings import METHODS, Settings
 from dualsparse._driver.signals import deferred_signals
 from dualsparse._errors import InputError
+from dualsparse._linear.ksp import LinearSolveError
 from dualsparse._linear.solvers import LinearSolvers
 from dualsparse._methods.base import Method, Task
 from dualsparse._parallel import all_or_none
@@ -94,6 +95,8 @@ class Run:
                 if method.residual < best:
                     best, best_step = method.residual, step
                 elif step - best_step > method.patience * (1 if best < _NEAR_ROUNDING else 20):
+                    if best >= _NEAR_ROUNDING and self._solvers.has_fallback:
+                        raise LinearSolveError("the coupled system", "its steps lead nowhere")
                     return "stalled"
                 with event("Iteration"):
                     method.step()
@@ -161,7 +164,7 @@ class Run:
         report = Report(
             alpha=problem.alpha,
             discretization=problem.discretization,
-            tol=float(self._settings.tol),
+            tol=self._settings.tol,
             status=status,
             residual=float(residual),
             objective=float(certificate.objective),

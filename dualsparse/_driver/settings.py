@@ -1,9 +1,9 @@
 """The options of a solve, checked."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Self
 
 from dualsparse._errors import InputError
 from dualsparse._methods.auto import Auto
@@ -38,10 +38,9 @@ class Settings:
     restart: bool
     inexact: bool
 
-    def check(self) -> None:
+    def checked(self) -> Self:
         """Does not communicate."""
         check_choice(self.method, "method", METHODS)
-        positive_number(self.tol, "tol")
         if not isinstance(self.max_iterations, Integral) or self.max_iterations < 0:
             raise InputError(
                 f"max_iterations must be a non-negative integer, not {self.max_iterations!r}"
@@ -51,6 +50,7 @@ class Settings:
             _check_seconds(self.time_limit, "time_limit")
         if self.callback is not None and not callable(self.callback):
             raise InputError(f"callback must be callable, not {self.callback!r}")
+        return replace(self, tol=positive_number(self.tol, "tol"))
 
 
 def check_problem(problem: Any) -> None:

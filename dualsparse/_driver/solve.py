@@ -20,7 +20,10 @@ from dualsparse._results.solution import Solution
 
 _EXPLANATIONS = {
     "max_iterations": 'max_iterations was reached. Raise it, or use method="auto" or "newton"',
-    "stalled": "the residual has stopped falling, most likely at rounding error. Raise tol",
+    "stalled": (
+        "the residual has stopped falling. If it is small, rounding error is the cause, so raise "
+        'tol; if not, try another method, a larger alpha or petsc_options={"pc_type": "lu"}'
+    ),
     "time_limit": "time_limit was reached",
     "interrupted": "a signal interrupted it",
     "callback": "the callback stopped it",
@@ -86,7 +89,7 @@ def solve(
         inexact=inexact,
     )
     with all_or_none(comm):
-        settings.check()
+        settings = settings.checked()
         _check_start(problem, start)
 
     history: tuple[Iteration, ...] = ()

@@ -46,16 +46,22 @@ class CoupledSolver:
         self.curvature, self.alpha = curvature, alpha
         self._preconditioner, self._slack, self._user = preconditioner, slack, user
         ops = self._operators = curvature.operators
-        # The energy norm, filled in where a region or an active set would leave it blind.
+        # Errors are measured by their effect on the control, and over the whole domain: one that is
+        # left where the regions or the active set hide it would surface in the next step.
         volume, observed, controlled = global_sum(
             ops.comm, ops.volumes.sum(), ops.Wo.sum(), ops.W.sum()
         )
         share = ops.volumes / volume
-        following = ops.extend(ops.W * curvature.following)
-        blind = controlled * share * (1 if curvature.is_full else alpha / (alpha + gain))
         self._y_scale = np.sqrt(np.maximum(ops.Wo, observed * share) / alpha)
-        self._p_scale = np.sqrt(np.maximum(following, blind)) / alpha
+        self._p_scale = np.sqrt(np.maximum(ops.extend(ops.W), controlled * share)) / alpha
+        # A step in p counts for less where the control ignores p, or rounding would dominate it.
+        self._relevance = None
+        if not curvature.is_full:
+            following = ops.extend(curvature.following.astype(float))
+            self._relevance = np.maximum(following, np.sqrt(alpha / (alpha + gain)))
         self._constraint_scale = np.sqrt(ops.W[curvature.constrained])
+        # An error in H counts against the PDE's terms, which are smaller by up to α/gain.
+        self._product_accuracy = min(1e-3, max(alpha / (alpha + gain), 1e-10))
         self._krylov: KrylovSolver | None = None
 
     @event("CoupledSolve")
@@ -65,10 +71,11 @@ class CoupledSolver:
         """Solve until the error is below `tolerance`, or `reduction` times the correction."""
         dy, dp = self._preconditioner(*defects)
         scaled = self._scaled(dy, dp, 0.0)
+        if self._preconditioner.is_exact:
+            size = self._energy_norm(scaled)
+            return Correction(dy, dp, size, size, 1)
         size = self._norm(scaled)
         tolerance, reduction = tolerance / self._slack, reduction / self._slack
-        if self._preconditioner.is_exact:
-            return Correction(dy, dp, size, size, 1)
         if size <= tolerance:
             if not (self._preconditioner.contracts and self._slack == 1):
                 dy, dp = np.zeros_like(dy), np.zeros_like(dp)
@@ -81,7 +88,7 @@ class CoupledSolver:
         dy, dp, multipliers = self._unscaled(scaled)
         ksp = self._krylov.ksp
         error = ksp.getResidualNorm() * self._slack
-        size = self._norm(scaled[: 2 * dy.size]) + error
+        size = self._energy_norm(scaled) + error
         return Correction(dy, dp, size, error, 1 + ksp.getIterationNumber(), multipliers)
 
     def response(self, correction: Correction, state_defect: Array) -> Array:
@@ -93,7 +100,7 @@ class CoupledSolver:
     def _moments(self, dp: Array, multipliers: Array | float) -> Array:
         dp = self._operators.restrict(dp) / self.alpha
         dp[self.curvature.constrained] -= multipliers / self.alpha
-        return self.curvature @ dp
+        return self.curvature.times(dp, self._product_accuracy)
 
     def _preconditioned_product(self, scaled: Array) -> Array:
         """In scaled unknowns, so that GMRES minimises the error in the control."""
@@ -116,6 +123,12 @@ class CoupledSolver:
         n = self._y_scale.size
         multipliers = scaled[2 * n :] * (self.alpha / self._constraint_scale)
         return scaled[:n] / self._y_scale, scaled[n : 2 * n] / self._p_scale, multipliers
+
+    def _energy_norm(self, scaled: Array) -> float:
+        if self._relevance is None:
+            return self._norm(scaled)
+        n = self._relevance.size
+        return self._norm(np.r_[scaled[:n], scaled[n : 2 * n] * self._relevance])
 
     def _norm(self, scaled: Array) -> float:
         norm = float(np.sqrt(global_sum(self._operators.comm, scaled @ scaled)[0]))

@@ -12,7 +12,6 @@ from dualsparse._linear.mass import MassSolver
 from dualsparse._parallel import Array, Mask, global_sum
 from dualsparse._system import Operators
 
-_PROJECTION_ERROR = 1e-3  # well below the error that a Newton direction may have
 _REGULARISATION = 1e-8
 
 
@@ -41,7 +40,8 @@ class Curvature:
         # Nodes where a multiplier, subtracted from dp, must keep the product at zero.
         self.constrained = np.zeros(0, dtype=np.intp)
 
-    def __matmul__(self, dp: Array) -> Array:
+    def times(self, dp: Array, accuracy: float) -> Array:
+        """The product; where it takes an iteration, to this relative accuracy."""
         return self.operators.M @ dp
 
     def bordered(self) -> Bordered:
@@ -54,7 +54,7 @@ class Curvature:
 class DiagonalCurvature(Curvature):
     """W where the control follows p, and zero elsewhere."""
 
-    def __matmul__(self, dp: Array) -> Array:
+    def times(self, dp: Array, accuracy: float) -> Array:
         return self.operators.W * self.following * dp
 
     def bordered(self) -> Bordered:
@@ -64,7 +64,7 @@ class DiagonalCurvature(Curvature):
 class MajorizedCurvature(Curvature):
     """M − M D W⁻¹ M, with D marking the nodes where λ follows p instead."""
 
-    def __matmul__(self, dp: Array) -> Array:
+    def times(self, dp: Array, accuracy: float) -> Array:
         M, W = self.operators.M, self.operators.W
         return M @ (dp - ~self.following * (M @ dp) / W)
 
@@ -86,7 +86,7 @@ class ProjectedCurvature(Curvature):
         self.constrained = np.flatnonzero(silent & held)
         self._projections: list[tuple[int, MassSolver | None]] | None = None
 
-    def __matmul__(self, dp: Array) -> Array:
+    def times(self, dp: Array, accuracy: float) -> Array:
         ops = self.operators
         if self._projections is None:
             loose, silent, _ = self._sets
@@ -98,7 +98,7 @@ class ProjectedCurvature(Curvature):
             ]
         moments, du = ops.M @ dp, np.zeros_like(dp)
         for sign, solver in self._projections:
-            du += sign * (dp if solver is None else solver.solve(moments, _PROJECTION_ERROR))
+            du += sign * (dp if solver is None else solver.solve(moments, accuracy))
         return (ops.M @ du) * ~self._sets[1]
 
     def bordered(self) -> Bordered:

@@ -51,7 +51,7 @@ class EllipticSolver:
         else:
             defaults = _MULTIGRID
         self._solver = Solver(subject, _KRYLOV | defaults | user, self._shifted)
-        self._tightest = float(user.get("ksp_rtol", 1))
+        self._loosest = self._solver.ksp.getTolerances()[0] if "ksp_rtol" in user else 1.0
 
     @property
     def iterations(self) -> int:
@@ -66,7 +66,7 @@ class EllipticSolver:
             return np.zeros_like(b)
         self.shift(None)
         ksp = self._solver.ksp
-        ksp.setTolerances(rtol=min(accuracy, self._tightest), atol=0.0)
+        ksp.setTolerances(rtol=min(accuracy, self._loosest), atol=0.0)
         x = self._solver.solve(b, None if ksp.getType() == "preonly" else guess)
         # A preconditioned residual, or `preonly`, can report success for a wrong answer.
         defect = b - self._A @ x
