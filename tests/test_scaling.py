@@ -26,6 +26,11 @@ def test_auto_converges_for_every_alpha(bounds, discretization):
     assert (np.diff([solution.objective for solution in solutions]) < 0).all()
 
 
+def test_newton_from_a_cold_start_at_tiny_alpha():
+    with reference_problem("A", "nodal", n=128, alpha=1e-9) as problem:
+        assert dualsparse.solve(problem, "newton").iterations < 50
+
+
 @pytest.mark.parametrize("kind", ["subdomain", "boundary", "observation", "convection"])
 def test_multigrid_work_hardly_grows_beyond_the_model_problem(kind):
     def work(n):

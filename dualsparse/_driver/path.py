@@ -1,6 +1,7 @@
 """Solutions for a sequence of β."""
 
 import copy
+import math
 from collections.abc import Iterable, Iterator
 from numbers import Real
 from typing import Any
@@ -14,10 +15,10 @@ from dualsparse._errors import InputError
 from dualsparse._problem.fields import Field
 from dualsparse._problem.problem import Problem
 from dualsparse._results.solution import Solution
-from dualsparse._system import extrapolate
 
 _ITERATE = ("iterate_y", "iterate_p", "lambda", "M_mu")
-_FARTHEST = 2.0  # extrapolate by at most this many of the last step
+_POINTS = 3
+_LARGEST_AMPLIFICATION = 8.0  # equal steps give 7
 
 
 def path(problem: Problem, betas: Iterable[Field], **options: Any) -> Iterator[Solution]:
@@ -33,7 +34,7 @@ def path(problem: Problem, betas: Iterable[Field], **options: Any) -> Iterator[S
 
 
 class PathWalker:
-    """Solves for one β after another, each from a guess made of the last two solutions."""
+    """Solves for one β after another, each from a guess made of the last few solutions."""
 
     def __init__(self, problem: Problem, options: dict[str, Any]) -> None:
         check_problem(problem)
@@ -52,20 +53,27 @@ class PathWalker:
     def solve(self, beta: Field) -> Solution:
         problem = self._problem.replace(beta=beta)
         solution = self._start = solve(problem, start=self._guess(beta), **self._options)
-        self._known = [*self._known[-1:], (float(beta), solution)] if isinstance(beta, Real) else []
+        if isinstance(beta, Real):
+            others = [known for known in self._known if known[0] != float(beta)]
+            self._known = [*others, (float(beta), solution)][-_POINTS:]
+        else:
+            self._known = []
         return solution
 
     def _guess(self, beta: Field) -> Solution | None:
-        if len(self._known) < 2 or not isinstance(beta, Real):
+        """Polynomial extrapolation in β, from as many solutions as keeps it tame."""
+        if not isinstance(beta, Real):
             return self._start
-        (old_beta, old), (new_beta, new) = self._known
-        if old_beta == new_beta:
-            return new
-        weight = (float(beta) - new_beta) / (new_beta - old_beta)
-        if abs(weight) > _FARTHEST:
-            return new
-        guess = copy.copy(new)
-        guess._columns = {
-            n: extrapolate(new._columns[n], old._columns[n], weight) for n in _ITERATE
-        }
-        return guess
+        known, at = self._known, float(beta)
+        while len(known) > 1:
+            betas = [value for value, _ in known]
+            weights = [math.prod((at - b) / (a - b) for b in betas if b != a) for a in betas]
+            if sum(map(abs, weights)) <= _LARGEST_AMPLIFICATION:
+                guess = copy.copy(known[-1][1])
+                guess._columns = {
+                    name: np.dot(weights, [solution._columns[name] for _, solution in known])
+                    for name in _ITERATE
+                }
+                return guess
+            known = known[1:]
+        return self._start

@@ -15,6 +15,7 @@ from dualsparse._system import Point
 
 _EASY = 3000  # gain/α up to which Newton needs no continuation
 _STRIDE = 5  # the factor between one α and the next
+_NEAR = 0.3  # relative length of a step at which a level counts as solved
 _ROUGH_TOL = 1e-3  # stands in for tol on the way down
 
 
@@ -43,8 +44,8 @@ class Newton:
 
     def step(self) -> None:
         steps = self._steps
-        length = steps.advance(self._direction)
-        if self._level and self._error < (1 if length == 1 else 0.1):
+        steps.advance(self._direction)
+        if self._level and self._error < _NEAR:
             # This shift of p leaves the control and its active sets as they are.
             shift = steps.system.alpha * (1 - 1 / _STRIDE) * steps.response.u
             self._begin(self._level - 1, steps.y, steps.p - steps.system.operators.extend(shift))

@@ -13,7 +13,9 @@ from dualsparse._linear.solvers import LinearSolvers
 from dualsparse._parallel import Array, global_sum
 from dualsparse._system import System
 
-_FORCING = 0.1  # the error allowed in a direction, as a share of it
+_FORCING = 0.03  # the error allowed in a direction, as a share of it
+# A damped step corrects little of what earlier solves left, so their errors would pile up.
+_DAMPED_FORCING = 3e-3
 _FLAT = 0.1  # a step is long enough when the slope has fallen to this share
 _MOST_TRIALS = 20
 
@@ -35,21 +37,21 @@ type Law = Callable[[Array], Response]
 class NewtonSteps:
     def __init__(self, system: System, solvers: LinearSolvers, law: Law, y: Array, p: Array):
         self.system, self._solvers, self._law = system, solvers, law
-        self.y, self.p = y, p
+        self.y, self.p, self._forcing = y, p, _FORCING
         self.response = law(system.operators.restrict(p))
 
     def direction(self, tolerance: float, inexact: bool) -> Correction:
         self._solver = self._solvers.linearized(self.response.curvature, self.system.alpha)
         self._defects = self.system.defects(self.y, self.p, self.response.Mu)
         if inexact:
-            return self._solver.correct(self._defects, tolerance, _FORCING)
+            return self._solver.correct(self._defects, tolerance, self._forcing)
         return self._solver.correct(self._defects, 0.0, 1e-10)
 
-    def advance(self, direction: Correction) -> float:
+    def advance(self, direction: Correction) -> None:
         """Move to about where the functional is least along the latest direction.
 
         The slope is written with differences only, so that it starts negative even after an
-        inexact linear solve, and costs no PDE solve. Returns the step length.
+        inexact linear solve, and costs no PDE solve.
         """
         ops, start = self.system.operators, self.response
         dy, dp = direction.dy, direction.dp
@@ -70,7 +72,7 @@ class NewtonSteps:
             low, high = ((t, slope), high) if slope < 0 else (low, (t, slope))
             t = _between(low, high)
         self.y, self.p, self.response = self.y + t * dy, p, response
-        return t
+        self._forcing = _FORCING if t == 1 else _DAMPED_FORCING
 
 
 def _between(low: tuple[float, float], high: tuple[float, float]) -> float:
