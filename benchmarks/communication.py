@@ -63,7 +63,7 @@ def measure(n: int) -> dict[str, list[float]]:
 
 
 def main() -> None:
-    n = 10 if QUICK else 64
+    n = 10 if QUICK else 48
     runs = {ranks: on_ranks(ranks, __file__, n) for ranks in ((2,) if QUICK else (1, 2, 4, 8))}
     heading(
         f"One iteration on the busiest rank, {mesh_name(n, 3)}",

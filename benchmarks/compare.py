@@ -20,7 +20,7 @@ ALPHAS = (1e-3, 1e-5, 1e-7)
 REFERENCE_TOLERANCE = 1e-10
 CELLS = {"small": {2: 100, 3: 16}, "large": {2: 316, 3: 46}}  # a side, by dimension
 QUICK_CELLS = {"tiny": {2: 24, 3: 7}}
-CAP_RATIO, LEAST_CAP = 15, 5.0  # a peer stops at this multiple of our time, or these seconds
+CAP_RATIO, LEAST_CAP = 12, 3.0  # a peer stops at this multiple of our time, or these seconds
 FACTORIZED_NODES = {2: 150_000, 3: 40_000}  # beyond these, no peer that factorizes is run
 
 

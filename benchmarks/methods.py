@@ -7,7 +7,7 @@ from harness import DISCRETIZATIONS, QUICK, heading, mesh_name, row, timed, wave
 import dualsparse
 
 SINGLE = ("newton", "sgs", "sncg")
-CAP = 4  # a method is stopped at this many times the best time so far
+CAP = 2  # a method is stopped at this many times the best time so far
 
 
 def seconds(V: object, data: dict, method: str, limit: float | None = None) -> float:
@@ -46,7 +46,8 @@ def main() -> None:
                 cells.append(f"{auto / times[best]:.1f} ({best})")
                 sncg_over_newton.append(times.get("sncg", float("inf")) / times["newton"])
             row(f"`{discretization}`", "±30" if bounds else "none", *cells)
-    print(f"\nAt its best, `sncg` takes {min(sncg_over_newton):.1f} times as long as `newton`.")
+    least = min(*sncg_over_newton, CAP)
+    print(f"\nAt its best, `sncg` takes {least:.1f} times as long as `newton`.")
 
     n = 6 if QUICK else 48
     V, data = waves(n, 3)

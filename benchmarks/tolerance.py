@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 import dualsparse
 
 TOLERANCES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8)
-MESHES = {2: (8,), 3: (4,)} if QUICK else {2: (32, 128, 512), 3: (16, 32, 48)}
+MESHES = {2: (8,), 3: (4,)} if QUICK else {2: (32, 128, 256), 3: (16, 32)}
 
 
 def curve(n: int, dim: int) -> tuple[list[float], list[float]]:
