@@ -73,7 +73,7 @@ def main() -> None:
         (8, 10, 12, 16, 32) if QUICK else (46, 64, 100, 316, 1000)
     )
     meshes = [(small, 3), (middle, 3), (large, 3), (small_2d, 2), (large_2d, 2)]
-    runs = {(n, dim): on_ranks(1, __file__, n, dim, 1 if QUICK else 2) for n, dim in meshes}
+    runs = {(n, dim): on_ranks(1, __file__, n, dim, 2 if n**dim < 5e5 else 1) for n, dim in meshes}
     names = [f"`{method}`, `{discretization}`" for method, discretization in OURS.items()]
 
     heading("Time in forward solves (iterations)", "mesh", "forward solve", *names)
@@ -97,7 +97,7 @@ def main() -> None:
             f"time per node, {mesh_name(*fine)} over {mesh_name(*coarse)}",
             *(f"{g:.2f}" for g in growth),
         )
-    one, two = runs[middle, 3], on_ranks(2, __file__, middle, 3, 1 if QUICK else 2)
+    one, two = runs[middle, 3], on_ranks(2, __file__, middle, 3, 2)
     speed_ups = (f"{one[name]['seconds'] / two[name]['seconds']:.2f}" for name in one)
     row(f"speed of 2 ranks over 1, {mesh_name(middle, 3)}", *speed_ups)
 

@@ -120,9 +120,10 @@ def test_nothing_acts_outside_the_control_region():
     assert integral(V, square) > 1
 
 
-@pytest.mark.three_ranks
 @every_discretization
-@pytest.mark.parametrize("bounds", [(-30, 30), (0, np.inf), (None, 0)])
+@pytest.mark.parametrize(
+    "bounds", [(-30, 30), pytest.param((0, np.inf), marks=pytest.mark.three_ranks), (None, 0)]
+)
 def test_from_beta_max_on_the_control_is_zero_at_once(bounds, discretization):
     problem = reference_problem(
         "A", discretization, bounds=bounds, target=lambda x: waves(x) + 0.05

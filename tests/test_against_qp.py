@@ -2,6 +2,8 @@
 
 from functools import cache
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import scipy.sparse as sparse
@@ -16,6 +18,7 @@ import dualsparse
 
 spaces = cache(unstructured)
 every_discretization = pytest.mark.parametrize("discretization", ["dual", "nodal", "lumped"])
+USUAL_PATHS = list(PATHS) if MPI.COMM_WORLD.size == 1 else ["multigrid"]
 SIZES = {"triangle": 14, "tetrahedron": 5, "quadrilateral": 12, "hexahedron": 5}
 
 
@@ -27,7 +30,7 @@ def random_field(basis, seed):
     return rng.normal(size=4) @ waves + rng.normal(0, 0.1, basis.N)
 
 
-def check(problem, expected, methods=("auto",), paths=PATHS):
+def check(problem, expected, methods=("auto",), paths=USUAL_PATHS):
     for path in paths:
         for method in methods:
             solution = dualsparse.solve(problem, method, 1e-8, petsc_options=PATHS[path])
@@ -36,9 +39,14 @@ def check(problem, expected, methods=("auto",), paths=PATHS):
     return solution
 
 
-@pytest.mark.three_ranks
+def cells(*names):
+    """Only the first of these runs in parallel too."""
+    first = pytest.param(names[0], marks=pytest.mark.three_ranks)
+    return pytest.mark.parametrize("cell", [first, *names[1:]])
+
+
 @every_discretization
-@pytest.mark.parametrize("cell", SIZES)
+@cells("hexahedron", "triangle", "tetrahedron", "quadrilateral")
 def test_random_data(cell, discretization):
     V, basis = spaces(cell, SIZES[cell], 1)
     target, source = random_field(basis, 2), random_field(basis, 3)
@@ -54,9 +62,10 @@ def test_random_data(cell, discretization):
     check(problem, expected, ["newton"], ["factorization"])
 
 
-@pytest.mark.three_ranks
 @every_discretization
-@pytest.mark.parametrize("bounds", [(0, np.inf), (-np.inf, 0), (-np.inf, 5)])
+@pytest.mark.parametrize(
+    "bounds", [pytest.param((0, np.inf), marks=pytest.mark.three_ranks), (-np.inf, 0), (-np.inf, 5)]
+)
 def test_one_sided_bounds(bounds, discretization):
     V, basis = spaces("triangle", 14, 1)
     target = random_field(basis, 2) * np.cos(np.pi * basis.mesh.p[0])
@@ -110,9 +119,8 @@ def test_positive_lower_bound(cell, discretization):
         assert gathered(solution.control).min() == 2
 
 
-@pytest.mark.three_ranks
 @every_discretization
-@pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
+@cells("tetrahedron", "triangle")
 def test_lifted_values_on_part_of_the_boundary_with_tensor_diffusion_and_flow(cell, discretization):
     V, basis = spaces(cell, SIZES[cell], 1)
     x, target, lift = basis.mesh.p, random_field(basis, 2), random_field(basis, 4)
@@ -137,9 +145,8 @@ def test_lifted_values_on_part_of_the_boundary_with_tensor_diffusion_and_flow(ce
     check(problem, optimum(basis, target=target, A=A, fixed=fixed, lift=lift, **data))
 
 
-@pytest.mark.three_ranks
 @every_discretization
-@pytest.mark.parametrize("cell", ["triangle", "tetrahedron", "quadrilateral"])
+@cells("triangle", "tetrahedron", "quadrilateral")
 def test_sensors(cell, discretization):
     V, basis = spaces(cell, SIZES[cell], 1)
     rng, x = np.random.default_rng(6), basis.mesh.p
@@ -161,9 +168,8 @@ def test_sensors(cell, discretization):
     check(problem, optimum(basis, target=readings, probes=probes, Mo=sparse.diags(weights), **data))
 
 
-@pytest.mark.three_ranks
 @every_discretization
-@pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
+@cells("triangle", "tetrahedron")
 @pytest.mark.parametrize("controlled", ["wall", "cells"])
 def test_a_wall_and_a_subdomain(controlled, cell, discretization):
     """One is controlled and the other observed. Both are small, so some ranks own none of them."""

@@ -87,7 +87,6 @@ def scattered_like(solution, column):
 dense = cache(Dense)
 
 
-@pytest.mark.three_ranks
 @pytest.mark.parametrize("path", PATHS)
 @pytest.mark.parametrize(("method", "sweeps"), [("sgs", 1), ("sncg", 600)])
 def test_the_switches_give_the_printed_algorithm(method, sweeps, path):

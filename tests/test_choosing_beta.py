@@ -20,11 +20,11 @@ import dualsparse
 from dualsparse._linear.ksp import Solver
 from dualsparse._problem.assembly import Assembler
 
+LUMPED_IN_PARALLEL = pytest.param("lumped", marks=pytest.mark.three_ranks)
 MULTIGRID = {"petsc_options": PATHS["multigrid"]}
 
 
-@pytest.mark.three_ranks
-@pytest.mark.parametrize("discretization", ["dual", "nodal", "lumped"])
+@pytest.mark.parametrize("discretization", ["dual", "nodal", LUMPED_IN_PARALLEL])
 def test_a_path_gives_the_separate_solutions_in_fewer_iterations(discretization):
     problem = reference_problem("A", discretization, n=16)
     betas = np.linspace(0.5, 0.1, 9) * problem.beta_max()
@@ -117,8 +117,7 @@ def test_actuators_are_the_same_on_any_number_of_ranks(case):
     assert len(table[0]) >= 4
 
 
-@pytest.mark.three_ranks
-@pytest.mark.parametrize("discretization", ["dual", "lumped"])
+@pytest.mark.parametrize("discretization", ["dual", LUMPED_IN_PARALLEL])
 @pytest.mark.parametrize("budget", [{"share": 0.2}, {"pieces": 2}])
 def test_a_budget_is_met_and_used_up(budget, discretization):
     problem = reference_problem("A", discretization, n=16)

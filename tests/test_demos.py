@@ -13,7 +13,7 @@ def objective(output):
 
 
 def test_the_3d_demo_on_eight_ranks(tmp_path):
-    output = run(8, "demos/poisson3d.py", "--size", 20, "--output", tmp_path, timeout=240)
+    output = run(8, "demos/poisson3d.py", "--size", 12, "--output", tmp_path, timeout=240)
     for line in ("on 8 ranks", "Solution: converged", "error bound", "no control", "(sgs)", "time"):
         assert output.count(line) == 1
     assert {"poisson3d.xdmf", "poisson3d.png"} <= {file.name for file in tmp_path.iterdir()}

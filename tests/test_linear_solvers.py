@@ -8,14 +8,13 @@ from reference_cases import OPTIMA, arguments, reference_problem, unit_space
 
 import dualsparse
 
-pytestmark = pytest.mark.three_ranks
-
 
 def preconditioner(problem, **options):
     dualsparse.solve(problem, "sgs", 1e-2, **options)
     return problem._workspace._solvers.state._solver.ksp.pc.getType()
 
 
+@pytest.mark.three_ranks
 def test_the_choice_is_automatic_and_can_be_overridden():
     small, large = reference_problem("A", n=16), reference_problem("C", n=20)
     assert (preconditioner(small), preconditioner(large)) == ("lu", "gamg")
@@ -48,14 +47,16 @@ def test_other_solvers_give_the_same_answer(method, options):
     ],
 )
 @pytest.mark.parametrize("method", ["sgs", "newton"])
+@pytest.mark.three_ranks
 def test_a_failed_inner_solve_is_an_error(method, options, message):
     problem = reference_problem("A")
     options = {"pc_type": "gamg"} | options
     with pytest.raises(dualsparse.ConvergenceError, match=message):
         dualsparse.solve(problem, method, petsc_options=options, raise_on_failure=False)
-    assert dualsparse.solve(problem).converged
+    assert dualsparse.solve(problem, petsc_options={"pc_type": "gamg"}).converged
 
 
+@pytest.mark.three_ranks
 def test_the_options_database_is_read_and_left_as_it_was():
     database = PETSc.Options()
     given = {"dualsparse_pc_type": "gamg", "dualsparse_pc_gamg_repartition": None, "pc_type": "ilu"}

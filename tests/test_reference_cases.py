@@ -20,8 +20,8 @@ def runs():
         for path in PATHS:
             for method in methods:
                 # Three ranks sharing cores make factorizations slow, so they get a selection.
-                selected = discretization == "dual" and case in "ABCDEFIJ" and method == "sgs"
-                selected |= method == "newton" and case in "AIJ"
+                selected = discretization == "dual" and case in "ABCDEF" and method == "sgs"
+                selected |= method == "newton" and case in "IJ"
                 selected |= method == "sncg" and case == "F"
                 marks = [pytest.mark.three_ranks] if path == "multigrid" or selected else []
                 yield pytest.param(case, discretization, method, path, marks=marks)

@@ -14,13 +14,14 @@ def resident_megabytes():
 
 
 gc.disable()  # the worst case of a collector that comes seldom
+gc.freeze()
 options = PETSc.Options().getAll()
 for index in range(1000):
     if index == 200:
         gc.collect()
         early = resident_megabytes()
     problem = dualsparse.gallery.waves(6, alpha=1e-3)
-    method, pc_type = ("sgs", "newton", "sncg")[index % 3], "lu" if index % 4 == 0 else "gamg"
+    method, pc_type = ("sgs", "newton", "sncg")[index % 3], "lu" if index % 8 == 0 else "gamg"
     solution = dualsparse.solve(problem, method, 1e-3, petsc_options={"pc_type": pc_type})
     assert solution.converged and solution.iterations > 0
     if index % 5 == 0:  # the others are just dropped
