@@ -37,6 +37,18 @@ def test_other_solvers_give_the_same_answer(method, options):
     assert solution.objective == pytest.approx(OPTIMA["A", "dual"][0], rel=1e-7)
 
 
+@pytest.mark.parametrize(("method", "alpha"), [("sgs", 1e-5), ("newton", 1e-8)])
+@pytest.mark.three_ranks
+def test_shifted_levels_serve_as_well_as_galerkin_products(method, alpha):
+    def work(**options):
+        solution = dualsparse.solve(problem, method, petsc_options={"pc_type": "gamg"} | options)
+        return sum(entry.linear_iterations for entry in solution.history)
+
+    # With bounds, the number of Newton steps would vary more than the work in each.
+    with reference_problem("A", "lumped", n=64, alpha=alpha, bounds=None) as problem:
+        assert work() <= 1.25 * work(pc_gamg_reuse_interpolation=True)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

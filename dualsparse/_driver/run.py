@@ -153,7 +153,8 @@ class Run:
         return self._earlier_seconds + time.perf_counter() - self._began
 
     def _snapshot(self, method: Method, status: str) -> Solution:
-        certificate = certify(self._problem._system, self._solvers, method.control, method.point)
+        system, tol = self._problem._system, self._settings.tol
+        certificate = certify(system, self._solvers, method.control, method.point, tol)
         return self._solution(certificate, method.point, method.residual, status)
 
     def _solution(

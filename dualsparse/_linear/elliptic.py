@@ -5,6 +5,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dualsparse._linear.ksp import LinearSolveError, Solver
+from dualsparse._linear.levels import ShiftedLevels
 from dualsparse._linear.options import Options, factorization_package, with_prefix
 from dualsparse._matrix import Matrix
 from dualsparse._parallel import Array, global_sum
@@ -15,7 +16,6 @@ ACCURACY = 1e-11  # relative, of states and adjoints
 _KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 60, "ksp_max_it": 1000}
 _MULTIGRID = {
     "pc_type": "gamg",
-    "pc_gamg_reuse_interpolation": True,
     "pc_gamg_coarse_eq_limit": 200,
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
@@ -52,6 +52,9 @@ class EllipticSolver:
             defaults = _MULTIGRID
         self._solver = Solver(subject, _KRYLOV | defaults | user, self._shifted)
         self._loosest = self._solver.ksp.getTolerances()[0] if "ksp_rtol" in user else 1.0
+        pc = self._solver.ksp.pc
+        keeps_levels = pc.getType() == "gamg" and "pc_gamg_reuse_interpolation" not in user
+        self._levels = ShiftedLevels(pc) if keeps_levels else None
 
     @property
     def iterations(self) -> int:
@@ -79,16 +82,22 @@ class EllipticSolver:
         """Make `cycle` approximate (A + diag(values))⁻¹."""
         if values is self._shift:
             return
+        self._shift = values
+        added = np.zeros_like(self._diagonal) if values is None else values
+        if self._levels is not None:
+            self._levels.shift(added)
+            return
         diagonal = self._shifted.createVecLeft()
-        diagonal.array[:] = self._diagonal if values is None else self._diagonal + values
+        diagonal.array[:] = self._diagonal + added
         self._shifted.setDiagonal(diagonal)
         diagonal.destroy()
-        self._shift = values
         self._solver.set_up()
 
     def cycle(self, b: Array) -> Array:
         return self._solver.precondition(b)
 
     def destroy(self) -> None:
+        if self._levels is not None:
+            self._levels.destroy()
         self._solver.destroy()
         self._shifted.destroy()

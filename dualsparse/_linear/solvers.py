@@ -36,7 +36,6 @@ class LinearSolvers:
         )
         self._full: CoupledSolver | None = None
         self._latest: CoupledSolver | None = None
-        self._presb: Presb | None = None
 
     @cached_property
     def state(self) -> EllipticSolver:
@@ -98,9 +97,8 @@ class LinearSolvers:
             inherited = {k: v for k, v in self.user.items() if k.startswith(("pc_factor", "mat_"))}
             factorization = Factorization(curvature, alpha, inherited | user)
             return CoupledSolver(curvature, alpha, factorization, gain, 1.0, user)
-        if self._presb is None or not self._presb.suits(curvature, alpha):
-            self._presb = Presb(curvature, alpha, gain, self.state, self.adjoint)
-        return CoupledSolver(curvature, alpha, self._presb, gain, slack, user)
+        presb = Presb(curvature, alpha, self.state, self.adjoint)
+        return CoupledSolver(curvature, alpha, presb, gain, slack, user)
 
     def destroy(self) -> None:
         for name in ("state", "adjoint", "mass", "_full", "_latest"):

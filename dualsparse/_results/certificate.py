@@ -11,6 +11,8 @@ from dualsparse._parallel import Array, global_sum
 from dualsparse._profiling import event
 from dualsparse._system import Point, System, clip
 
+_SOLVE_ERROR = 1e-3  # the share of tol that the last two solves may add to the bound
+
 
 @dataclass(frozen=True)
 class Certificate:
@@ -23,13 +25,16 @@ class Certificate:
 
 
 @event("Certificate")
-def certify(system: System, solvers: LinearSolvers, u: Array, near: Point) -> Certificate:
+def certify(
+    system: System, solvers: LinearSolvers, u: Array, near: Point, tol: float
+) -> Certificate:
     """Any `near` gives a valid gap; the closer to the dual solution, the smaller it is."""
     ops, alpha = system.operators, system.alpha
+    accuracy = max(_SOLVE_ERROR * tol * alpha / (alpha + solvers.gain), ACCURACY)
     Mu = ops.M @ u
-    y = solvers.state.solve(system.f + ops.extend(Mu), near.y)
+    y = solvers.state.solve(system.f + ops.extend(Mu), near.y, accuracy)
     observed = ops.Mo @ y
-    p = solvers.adjoint.solve(system.g - observed, near.p)
+    p = solvers.adjoint.solve(system.g - observed, near.p, accuracy)
 
     lowest, highest = system.lambda_box
     inside = (lowest < near.lam) & (near.lam < highest)
@@ -60,7 +65,7 @@ def certify(system: System, solvers: LinearSolvers, u: Array, near: Point) -> Ce
         local_l1,
     )
     # An error in p moves the optimum by at most its size over α.
-    p_error = 2 * ACCURACY * solvers.slack * math.sqrt(p_square + solvers.gain * abs(y_square))
+    p_error = 2 * accuracy * solvers.slack * math.sqrt(p_square + solvers.gain * abs(y_square))
     gap = (math.sqrt(ops.gamma * defect + 2 * alpha * slack) + p_error) ** 2 / (2 * alpha)
     tracking = max(y_square / 2 - fit + system.c, 0.0)
     return Certificate(u, y, p, tracking, tracking + alpha * u_square / 2 + l1_term, gap)
