@@ -21,6 +21,7 @@ REFERENCE_TOLERANCE = 1e-10
 CELLS = {"small": {2: 100, 3: 16}, "large": {2: 316, 3: 46}}  # a side, by dimension
 QUICK_CELLS = {"tiny": {2: 24, 3: 7}}
 CAP_RATIO, LEAST_CAP = 12, 3.0  # a peer stops at this multiple of our time, or these seconds
+ROUNDS = 3  # the best time counts; a peer that misses an error is run only once
 FACTORIZED_NODES = {2: 150_000, 3: 40_000}  # beyond these, no peer that factorizes is run
 
 
@@ -59,29 +60,33 @@ def our_seconds(case: Case, optimum: Array, error: float) -> float:
     raise RuntimeError(f"no tolerance reaches an error of {error:g} in {case}")
 
 
-def verdict(race: Race | None, error: float, ours: float) -> str:
-    if race is None:
+def verdict(races: list[Race], error: float, ours: float) -> str:
+    if not races:
         return "not run"
-    if error in race.seconds:
-        return f"{race.seconds[error] / ours:.2f}"
+    if times := [race.seconds[error] for race in races if error in race.seconds]:
+        return f"{min(times) / ours:.2f}"
+    race = races[0]
     if race.timed_out:
         return f"> {math.floor(race.cap / ours)}"
     return f"ends at {race.least_error:.0e}"
 
 
 def rows(case: Case) -> Iterator[list[str]]:
-    races: dict[str, Race] = {}
+    races: dict[str, list[Race]] = {name: [] for name in PEERS}
+    ours = dict.fromkeys(ERRORS, math.inf)
+    entrants = PEERS if case.nodes <= FACTORIZED_NODES[case.dim] else MULTIGRID_PEERS
     with case.problem() as problem:
         optimum, _ = timed_solve(problem, REFERENCE_TOLERANCE)
-        ours = {error: our_seconds(case, optimum, error) for error in ERRORS}
-        cap = max(CAP_RATIO * max(ours.values()), LEAST_CAP)
-        entrants = PEERS if case.nodes <= FACTORIZED_NODES[case.dim] else MULTIGRID_PEERS
-        for name, run in entrants.items():
-            races[name] = Race(optimum, problem._system.operators.W, ERRORS, cap)
-            run(problem._system, races[name])
+        for _ in range(ROUNDS):
+            ours = {error: min(ours[error], our_seconds(case, optimum, error)) for error in ERRORS}
+            cap = max(CAP_RATIO * max(ours.values()), LEAST_CAP)
+            for name, run in entrants.items():
+                if all(len(race.seconds) == len(ERRORS) for race in races[name]):
+                    races[name].append(Race(optimum, problem._system.operators.W, ERRORS, cap))
+                    run(problem._system, races[name][-1])
     for error, seconds in ours.items():
         labels = [f"{case.dim}D", f"{case.nodes:,}", f"{case.alpha:.0e}", f"{error:.0e}"]
-        ratios = [verdict(races.get(name), error, seconds) for name in PEERS]
+        ratios = [verdict(races[name], error, seconds) for name in PEERS]
         yield [*labels, f"{seconds:.3f}", *ratios]
 
 

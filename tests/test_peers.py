@@ -35,11 +35,11 @@ def test_a_late_or_wrong_control_earns_no_time():
     optimum = np.ones(3)
     race = compare.Race(optimum, optimum, (1e-3, 1e-6), cap=60)
     assert not race.is_over(optimum * (1 + 1e-4))
-    assert compare.verdict(race, 1e-6, ours=4) == "ends at 1e-04"
+    assert compare.verdict([race], 1e-6, ours=4) == "ends at 1e-04"
     race.cap = 0
     assert race.is_over(optimum)
     assert set(race.seconds) == {1e-3}
-    assert compare.verdict(race, 1e-6, ours=4).startswith(">")
+    assert compare.verdict([race], 1e-6, ours=4).startswith(">")
 
 
 def test_a_child_is_stopped_at_its_cap():
