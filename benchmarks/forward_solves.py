@@ -27,7 +27,7 @@ import dualsparse
 OURS = {"sgs": "dual", "newton": "lumped"}
 
 
-def measure(n: int, dim: int, repeats: int) -> dict[str, dict[str, float]]:
+def measure(n: int, dim: int, rounds: int) -> dict[str, dict[str, float]]:
     """For each solver, the best time and the peak of resident memory, on one mesh."""
 
     def forward(V: fem.FunctionSpace, data: dict) -> int:
@@ -53,18 +53,18 @@ def measure(n: int, dim: int, repeats: int) -> dict[str, dict[str, float]]:
         solver(*waves(8, dim))  # compiles the forms
     V, data = waves(n, dim)
     results: dict[str, dict[str, float]] = {}
-    for _ in range(repeats):
+    for name, solver in solvers.items():
+        gc.collect()
+        ctypes.CDLL(None).malloc_trim(0)  # so that no peak includes another run's freed memory
+        reset_peak_memory()
+        before = megabytes("VmRSS")
+        seconds, iterations = timed(partial(solver, V, data))
+        peak = megabytes("VmHWM")
+        results[name] = dict(seconds=seconds, iterations=iterations, peak=peak, before=before)
+    for _ in range(rounds - 1):
         for name, solver in solvers.items():
-            gc.collect()
-            ctypes.CDLL(None).malloc_trim(0)  # so that no run inherits another's freed memory
-            reset_peak_memory()
-            before = megabytes("VmRSS")
-            seconds, iterations = timed(partial(solver, V, data))
-            if name not in results or seconds < results[name]["seconds"]:
-                peak = megabytes("VmHWM")
-                results[name] = dict(
-                    seconds=seconds, iterations=iterations, peak=peak, before=before
-                )
+            seconds, _ = timed(partial(solver, V, data))
+            results[name]["seconds"] = min(results[name]["seconds"], seconds)
     return results
 
 
@@ -73,7 +73,7 @@ def main() -> None:
         (8, 10, 12, 16, 32) if QUICK else (46, 64, 100, 316, 1000)
     )
     meshes = [(small, 3), (middle, 3), (large, 3), (small_2d, 2), (large_2d, 2)]
-    runs = {(n, dim): on_ranks(1, __file__, n, dim, 2 if n**dim < 5e5 else 1) for n, dim in meshes}
+    runs = {(n, dim): on_ranks(1, __file__, n, dim, 3 if n**dim < 5e5 else 2) for n, dim in meshes}
     names = [f"`{method}`, `{discretization}`" for method, discretization in OURS.items()]
 
     heading("Time in forward solves (iterations)", "mesh", "forward solve", *names)
@@ -97,7 +97,7 @@ def main() -> None:
             f"time per node, {mesh_name(*fine)} over {mesh_name(*coarse)}",
             *(f"{g:.2f}" for g in growth),
         )
-    one, two = runs[middle, 3], on_ranks(2, __file__, middle, 3, 2)
+    one, two = runs[middle, 3], on_ranks(2, __file__, middle, 3, 3)
     speed_ups = (f"{one[name]['seconds'] / two[name]['seconds']:.2f}" for name in one)
     row(f"speed of 2 ranks over 1, {mesh_name(middle, 3)}", *speed_ups)
 
