@@ -1,9 +1,11 @@
 """The choice of linear solver, the user's say in it, and its failures."""
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import pytest
 import ufl
+from dolfinx import fem, mesh
 from reference_cases import OPTIMA, arguments, reference_problem, unit_space
 
 import dualsparse
@@ -49,6 +51,22 @@ def test_shifted_levels_serve_as_well_as_galerkin_products(method, alpha):
         assert work() <= 1.25 * work(pc_gamg_reuse_interpolation=True)
 
 
+@pytest.mark.three_ranks
+def test_multigrid_copes_with_the_conditioning_of_a_very_fine_mesh():
+    # A strip is as ill-conditioned as a square of the same h, which would have 9 million nodes.
+    n = 3000
+    strip = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [1, 2 / n]], [n, 2])
+    V = fem.functionspace(strip, ("Lagrange", 1))
+    ends = fem.locate_dofs_geometrical(V, lambda x: abs(x[0] - 0.5) > 0.5 - 1e-9)
+    target = ufl.sin(6 * ufl.SpatialCoordinate(strip)[0])
+    data = {"alpha": 1e-5, "beta": 1e-3, "bounds": (-30, 30), "discretization": "lumped"}
+    with dualsparse.Problem(V, target=target, bcs=[fem.dirichletbc(0.0, ends, V)], **data) as p:
+        found, expected = (
+            dualsparse.solve(p, petsc_options={"pc_type": kind}) for kind in ("gamg", "lu")
+        )
+    assert found.objective == pytest.approx(expected.objective, rel=1e-7)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -85,11 +103,12 @@ def test_the_options_database_is_read_and_left_as_it_was():
             del database[name]
 
 
-def test_a_factorization_takes_over_when_multigrid_fails_on_strong_flow():
+def test_a_factorization_takes_over_when_multigrid_fails_on_strong_flow(capsys):
     V = unit_space(64)
     y, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     operator = (1e-4 * ufl.inner(ufl.grad(y), ufl.grad(v)) + y.dx(0) * v) * ufl.dx
     problem = dualsparse.Problem(V, operator=operator, **arguments("A", V))
-    assert preconditioner(problem) == "lu"
+    assert preconditioner(problem, progress=True) == "lu"
+    assert ("multigrid failed" in capsys.readouterr().out) == (V.mesh.comm.rank == 0)
     with pytest.raises(dualsparse.ConvergenceError, match="stabilised"):
         dualsparse.solve(problem, petsc_options={"pc_type": "gamg"})

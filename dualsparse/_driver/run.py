@@ -43,11 +43,14 @@ class Run:
         self._problem, self._settings, self._start = problem, settings, start
         self._checkpoint, self._history = checkpoint, list(history)
         self._comm = problem._setup.nodes.comm
+        self._shows_progress = settings.progress and self._comm.rank == 0
         self._began = self._saved = time.perf_counter()
         self._earlier_seconds = history[-1].seconds if history else 0.0
 
     def solve(self, solvers: LinearSolvers) -> Solution:
         self._solvers = solvers
+        if solvers.is_fallback and self._shows_progress:
+            print("multigrid failed on this problem; using a factorization", flush=True)
         with deferred_signals() as signals:
             solution = self._zero_solution()
             if solution is None:
@@ -85,8 +88,7 @@ class Run:
 
     def _iterate(self, method: Method, signals: list[int]) -> str:
         settings = self._settings
-        shown = settings.progress and self._comm.rank == 0
-        progress = Progress(method.residual, settings.tol) if shown else None
+        progress = Progress(method.residual, settings.tol) if self._shows_progress else None
         best, best_step, counted = math.inf, 0, 0
         try:
             for step in range(settings.max_iterations):

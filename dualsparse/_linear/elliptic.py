@@ -12,6 +12,7 @@ from dualsparse._parallel import Array, global_sum
 from dualsparse._profiling import event
 
 ACCURACY = 1e-11  # relative, of states and adjoints
+_ROUNDING = 1e-14
 
 _KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 60, "ksp_max_it": 1000}
 _MULTIGRID = {
@@ -41,6 +42,7 @@ class EllipticSolver:
         self._A, self._comm = A, A.petsc.comm.tompi4py()
         self._diagonal = A.diagonal()
         self._shift: Array | None = None
+        self.iterations = 0  # that the last solve took to reach its `accuracy`
         self._shifted = A.petsc.copy()
         self._shifted.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
         self._shifted.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
@@ -56,11 +58,6 @@ class EllipticSolver:
         keeps_levels = pc.getType() == "gamg" and "pc_gamg_reuse_interpolation" not in user
         self._levels = ShiftedLevels(pc) if keeps_levels else None
 
-    @property
-    def iterations(self) -> int:
-        """Of the last solve."""
-        return self._solver.ksp.getIterationNumber()
-
     @event("PDESolve")
     def solve(self, b: Array, guess: Array | None = None, accuracy: float = ACCURACY) -> Array:
         """A⁻¹ b."""
@@ -69,14 +66,23 @@ class EllipticSolver:
             return np.zeros_like(b)
         self.shift(None)
         ksp = self._solver.ksp
-        ksp.setTolerances(rtol=min(accuracy, self._loosest), atol=0.0)
-        x = self._solver.solve(b, None if ksp.getType() == "preonly" else guess)
-        # A preconditioned residual, or `preonly`, can report success for a wrong answer.
-        defect = b - self._A @ x
-        residual = np.sqrt(global_sum(self._comm, defect @ (weights * defect))[0] / size)
-        if not residual <= np.sqrt(accuracy) * 30:
-            raise LinearSolveError(self._solver.subject, f"relative residual {residual:.1e}")
-        return x
+        iterates = ksp.getType() != "preonly"
+        rtol, limit = min(accuracy, self._loosest), 30 * np.sqrt(accuracy)
+        ksp.setTolerances(rtol=rtol, atol=0.0)
+        x = self._solver.solve(b, guess if iterates else None)
+        self.iterations = ksp.getIterationNumber()
+        while True:
+            # A preconditioned residual, or `preonly`, can report success for a wrong answer.
+            defect = b - self._A @ x
+            residual = np.sqrt(global_sum(self._comm, defect @ (weights * defect))[0] / size)
+            if residual <= limit:
+                return x
+            # But a small error leaves a residual that grows as 1/h², so iterate on if we can.
+            rtol *= limit / residual / 2
+            if not (iterates and rtol >= _ROUNDING):
+                raise LinearSolveError(self._solver.subject, f"relative residual {residual:.1e}")
+            ksp.setTolerances(rtol=rtol)
+            x = self._solver.solve(b, x)
 
     def shift(self, values: Array | None) -> None:
         """Make `cycle` approximate (A + diag(values))⁻¹."""

@@ -22,7 +22,7 @@ _FACTORIZATION_FITS = {2: 1_000_000, 3: 50_000}
 
 class LinearSolvers:
     def __init__(self, operators: Operators, user: Options, as_fallback: bool = False) -> None:
-        self.operators, self.user = operators, user
+        self.operators, self.user, self.is_fallback = operators, user, as_fallback
         size = global_sum(operators.comm, operators.volumes.size)[0]
         is_model = operators.everywhere and operators.symmetric
         limits = _FACTORIZATION_IS_FASTER if is_model else _FACTORIZATION_IS_FASTER_IN_GENERAL
