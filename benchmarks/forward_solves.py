@@ -1,4 +1,4 @@
-"""The price of an optimal control in forward solves: time, memory, growth and speed-up."""
+"""The price of an optimal control in forward solves: time, memory and growth."""
 
 import ctypes
 import gc
@@ -89,7 +89,7 @@ def main() -> None:
         ours = (f"{run[m]['peak'] / unit:.2f}" for m in OURS)
         row(mesh_name(*key), f"{before:.0f} MB", f"{unit:.0f} MB", *ours)
 
-    heading("Growth and speed-up", "ratio", "forward solve", *names)
+    heading("Growth", "ratio", "forward solve", *names)
     for coarse, fine in (meshes[0], meshes[2]), (meshes[3], meshes[4]):
         nodes = ((fine[0] + 1) / (coarse[0] + 1)) ** fine[1]
         growth = (runs[fine][k]["seconds"] / runs[coarse][k]["seconds"] / nodes for k in runs[fine])
@@ -97,9 +97,6 @@ def main() -> None:
             f"time per node, {mesh_name(*fine)} over {mesh_name(*coarse)}",
             *(f"{g:.2f}" for g in growth),
         )
-    one, two = runs[middle, 3], on_ranks(2, __file__, middle, 3, 3)
-    speed_ups = (f"{one[name]['seconds'] / two[name]['seconds']:.2f}" for name in one)
-    row(f"speed of 2 ranks over 1, {mesh_name(middle, 3)}", *speed_ups)
 
 
 if __name__ == "__main__":

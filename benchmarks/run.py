@@ -10,6 +10,7 @@ from pathlib import Path
 
 NAMES = (
     "forward_solves",
+    "two_ranks",
     "compare",
     "methods",
     "refinement",
