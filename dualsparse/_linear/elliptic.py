@@ -22,6 +22,12 @@ _MULTIGRID = {
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
 }
+# The same step as `preonly`, which would cost a global reduction in every cycle.
+_COARSE_STEP = {
+    "mg_coarse_ksp_type": "richardson",
+    "mg_coarse_ksp_max_it": 1,
+    "mg_coarse_ksp_norm_type": "none",
+}
 # Forward sweeps going down and backward ones coming up: as good for half the smoothing work.
 _ONE_WAY_SWEEPS = {
     "pc_mg_distinct_smoothup": True,
@@ -48,10 +54,12 @@ class EllipticSolver:
         self._shifted.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
         if factorize:
             defaults = {"pc_type": "lu"} | factorization_package()
-        elif symmetric and not with_prefix(user, "mg_levels"):
-            defaults = _MULTIGRID | _ONE_WAY_SWEEPS
         else:
-            defaults = _MULTIGRID
+            defaults = _MULTIGRID.copy()
+            if symmetric and not with_prefix(user, "mg_levels"):
+                defaults |= _ONE_WAY_SWEEPS
+            if not with_prefix(user, "mg_coarse"):
+                defaults |= _COARSE_STEP
         self._solver = Solver(subject, _KRYLOV | defaults | user, self._shifted)
         self._loosest = self._solver.ksp.getTolerances()[0] if "ksp_rtol" in user else 1.0
         pc = self._solver.ksp.pc
