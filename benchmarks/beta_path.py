@@ -7,6 +7,8 @@ from harness import DISCRETIZATIONS, QUICK, heading, mesh_name, row, timed, wave
 
 import dualsparse
 
+ROUNDS = 2  # the best time counts
+
 
 def along(V: object, data: dict, betas: np.ndarray) -> list[float]:
     with dualsparse.Problem(V, **data) as problem:
@@ -32,11 +34,10 @@ def main() -> None:
         cells = []
         for discretization in DISCRETIZATIONS:
             arguments = V, data | {"discretization": discretization}, betas
-            (path, first), (separate, second) = (
-                timed(partial(f, *arguments)) for f in (along, apart)
-            )
-            assert np.allclose(first, second, rtol=1e-5)
-            cells.append(f"{path / separate:.2f}")
+            runs = [timed(partial(f, *arguments)) for f in (along, apart) * ROUNDS]
+            seconds, objectives = zip(*runs, strict=True)
+            assert np.allclose(objectives, objectives[0], rtol=1e-5)
+            cells.append(f"{min(seconds[::2]) / min(seconds[1::2]):.2f}")
         row(mesh_name(n, dim), *cells)
 
 

@@ -1,7 +1,10 @@
 """Reductions, halo exchanges and bytes in an iteration, and memory, by the number of ranks."""
 
-import sys
-from types import FrameType
+import ctypes
+import os
+import subprocess
+import tempfile
+from pathlib import Path
 
 from mpi4py import MPI  # noqa: F401  (before PETSc)
 from petsc4py import PETSc
@@ -14,6 +17,7 @@ from harness import (
     inner_iterations,
     megabytes,
     mesh_name,
+    mpi_program,
     on_ranks,
     reset_peak_memory,
     row,
@@ -22,19 +26,10 @@ from harness import (
 )
 
 import dualsparse
-from dualsparse._driver.run import Run
-from dualsparse._parallel import global_sum
-
-REDUCING = (global_sum.__code__, Run._consult.__code__)  # an iteration has no other reductions
 
 
 def measure(n: int) -> dict[str, list[float]]:
-    own_reductions = 0  # PETSc's log sees only PETSc's
-
-    def count(frame: FrameType, kind: str, _: object) -> None:
-        nonlocal own_reductions
-        own_reductions += kind == "call" and frame.f_code in REDUCING
-
+    reductions = ctypes.c_long.in_dll(ctypes.CDLL(None), "reductions")
     PETSc.Log.begin()
     dualsparse.solve(dualsparse.gallery.waves(6, 3))  # compiles the forms
     idle = megabytes("VmRSS")
@@ -42,13 +37,11 @@ def measure(n: int) -> dict[str, list[float]]:
 
     def counters() -> np.ndarray:
         step, halo = (PETSc.Log.Event(e).getPerfInfo() for e in ("DSIteration", "VecScatterBegin"))
-        reductions = own_reductions + step["numReductions"]
-        return np.array(
-            [reductions, halo["count"], step["numMessages"], step["messageLength"] / 1e3]
-        )
+        # PETSc counts a message at both ends.
+        sent = step["numMessages"] / 2, step["messageLength"] / 2e3
+        return np.array([reductions.value, halo["count"], *sent])
 
     results = {}
-    sys.setprofile(count)
     for method, discretization in ("sgs", "dual"), ("newton", "lumped"):
         reset_peak_memory()
         seen: list[np.ndarray] = []
@@ -64,10 +57,24 @@ def measure(n: int) -> dict[str, list[float]]:
 
 def main() -> None:
     n = 10 if QUICK else 48
-    runs = {ranks: on_ranks(ranks, __file__, n) for ranks in ((2,) if QUICK else (1, 2, 4, 8))}
+    with tempfile.TemporaryDirectory() as folder:
+        source, counter = Path(__file__).with_name("count_reductions.c"), f"{folder}/counter.so"
+        subprocess.run(
+            [mpi_program("mpicc"), "-shared", "-fPIC", source, "-o", counter], check=True
+        )
+        os.environ["LD_PRELOAD"] = counter
+        runs = {ranks: on_ranks(ranks, __file__, n) for ranks in ((2,) if QUICK else (1, 2, 4, 8))}
     heading(
         f"One iteration on the busiest rank, {mesh_name(n, 3)}",
-        *("method", "ranks", "iterations", "inner", "reductions", "halo exchanges", "messages"),
+        *(
+            "method",
+            "ranks",
+            "iterations",
+            "inner",
+            "reductions",
+            "halo exchanges",
+            "messages sent",
+        ),
         *("kB sent", "peak MB"),
     )
     for method in "sgs", "newton":

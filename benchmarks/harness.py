@@ -69,9 +69,13 @@ def row(*cells: object) -> None:
     print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
+def mpi_program(name: str) -> str:
+    return shutil.which(name, path=Path(sys.executable).parent) or name
+
+
 def on_ranks(ranks: int, script: str, *arguments: object) -> Any:
     """Run `script --worker arguments` in new processes, and return the result of its worker."""
-    mpirun = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
+    mpirun = mpi_program("mpirun")
     command = [mpirun, "-n", str(ranks), sys.executable, script, "--worker", json.dumps(arguments)]
     single_threaded = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     output = subprocess.check_output(command, env=single_threaded, stdin=subprocess.DEVNULL)
