@@ -33,7 +33,7 @@ COPY demos demos
 RUN mkdir home results \
     && useradd --non-unique --uid 1000 --no-create-home --home-dir "$HOME" dualsparse \
     && for demo in demos/poisson2d.py demos/poisson3d.py; do \
-        python3 "$demo" --size 4 --output /tmp/precompile || exit; \
+        python3 "$demo" --output /tmp/precompile || exit; \
     done \
     && rm -r /tmp/precompile \
     && chmod -R a+rX demos \
