@@ -1,5 +1,8 @@
 """The choice of linear solver, the user's say in it, and its failures."""
 
+import io
+from contextlib import redirect_stdout
+
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -103,12 +106,25 @@ def test_the_options_database_is_read_and_left_as_it_was():
             del database[name]
 
 
-def test_a_factorization_takes_over_when_multigrid_fails_on_strong_flow(capsys):
+def strong_flow():
     V = unit_space(64)
     y, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     operator = (1e-4 * ufl.inner(ufl.grad(y), ufl.grad(v)) + y.dx(0) * v) * ufl.dx
-    problem = dualsparse.Problem(V, operator=operator, **arguments("A", V))
+    return dualsparse.Problem(V, operator=operator, **arguments("A", V))
+
+
+@pytest.mark.three_ranks
+def test_a_factorization_takes_over_when_multigrid_fails_on_strong_flow(capsys):
+    problem = strong_flow()
     assert preconditioner(problem, progress=True) == "lu"
-    assert ("multigrid failed" in capsys.readouterr().out) == (V.mesh.comm.rank == 0)
+    assert ("multigrid failed" in capsys.readouterr().out) == (MPI.COMM_WORLD.rank == 0)
     with pytest.raises(dualsparse.ConvergenceError, match="stabilised"):
         dualsparse.solve(problem, petsc_options={"pc_type": "gamg"})
+
+
+@pytest.mark.three_ranks
+def test_a_failure_to_report_the_factorization_is_raised_on_every_rank():
+    closed = io.StringIO()
+    closed.close()
+    with redirect_stdout(closed), pytest.raises(ValueError, match="closed file"):
+        dualsparse.solve(strong_flow(), progress=True)

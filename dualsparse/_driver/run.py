@@ -49,8 +49,10 @@ class Run:
 
     def solve(self, solvers: LinearSolvers) -> Solution:
         self._solvers = solvers
-        if solvers.is_fallback and self._shows_progress:
-            print("multigrid failed on this problem; using a factorization", flush=True)
+        if solvers.is_fallback:
+            with all_or_none(self._comm):  # the output may be a closed pipe
+                if self._shows_progress:
+                    print("multigrid failed on this problem; using a factorization", flush=True)
         with deferred_signals() as signals:
             solution = self._zero_solution()
             if solution is None:
