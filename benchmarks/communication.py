@@ -66,16 +66,8 @@ def main() -> None:
         runs = {ranks: on_ranks(ranks, __file__, n) for ranks in ((2,) if QUICK else (1, 2, 4, 8))}
     heading(
         f"One iteration on the busiest rank, {mesh_name(n, 3)}",
-        *(
-            "method",
-            "ranks",
-            "iterations",
-            "inner",
-            "reductions",
-            "halo exchanges",
-            "messages sent",
-        ),
-        *("kB sent", "peak MB"),
+        *("method", "ranks", "iterations", "inner", "reductions", "halo exchanges"),
+        *("messages sent", "kB sent", "peak MB"),
     )
     for method in "sgs", "newton":
         for ranks, run in runs.items():

@@ -1,4 +1,4 @@
-/* Preloaded, this counts every reduction among several ranks. PETSc's log misses most. */
+/* Preloaded, this counts the MPI_Allreduce calls among several ranks. PETSc's log misses most. */
 #include <mpi.h>
 
 long reductions = 0;
