@@ -1,8 +1,10 @@
 """Limits, callbacks, progress and checkpoints, within one process."""
 
+import io
 import os
 import signal
 import sys
+from contextlib import redirect_stdout
 
 from mpi4py import MPI
 
@@ -149,3 +151,28 @@ def test_progress_on_rank_zero(is_terminal, capsys, monkeypatch):
     assert f"iteration {solution.iterations:4d}" in printed
     assert ("\r" in printed) == ("[" + "#" * 24 + "]" in printed) == is_terminal
     assert (printed.count("\n") == 1) == is_terminal
+
+
+@pytest.mark.parametrize("ends_with_error", [False, True])
+def test_output_that_closes_before_the_last_line_fails_alike_on_all_ranks(
+    ends_with_error, shared_path
+):
+    def close_output(entry):
+        if entry.iteration == 2:
+            terminal.close()
+            if ends_with_error:
+                raise KeyError("mine")
+
+    terminal = io.StringIO()
+    terminal.isatty = lambda: True
+    problem, file = reference_problem("A"), shared_path / "run"
+    with redirect_stdout(terminal), pytest.raises(KeyError if ends_with_error else ValueError):
+        solve(problem, progress=True, callback=close_output, max_iterations=2, checkpoint=file)
+    assert dualsparse.load(file, problem).iterations == 2
+
+
+def test_output_that_is_closed_from_the_start_fails_on_all_ranks():
+    closed = io.StringIO()
+    closed.close()
+    with redirect_stdout(closed), pytest.raises(ValueError, match="closed file"):
+        solve(progress=True)

@@ -99,7 +99,8 @@ def test_the_options_database_is_read_and_left_as_it_was():
     try:
         problem = reference_problem("A", n=16)
         assert preconditioner(problem) == "gamg"
-        assert preconditioner(problem, petsc_options={"pc_type": "lu"}) == "lu"
+        with pytest.warns(UserWarning, match="'pc_gamg_repartition' had no effect"):
+            assert preconditioner(problem, petsc_options={"pc_type": "lu"}) == "lu"
         assert database.getAll() == before
     finally:
         for name in given:

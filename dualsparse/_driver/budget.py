@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dualsparse._driver.path import PathWalker
+from dualsparse._driver.signals import holding_signals
 from dualsparse._driver.solve import solve
 from dualsparse._errors import InputError
 from dualsparse._parallel import Mask, all_or_none, global_max
@@ -29,6 +30,7 @@ class Placement:
     refitted: Solution | None  # on the same support with β = 0, if asked for
 
 
+@holding_signals
 def fit_budget(
     problem: Problem,
     *,

@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 
 from dualsparse._driver.settings import check_problem
+from dualsparse._driver.signals import held_signals
 from dualsparse._driver.solve import solve
 from dualsparse._errors import InputError
 from dualsparse._problem.fields import Field
@@ -25,7 +26,8 @@ def path(problem: Problem, betas: Iterable[Field], **options: Any) -> Iterator[S
     """Yield the solution for each β in turn, with one set-up and warm starts.
 
     Going down from `problem.beta_max()` in small steps is fastest. `options` are those of `solve`,
-    except `checkpoint`.
+    except `checkpoint`. With `raise_on_failure=False`, a signal ends the path with a solution whose
+    status is "interrupted".
     """
     walker = PathWalker(problem, options)
     if not np.iterable(betas) or isinstance(betas, str | ufl.core.expr.Expr):
@@ -45,14 +47,28 @@ class PathWalker:
         self._known: list[tuple[float, Solution]] = []
 
     def walk(self, betas: Iterable[Field]) -> Iterator[Solution]:
-        for beta in betas:
-            yield (solution := self.solve(beta))
-            if solution.status == "interrupted":
+        if self._options.get("raise_on_failure", True):
+            for beta in betas:
+                yield self.solve(beta)
+            return
+        # One hold for the whole path: a signal that no solve has answered interrupts the next.
+        with held_signals(self._problem.V.mesh.comm) as signals:
+            for beta in betas:
+                if (solution := self.solve(beta)).status == "interrupted":
+                    signals.answer()
+                    break
+                with signals.away():
+                    yield solution
+            else:
                 return
+        yield solution
 
     def solve(self, beta: Field) -> Solution:
-        problem = self._problem.replace(beta=beta)
-        solution = self._start = solve(problem, start=self._guess(beta), **self._options)
+        with held_signals(self._problem.V.mesh.comm) as signals:
+            problem = self._problem.replace(beta=beta)
+            solution = self._start = solve(problem, start=self._guess(beta), **self._options)
+            if solution.status == "interrupted":
+                signals.answer()
         if isinstance(beta, Real):
             others = [known for known in self._known if known[0] != float(beta)]
             self._known = [*others, (float(beta), solution)][-_POINTS:]

@@ -2,7 +2,12 @@
 
 import math
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
+from mpi4py import MPI
+
+from dualsparse._parallel import all_or_none
 from dualsparse._results.report import Iteration
 
 _WIDTH = 24
@@ -12,12 +17,13 @@ _LOG_SECONDS = 10.0
 class Progress:
     def __init__(self, first_residual: float, tol: float) -> None:
         self._first, self._tol = max(first_residual, 10 * tol), tol
-        self._is_terminal = sys.stdout.isatty()
+        self._is_terminal = False
         self._latest: Iteration | None = None
         self._logged: Iteration | None = None
 
     def update(self, entry: Iteration) -> None:
         self._latest, logged = entry, self._logged
+        self._is_terminal = sys.stdout.isatty()  # asked here, where a failure reaches all ranks
         if self._is_terminal:
             # The residual falls about geometrically, so its logarithm measures the way.
             done = math.log(self._first / max(entry.residual, self._tol))
@@ -42,6 +48,21 @@ class Progress:
     def _log(self, entry: Iteration) -> None:
         print(_describe(entry), flush=True)
         self._logged = entry
+
+
+@contextmanager
+def closing_together(comm: MPI.Comm, progress: Progress | None) -> Iterator[None]:
+    """Close `progress` at the end. If the output is a closed pipe, say, all ranks raise."""
+    try:
+        yield
+    except BaseException:
+        with suppress(Exception):  # the first error is the one that the other ranks have
+            if progress is not None:
+                progress.close()
+        raise
+    with all_or_none(comm):
+        if progress is not None:
+            progress.close()
 
 
 def _describe(entry: Iteration) -> str:

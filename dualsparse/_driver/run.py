@@ -9,11 +9,11 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dualsparse._driver.progress import Progress
+from dualsparse._driver.progress import Progress, closing_together
 from dualsparse._driver.settings import METHODS, Settings
-from dualsparse._driver.signals import deferred_signals
+from dualsparse._driver.signals import Hold
 from dualsparse._errors import InputError
-from dualsparse._linear.ksp import LinearSolveError
+from dualsparse._linear.failures import LinearSolveError
 from dualsparse._linear.solvers import LinearSolvers
 from dualsparse._methods.base import Method, Task
 from dualsparse._parallel import all_or_none
@@ -38,11 +38,12 @@ class Run:
         checkpoint: Path | None,
         history: tuple[Iteration, ...],
         start: Point | None,
+        signals: Hold,
     ) -> None:
         """`history` is that of the run which this one resumes."""
         self._problem, self._settings, self._start = problem, settings, start
         self._checkpoint, self._history = checkpoint, list(history)
-        self._comm = problem._setup.nodes.comm
+        self._comm, self._signals = problem._setup.nodes.comm, signals
         self._shows_progress = settings.progress and self._comm.rank == 0
         self._began = self._saved = time.perf_counter()
         self._earlier_seconds = history[-1].seconds if history else 0.0
@@ -53,29 +54,31 @@ class Run:
             with all_or_none(self._comm):  # the output may be a closed pipe
                 if self._shows_progress:
                     print("multigrid failed on this problem; using a factorization", flush=True)
-        with deferred_signals() as signals:
-            solution = self._zero_solution()
-            if solution is None:
-                method = METHODS[self._settings.method](self._task(), self._start)
-                solution = self._snapshot(method, self._iterate(method, signals))
+        # By a signal from between the solves of a path, or from while multigrid was failing.
+        is_interrupted = self._signals.agree()
+        solution = self._zero_solution("interrupted" if is_interrupted else "converged")
+        if solution is not None:
             self._save(solution)
-            if solution.status == "interrupted":
-                signals.clear()
-            elif late := self._comm.allreduce(max(signals, default=0), op=MPI.MAX):
-                signals[:] = [late]
+            return solution
+        method = METHODS[self._settings.method](self._task(), self._start)
+        progress = Progress(method.residual, self._settings.tol) if self._shows_progress else None
+        with closing_together(self._comm, progress):
+            status = "interrupted" if is_interrupted else self._iterate(method, progress)
+            solution = self._snapshot(method, status)
+            self._save(solution)
         return solution
 
     def _uncontrolled(self, rough: bool) -> Point:
         return self._problem._workspace.uncontrolled(self._problem._system, self._solvers, rough)
 
-    def _zero_solution(self) -> Solution | None:
+    def _zero_solution(self, status: str) -> Solution | None:
         system = self._problem._system
         # Most problems are so far from it that a rough adjoint tells.
         if zero_optimum(system, self._uncontrolled(rough=True), slack=0.2) is None:
             return None
         if (zero := zero_optimum(system, self._uncontrolled(rough=False))) is None:
             return None
-        return self._solution(certify_zero(system, zero), zero, 0.0, "converged")
+        return self._solution(certify_zero(system, zero), zero, 0.0, status)
 
     def _task(self) -> Task:
         system, settings, start = (
@@ -88,42 +91,35 @@ class Run:
             system, self._solvers, start, floor, settings.tol, settings.restart, settings.inexact
         )
 
-    def _iterate(self, method: Method, signals: list[int]) -> str:
+    def _iterate(self, method: Method, progress: Progress | None) -> str:
         settings = self._settings
-        progress = Progress(method.residual, settings.tol) if self._shows_progress else None
         best, best_step, counted = math.inf, 0, 0
-        try:
-            for step in range(settings.max_iterations):
-                if method.residual <= settings.tol:
-                    break
-                if method.residual < best:
-                    best, best_step = method.residual, step
-                elif step - best_step > method.patience * (1 if best < _NEAR_ROUNDING else 20):
-                    if best >= _NEAR_ROUNDING and self._solvers.has_fallback:
-                        raise LinearSolveError("the coupled system", "its steps lead nowhere")
-                    return "stalled"
-                with event("Iteration"):
-                    method.step()
-                entry = Iteration(
-                    len(self._history) + 1,
-                    method.name,
-                    float(method.residual),
-                    method.linear_iterations - counted,
-                    self._seconds(),
-                )
-                self._history.append(entry)
-                counted = method.linear_iterations
-                stop = self._consult(method, entry, progress, signals)
-                if stop and method.residual > settings.tol:
-                    return stop
-        finally:
-            if progress is not None:
-                progress.close()
+        for step in range(settings.max_iterations):
+            if method.residual <= settings.tol:
+                break
+            if method.residual < best:
+                best, best_step = method.residual, step
+            elif step - best_step > method.patience * (1 if best < _NEAR_ROUNDING else 20):
+                if best >= _NEAR_ROUNDING and self._solvers.has_fallback():
+                    raise LinearSolveError("the coupled system", "its steps lead nowhere")
+                return "stalled"
+            with event("Iteration"):
+                method.step()
+            entry = Iteration(
+                len(self._history) + 1,
+                method.name,
+                float(method.residual),
+                method.linear_iterations - counted,
+                self._seconds(),
+            )
+            self._history.append(entry)
+            counted = method.linear_iterations
+            stop = self._consult(method, entry, progress)
+            if stop and method.residual > settings.tol:
+                return stop
         return "converged" if method.residual <= settings.tol else "max_iterations"
 
-    def _consult(
-        self, method: Method, entry: Iteration, progress: Progress | None, signals: list[int]
-    ) -> str | None:
+    def _consult(self, method: Method, entry: Iteration, progress: Progress | None) -> str | None:
         """Settle, in one reduction, all that the ranks may see differently. Returns why to stop."""
         settings, failure, answer = self._settings, None, None
         try:
@@ -135,7 +131,7 @@ class Run:
             failure = error
         now = time.perf_counter()
         stops = {
-            "interrupted": bool(signals),
+            "interrupted": bool(self._signals.pending),
             "time_limit": settings.time_limit is not None
             and now - self._began >= settings.time_limit,
             "callback": answer is True or answer is np.True_,

@@ -8,6 +8,7 @@ from typing import Any
 from dualsparse._driver.load import resume
 from dualsparse._driver.run import Run
 from dualsparse._driver.settings import Settings, check_problem
+from dualsparse._driver.signals import Hold, held_signals
 from dualsparse._errors import ConvergenceError, InputError
 from dualsparse._files.paths import writable_path
 from dualsparse._parallel import all_or_none, on_root
@@ -88,22 +89,14 @@ def solve(
         restart=restart,
         inexact=inexact,
     )
-    with all_or_none(comm):
-        settings = settings.checked()
-        _check_start(problem, start)
-
-    history: tuple[Iteration, ...] = ()
-    file = None if checkpoint is None else writable_path(comm, checkpoint)
-    if file is not None and on_root(comm, file.exists):
-        start = resume(file, problem)
-        history = start.history
-    point = (
-        None if start is None else to_point(problem, start._columns, start._report.discretization)
-    )
-    if method == "auto" and start and start.history and start.history[-1].method == "newton":
-        settings = replace(settings, method="newton")  # sGS has been found slow here already
-    run = Run(problem, settings, file, history, point)
-    solution = problem._workspace.with_solvers(petsc_options, run.solve)
+    with held_signals(comm) as signals:
+        with all_or_none(comm):
+            settings = settings.checked()
+            _check_start(problem, start)
+        run = _prepare(problem, settings, start, checkpoint, signals)
+        solution = problem._workspace.with_solvers(petsc_options, run.solve)
+        if solution.status == "interrupted":
+            signals.answer()
 
     if raise_on_failure and not solution.converged:
         raise ConvergenceError(
@@ -113,6 +106,29 @@ def solve(
             solution,
         )
     return solution
+
+
+def _prepare(
+    problem: Problem,
+    settings: Settings,
+    start: Solution | None,
+    checkpoint: str | os.PathLike[str] | None,
+    signals: Hold,
+) -> Run:
+    """The run from the checkpoint, if there is one, or else from `start`."""
+    comm = problem._setup.nodes.comm
+    history: tuple[Iteration, ...] = ()
+    file = None if checkpoint is None else writable_path(comm, checkpoint)
+    if file is not None and on_root(comm, file.exists):
+        start = resume(file, problem)
+        history = start.history
+    point = (
+        None if start is None else to_point(problem, start._columns, start._report.discretization)
+    )
+    ended_with_newton = start and start.history and start.history[-1].method == "newton"
+    if settings.method == "auto" and ended_with_newton:
+        settings = replace(settings, method="newton")  # sGS has been found slow here already
+    return Run(problem, settings, file, history, point, signals)
 
 
 def _check_start(problem: Problem, start: Any) -> None:

@@ -4,9 +4,11 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dualsparse._linear.ksp import LinearSolveError, Solver
+from dualsparse._linear.failures import LinearSolveError
+from dualsparse._linear.ksp import Solver
 from dualsparse._linear.levels import ShiftedLevels
-from dualsparse._linear.options import Options, factorization_package, with_prefix
+from dualsparse._linear.multigrid import may_shift_in_place, multigrid_defaults
+from dualsparse._linear.options import Options, factorization_package
 from dualsparse._matrix import Matrix
 from dualsparse._parallel import Array, global_sum
 from dualsparse._profiling import event
@@ -15,28 +17,6 @@ ACCURACY = 1e-11  # relative, of states and adjoints
 _ROUNDING = 1e-14
 
 _KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 60, "ksp_max_it": 1000}
-_MULTIGRID = {
-    "pc_type": "gamg",
-    "pc_gamg_coarse_eq_limit": 200,
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "sor",
-}
-# The same step as `preonly`, which would cost a global reduction in every cycle.
-_COARSE_STEP = {
-    "mg_coarse_ksp_type": "richardson",
-    "mg_coarse_ksp_max_it": 1,
-    "mg_coarse_ksp_norm_type": "none",
-}
-# Forward sweeps going down and backward ones coming up: as good for half the smoothing work.
-_ONE_WAY_SWEEPS = {
-    "pc_mg_distinct_smoothup": True,
-    "mg_levels_pc_sor_local_forward": True,
-    "mg_levels_up_ksp_type": "richardson",
-    "mg_levels_up_ksp_max_it": 1,
-    "mg_levels_up_pc_type": "sor",
-    "mg_levels_up_pc_sor_local_backward": True,
-}
 
 
 class EllipticSolver:
@@ -55,15 +35,11 @@ class EllipticSolver:
         if factorize:
             defaults = {"pc_type": "lu"} | factorization_package()
         else:
-            defaults = _MULTIGRID.copy()
-            if symmetric and not with_prefix(user, "mg_levels"):
-                defaults |= _ONE_WAY_SWEEPS
-            if not with_prefix(user, "mg_coarse"):
-                defaults |= _COARSE_STEP
+            defaults = multigrid_defaults(symmetric, user)
         self._solver = Solver(subject, _KRYLOV | defaults | user, self._shifted)
         self._loosest = self._solver.ksp.getTolerances()[0] if "ksp_rtol" in user else 1.0
         pc = self._solver.ksp.pc
-        keeps_levels = pc.getType() == "gamg" and "pc_gamg_reuse_interpolation" not in user
+        keeps_levels = pc.getType() == "gamg" and may_shift_in_place(user)
         self._levels = ShiftedLevels(pc) if keeps_levels else None
 
     @event("PDESolve")

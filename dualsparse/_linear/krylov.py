@@ -6,7 +6,8 @@ from collections.abc import Callable
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from dualsparse._linear.ksp import LinearSolveError, Solver
+from dualsparse._linear.failures import LinearSolveError
+from dualsparse._linear.ksp import Solver
 from dualsparse._linear.options import Options
 from dualsparse._parallel import Array
 

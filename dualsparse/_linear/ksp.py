@@ -7,24 +7,12 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dualsparse._errors import ConvergenceError, InputError
+from dualsparse._errors import InputError
+from dualsparse._linear.failures import LinearSolveError, diagnose
 from dualsparse._linear.options import PREFIX, Options, applied
 from dualsparse._matrix import placed
 from dualsparse._parallel import Array
 from dualsparse._profiling import event
-
-_REASONS = {
-    code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if isinstance(code, int)
-}
-
-
-class LinearSolveError(ConvergenceError):
-    def __init__(self, subject: str, cause: str) -> None:
-        super().__init__(
-            f"the linear solver for {subject} failed ({cause}). Check that the operator is "
-            'elliptic and, with strong convection, stabilised; petsc_options={"pc_type": "lu"} '
-            "selects a factorization."
-        )
 
 
 class Solver:
@@ -67,19 +55,26 @@ class Solver:
                 f"PETSc cannot set up the solver for {self.subject}; check petsc_options.\n{error}"
             ) from None
 
+    @contextmanager
+    def _running(self, b: Array, x: Array) -> Iterator[None]:
+        try:
+            with placed(self._b, b, self._x, x):
+                yield
+        except PETSc.Error as error:
+            raise LinearSolveError(self.subject, f"PETSc reports {error}") from error
+
     def solve(self, b: Array, guess: Array | None = None) -> Array:
         x = np.zeros_like(b) if guess is None else guess.copy()
         self.ksp.setInitialGuessNonzero(guess is not None)
-        with placed(self._b, b, self._x, x):
+        with self._running(b, x):
             self.ksp.solve(self._b, self._x)
-        if (reason := self.ksp.getConvergedReason()) < 0:
-            cause = f"{_REASONS[reason]} after {self.ksp.getIterationNumber()} iterations"
-            raise LinearSolveError(self.subject, cause)
+        if self.ksp.getConvergedReason() < 0:
+            raise diagnose(self.subject, self.ksp)
         return x
 
     def precondition(self, b: Array) -> Array:
         x = np.empty_like(b)
-        with placed(self._b, b, self._x, x):
+        with self._running(b, x):
             self.ksp.pc.apply(self._b, self._x)
         return x
 

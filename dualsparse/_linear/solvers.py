@@ -11,6 +11,7 @@ from dualsparse._linear.factorization import Factorization
 from dualsparse._linear.mass import MassSolver
 from dualsparse._linear.options import FACTORIZATIONS, Options, with_prefix
 from dualsparse._linear.presb import Presb
+from dualsparse._linear.usage import OptionUsage
 from dualsparse._parallel import global_sum
 from dualsparse._system import Operators
 
@@ -21,21 +22,29 @@ _FACTORIZATION_FITS = {2: 1_000_000, 3: 50_000}
 
 
 class LinearSolvers:
-    def __init__(self, operators: Operators, user: Options, as_fallback: bool = False) -> None:
-        self.operators, self.user, self.is_fallback = operators, user, as_fallback
+    def __init__(
+        self, operators: Operators, user: Options, failed: "LinearSolvers | None" = None
+    ) -> None:
+        """`failed` are the multigrid solvers for which these are the fallback."""
+        self.operators, self.user, self.is_fallback = operators, user, failed is not None
+        self.usage: OptionUsage = failed.usage if failed else OptionUsage(operators.comm, user)
         size = global_sum(operators.comm, operators.volumes.size)[0]
         is_model = operators.everywhere and operators.symmetric
         limits = _FACTORIZATION_IS_FASTER if is_model else _FACTORIZATION_IS_FASTER_IN_GENERAL
         if "pc_type" in user:
             self.factorizes = user["pc_type"] in FACTORIZATIONS
         else:
-            self.factorizes = as_fallback or size <= limits[operators.dimension]
-        # Whether a factorization should take over if multigrid fails, as it does on strong flow.
-        self.has_fallback = (
-            not (user or self.factorizes) and size <= _FACTORIZATION_FITS[operators.dimension]
-        )
+            self.factorizes = self.is_fallback or size <= limits[operators.dimension]
+        self._factorization_fits = size <= _FACTORIZATION_FITS[operators.dimension]
         self._full: CoupledSolver | None = None
         self._latest: CoupledSolver | None = None
+
+    def has_fallback(self) -> bool:
+        """Whether a factorization should take over if multigrid fails. Call it on every rank.
+
+        It does not overrule a solver that the user has configured.
+        """
+        return self._factorization_fits and not self.factorizes and not self.usage.in_effect()
 
     @cached_property
     def state(self) -> EllipticSolver:

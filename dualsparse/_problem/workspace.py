@@ -12,7 +12,7 @@ import numpy as np
 
 from dualsparse._errors import InputError
 from dualsparse._linear.elliptic import ACCURACY
-from dualsparse._linear.ksp import LinearSolveError
+from dualsparse._linear.failures import LinearSolveError, likely_cure
 from dualsparse._linear.options import user_options
 from dualsparse._linear.solvers import LinearSolvers
 from dualsparse._parallel import all_or_none
@@ -60,18 +60,24 @@ class Workspace:
         if self._solvers is None or self._solvers.user != options:
             self._drop_solvers()
             self._solvers = LinearSolvers(setup.operators, options)
+        solvers = self._solvers
         try:
-            return task(self._solvers)
+            with solvers.usage.recording():
+                result = task(solvers)
         except InputError:
             self._drop_solvers()
             raise
-        except LinearSolveError:
-            has_fallback = self._solvers.has_fallback
+        except LinearSolveError as error:
             self._drop_solvers()
             require_anchored_parts(setup.nodes, setup.free, setup.operators.A)
-            if not has_fallback:
+            if not solvers.has_fallback():
+                error.suggest(likely_cure(solvers.factorizes, solvers.usage.in_effect()))
+                solvers.usage.warn_of_unread(solvers.factorizes)
                 raise
-        self._solvers = LinearSolvers(setup.operators, options, as_fallback=True)
+        else:
+            solvers.usage.warn_of_unread(solvers.factorizes)
+            return result
+        self._solvers = LinearSolvers(setup.operators, options, failed=solvers)
         return self.with_solvers(petsc_options, task)
 
     def uncontrolled(self, system: System, solvers: LinearSolvers, rough: bool = False) -> Point:
