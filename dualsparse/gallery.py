@@ -15,6 +15,8 @@ from dualsparse._errors import InputError
 from dualsparse._parallel import Array, all_or_none, global_sum
 from dualsparse._problem.checks import positive_number
 from dualsparse._problem.fields import check_field
+from dualsparse._problem.forms import local_integral
+from dualsparse._problem.nodes import Nodes
 from dualsparse._problem.problem import Problem
 
 __all__ = ["Manufactured", "manufactured", "waves"]
@@ -31,7 +33,10 @@ def waves(n: int = 32, dim: int = 2, *, comm: MPI.Comm = MPI.COMM_WORLD, **chang
     """
     V = _unit_space(n, dim, comm)
     target = fem.Function(V)
-    target.interpolate(lambda x: np.sin(2 * np.pi * x[:dim]).prod(axis=0) * np.exp(2 * x[0]) / 6)
+    with all_or_none(comm):
+        target.interpolate(
+            lambda x: np.sin(2 * np.pi * x[:dim]).prod(axis=0) * np.exp(2 * x[0]) / 6
+        )
     data = {
         "target": target,
         "alpha": 1e-5,
@@ -60,8 +65,9 @@ class Manufactured:
                     f"not {type(control).__name__}"
                 )
             check_field(V, control, "control")
-        square = fem.assemble_scalar(fem.form((control - self.control) ** 2 * _measure(V)))
-        return math.sqrt(global_sum(V.mesh.comm, square)[0])
+        square = (control - self.control) ** 2 * _measure(V)
+        share = local_integral(Nodes(V), square, "control")
+        return math.sqrt(global_sum(V.mesh.comm, share)[0])
 
 
 def manufactured(
@@ -84,8 +90,9 @@ def manufactured(
     |s| ≤ 1/3 and saturated where |s| ≥ 2/3. With β fixed, the free region narrows as α falls and
     the control tends to one with jumps.
     """
-    alpha = positive_number(alpha, "alpha")
-    beta = alpha if beta is None else positive_number(beta, "beta")
+    with all_or_none(comm):
+        alpha = positive_number(alpha, "alpha")
+        beta = alpha if beta is None else positive_number(beta, "beta")
     V = _unit_space(n, dim, comm)
     state_mode, adjoint_mode = _STATE_MODE[:dim], _ADJOINT_MODE[:dim]
     state_size, adjoint_size = 1 / _eigenvalue(state_mode), 1.5 * (alpha + beta)
@@ -132,9 +139,10 @@ def _measure(V: fem.FunctionSpace) -> ufl.Measure:
 
 
 def _unit_space(n: int, dim: int, comm: MPI.Comm) -> fem.FunctionSpace:
-    if dim not in (2, 3):
-        raise InputError(f"dim must be 2 or 3, not {dim!r}")
-    if not isinstance(n, int | np.integer) or n < 1:
-        raise InputError(f"n must be a positive integer, not {n!r}")
+    with all_or_none(comm):
+        if dim not in (2, 3):
+            raise InputError(f"dim must be 2 or 3, not {dim!r}")
+        if not isinstance(n, int | np.integer) or n < 1:
+            raise InputError(f"n must be a positive integer, not {n!r}")
     create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
     return fem.functionspace(create(comm, *[n] * dim), ("Lagrange", 1))

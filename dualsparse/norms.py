@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx import fem
 
 from dualsparse._errors import InputError
-from dualsparse._parallel import Array, global_sum, require
+from dualsparse._parallel import Array, all_or_none, global_sum, require
 from dualsparse._problem.checks import check_space
 from dualsparse._problem.fields import Field
 from dualsparse._problem.nodes import Nodes
@@ -33,10 +33,11 @@ def exact_l1(z: fem.Function) -> float:
             f"degree {V.ufl_domain().ufl_coordinate_element().degree}"
         )
     local = domain.nodes.with_ghosts(values)
-    integral = sum(
-        batch.weights.sum(axis=1) @ _mean_magnitude(local[batch.nodes])
-        for batch in batches(V, domain.cells, None, degree=1)
-    )
+    with all_or_none(domain.nodes.comm):
+        integral = sum(
+            batch.weights.sum(axis=1) @ _mean_magnitude(local[batch.nodes])
+            for batch in batches(V, domain.cells, None, degree=1)
+        )
     return global_sum(domain.nodes.comm, integral)[0]
 
 

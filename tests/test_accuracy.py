@@ -183,9 +183,6 @@ def test_more_ranks_than_cells(cell, path, discretization):
         assert np.allclose(solution.control.x.array, 0.5)
     assert solution.actuators()[0].integral == pytest.approx(0.5)
 
-    all_fixed = dualsparse.solve(dualsparse.Problem(V, **data), petsc_options=PATHS[path])
-    assert (largest(all_fixed.control), all_fixed.objective) == (0, pytest.approx(0.5))
-
 
 @pytest.mark.parametrize("discretization", ["dual", "lumped"])
 def test_tol_holds_on_multigrid_with_an_insulating_inclusion(discretization):

@@ -146,6 +146,14 @@ def test_a_start_on_another_mesh():
         dualsparse.solve(dualsparse.Problem(V, **GOOD), start=start)
 
 
+def test_a_sheet_one_cell_thick_needs_its_own_bcs():
+    sheet = fem.functionspace(mesh.create_unit_cube(COMM, 4, 4, 1), ("Lagrange", 1))
+    with pytest.raises(InputError, match=r"every node .* Dirichlet boundary.*pass bcs="):
+        dualsparse.Problem(sheet, **GOOD)
+    edge = fem.locate_dofs_geometrical(sheet, lambda x: x[0] < 0.1)
+    assert dualsparse.Problem(sheet, bcs=[fem.dirichletbc(0.0, edge, sheet)], **GOOD).beta_max() > 0
+
+
 def test_a_closed_problem():
     with dualsparse.Problem(V, **GOOD) as problem:
         solution = dualsparse.solve(problem)

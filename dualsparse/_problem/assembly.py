@@ -1,13 +1,14 @@
-"""Assembly of forms into PETSc matrices and arrays over all owned nodes."""
+"""Assembly of forms into PETSc matrices over all owned nodes."""
 
 from petsc4py import PETSc
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 
 from dualsparse._matrix import Matrix
-from dualsparse._parallel import Array, require
+from dualsparse._parallel import require
+from dualsparse._problem.forms import assemble_matrix, empty_matrix
 from dualsparse._problem.nodes import Nodes
 
 _ROUNDING = 1e-14  # entries below this share of their row's diagonal are not stored
@@ -18,12 +19,10 @@ class Assembler:
 
     def __init__(self, nodes: Nodes, operator: ufl.Form) -> None:
         self._nodes = nodes
-        V = nodes.V
-        pattern = fem.create_sparsity_pattern(fem.form(mass_form(V, ufl.dx)))
+        forms = [mass_form(nodes.V, ufl.dx)]
         if operator.integrals_by_type("interior_facet"):
-            fem.build_sparsity_pattern(pattern, fem.form(operator))
-        pattern.finalize()
-        self._csr = la.matrix_csr(pattern)
+            forms.append(operator)
+        self._csr = empty_matrix(nodes, forms, "operator")
         self._starts = self._csr.indptr[: nodes.owned + 1]
         columns = self._csr.indices[: self._starts[-1]]
         self._lengths = np.diff(self._starts)
@@ -34,9 +33,7 @@ class Assembler:
         self._columns = numbers.astype(PETSc.IntType)[columns]
 
     def matrix(self, form: ufl.Form, name: str) -> Matrix:
-        self._csr.set_value(0.0)
-        fem.assemble_matrix(self._csr, fem.form(form))
-        self._csr.scatter_reverse()
+        assemble_matrix(self._nodes, self._csr, form, name)
         values = self._csr.data[: self._starts[-1]]
         require(self._nodes.comm, np.isfinite(values).all(), f"{name} contains NaN or infinity")
 
@@ -53,10 +50,3 @@ class Assembler:
 
 def mass_form(V: fem.FunctionSpace, measure: ufl.Measure) -> ufl.Form:
     return ufl.TrialFunction(V) * ufl.TestFunction(V) * measure
-
-
-def assemble_load(nodes: Nodes, form: ufl.Form) -> Array:
-    local = np.zeros(nodes.local)
-    if not form.empty():
-        fem.assemble_vector(local, fem.form(form))
-    return nodes.summed(local)

@@ -9,7 +9,7 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import CellType
+from dolfinx.mesh import CellType, MeshTags
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from dualsparse._errors import InputError
@@ -87,11 +87,24 @@ def check_form(V: fem.FunctionSpace, form: Any, name: str, arity: int) -> None:
     except ufl.algorithms.check_arities.ArityMismatch as error:
         raise InputError(f"every term of {name} must be a {kind[arity]}: {error}") from None
     for integral in form.integrals():
-        if integral.subdomain_id() != "everywhere" and integral.subdomain_data() is None:
+        tags = integral.subdomain_data()
+        if integral.subdomain_id() != "everywhere" and tags is None:
             raise InputError(
                 f"{name} integrates over the part {integral.subdomain_id()} with a measure that "
                 "has no subdomain_data"
             )
+        if integral.subdomain_id() != "everywhere" and isinstance(tags, MeshTags):
+            check_tags(V, tags, integral.integral_type(), name)
+
+
+def check_tags(V: fem.FunctionSpace, tags: MeshTags, integral_type: str, name: str) -> None:
+    """DOLFINx takes the tagged indices on trust, and they may be in range on some ranks only."""
+    if getattr(tags.topology, "_cpp_object", tags.topology) is not V.mesh.topology._cpp_object:
+        raise InputError(f"the tags of {name} belong to another mesh than V")
+    top = V.mesh.topology.dim
+    dimension = {"cell": top, "ridge": top - 2, "vertex": 0}.get(integral_type, top - 1)
+    if tags.dim != dimension:
+        raise InputError(f"the tags of {name} have dimension {tags.dim}, not {dimension}")
 
 
 def check_conditions(V: fem.FunctionSpace, bcs: Any) -> None:

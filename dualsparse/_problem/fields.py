@@ -11,6 +11,7 @@ from dolfinx import fem
 from dualsparse._errors import InputError
 from dualsparse._parallel import Array, Indices, all_or_none
 from dualsparse._problem.checks import check_mesh, same_nodes
+from dualsparse._problem.forms import values_at_corners
 from dualsparse._problem.nodes import Nodes
 
 type Field = float | ufl.core.expr.Expr | Callable[[Array], Any]
@@ -78,14 +79,11 @@ def nodal_values(nodes: Nodes, field: Field, name: str, cells: Indices, sign: in
     if values is not None:
         return values
 
-    V = nodes.V
-    expression = fem.Expression(field, V.element.interpolation_points, comm=V.mesh.comm)
+    at_corners = values_at_corners(nodes, field, cells)
     local = np.full(nodes.local, -np.inf)
     with all_or_none(nodes.comm):
-        if cells.size:
-            at_corners = expression.eval(V.mesh, cells).ravel()
-            _refuse_nan(at_corners, name)
-            np.maximum.at(local, V.dofmap.list[cells].ravel(), sign * at_corners)
+        _refuse_nan(at_corners, name)
+        np.maximum.at(local, nodes.V.dofmap.list[cells].ravel(), sign * at_corners)
     return sign * nodes.largest(local)
 
 

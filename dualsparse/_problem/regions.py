@@ -14,8 +14,10 @@ from dolfinx.mesh import MeshTags, exterior_facet_indices
 from dualsparse._errors import InputError
 from dualsparse._matrix import Matrix
 from dualsparse._parallel import Array, Indices, Mask, all_or_none, global_sum
-from dualsparse._problem.assembly import Assembler, assemble_load, mass_form
+from dualsparse._problem.assembly import Assembler, mass_form
+from dualsparse._problem.checks import check_tags
 from dualsparse._problem.fields import Field, call, check_field, coefficients, is_callable
+from dualsparse._problem.forms import assemble_load, local_integral
 from dualsparse._problem.nodes import Nodes
 from dualsparse._problem.quadrature import batches
 
@@ -42,7 +44,8 @@ class Region:
             self.cells, self._facets = entities, None
         else:
             kind = fem.IntegralType.exterior_facet
-            entities = fem.compute_integration_domains(kind, mesh.topology, entities)
+            with all_or_none(nodes.comm):
+                entities = fem.compute_integration_domains(kind, mesh.topology, entities)
             self.cells, self._facets = entities[0::2].copy(), entities[1::2].copy()
         # One tag for every region, so that one compiled form serves them all.
         part = {} if self.is_domain else {"subdomain_id": 1, "subdomain_data": [(1, entities)]}
@@ -107,7 +110,7 @@ class Region:
         nodes = self.nodes
         with all_or_none(nodes.comm):
             check_field(nodes.V, field, name)
-        values = coefficients(nodes, field)
+            values = coefficients(nodes, field)
         with np.errstate(invalid="ignore"):
             if is_callable(field):
                 load, square = self._integrate_callable(field, name)
@@ -116,21 +119,21 @@ class Region:
                 square = float(values @ load)
             else:
                 load, square = self._integrate_form(
-                    field if values is None else nodes.function(values)
+                    field if values is None else nodes.function(values), name
                 )
         square = float(global_sum(nodes.comm, square)[0])
         if not np.isfinite(square):
             raise InputError(f"{name} contains NaN or infinity")
         return load, square
 
-    def _integrate_form(self, field: ufl.core.expr.Expr) -> tuple[Array, float]:
+    def _integrate_form(self, field: ufl.core.expr.Expr, name: str) -> tuple[Array, float]:
         estimate = ufl.algorithms.estimate_total_polynomial_degree(field)
         degree = 2 * max(estimate, 1) + self._jacobian_degree
         degree = min(degree + degree % 2, _HIGHEST_ESTIMATED_DEGREE[self.dimension])
         # With one rule for both integrals, the misfit that they add up to cannot be negative.
         measure = self._measure(degree=max(degree, self._least_degree))
-        load = assemble_load(self.nodes, field * ufl.TestFunction(self.nodes.V) * measure)
-        return load, fem.assemble_scalar(fem.form(field**2 * measure))
+        load = assemble_load(self.nodes, field * ufl.TestFunction(self.nodes.V) * measure, name)
+        return load, local_integral(self.nodes, field**2 * measure, name)
 
     def _integrate_callable(self, field: Field, name: str) -> tuple[Array, float]:
         degree = max(_CALLABLE_DEGREE[self.dimension], self._least_degree)
@@ -158,10 +161,11 @@ class Region:
         if self.nodes.V.ufl_domain().is_piecewise_linear_simplex_domain():
             return self.dimension + 2.0
         smallest = 1.0
-        for batch in batches(self.nodes.V, self.cells, self._facets, 2 + self._jacobian_degree):
-            scaled = batch.basis / np.sqrt(batch.weights @ batch.basis)[:, None, :]
-            masses = (scaled * batch.weights[:, :, None]).transpose(0, 2, 1) @ scaled
-            smallest = min(smallest, np.linalg.eigvalsh(masses)[:, 0].min())
+        with all_or_none(self.nodes.comm):
+            for batch in batches(self.nodes.V, self.cells, self._facets, 2 + self._jacobian_degree):
+                scaled = batch.basis / np.sqrt(batch.weights @ batch.basis)[:, None, :]
+                masses = (scaled * batch.weights[:, :, None]).transpose(0, 2, 1) @ scaled
+                smallest = min(smallest, np.linalg.eigvalsh(masses)[:, 0].min())
         return 1 / self.nodes.comm.allreduce(float(smallest), op=MPI.MIN)
 
 
@@ -180,7 +184,6 @@ def _checked_parts(V: fem.FunctionSpace, measure: Any, name: str) -> list[ufl.Me
     kinds = {part.integral_type() for part in parts}
     if kinds not in ({"cell"}, {"exterior_facet"}):
         raise InputError(f"{name} must cover either cells (dx) or boundary facets (ds)")
-    dimension = V.mesh.topology.dim - (kinds != {"cell"})
     for part in parts:
         if part.ufl_domain() not in (None, V.ufl_domain()):
             raise InputError(f"{name} is defined on another mesh than V")
@@ -189,8 +192,5 @@ def _checked_parts(V: fem.FunctionSpace, measure: Any, name: str) -> list[ufl.Me
         tags = part.subdomain_data()
         if not isinstance(tags, MeshTags):
             raise InputError(f"{name} names a tag, so its measure needs MeshTags as subdomain_data")
-        if getattr(tags.topology, "_cpp_object", tags.topology) is not V.mesh.topology._cpp_object:
-            raise InputError(f"the tags of {name} belong to another mesh than V")
-        if tags.dim != dimension:
-            raise InputError(f"the tags of {name} have dimension {tags.dim}, not {dimension}")
+        check_tags(V, tags, part.integral_type(), name)
     return parts

@@ -61,8 +61,9 @@ class LocatedSensors:
             place = tuple(self.points[first, : V.mesh.geometry.dim].tolist())
             raise InputError(f"observe_on: sensor {first} at {place} lies outside the mesh{others}")
         self._held = np.flatnonzero(holder == comm.rank)
-        self._corners = V.dofmap.list[cells[self._held]]
-        self._basis = V.element.basix_element.tabulate(0, reference)[0, self._held, :, 0]
+        with all_or_none(comm):
+            self._corners = V.dofmap.list[cells[self._held]]
+            self._basis = V.element.basix_element.tabulate(0, reference)[0, self._held, :, 0]
 
     def mass(self, assembler: Assembler) -> Matrix:
         size = (self._nodes.owned, None)
@@ -71,9 +72,10 @@ class LocatedSensors:
         matrix.setType(PETSc.Mat.Type.AIJ)
         matrix.setUp()
         weights = self._weights[self._held]
-        for corners, basis, weight in zip(self._corners, self._basis, weights, strict=True):
-            rows = self._nodes.index_map.local_to_global(corners).astype(PETSc.IntType)
-            matrix.setValues(rows, rows, weight * np.outer(basis, basis), addv=True)
+        with all_or_none(self._nodes.comm):
+            for corners, basis, weight in zip(self._corners, self._basis, weights, strict=True):
+                rows = self._nodes.index_map.local_to_global(corners).astype(PETSc.IntType)
+                matrix.setValues(rows, rows, weight * np.outer(basis, basis), addv=True)
         matrix.assemble()
         return Matrix(matrix)
 

@@ -12,8 +12,9 @@ from dolfinx import fem
 from dualsparse._errors import InputError
 from dualsparse._matrix import Matrix, diagonal_matrix
 from dualsparse._parallel import Array, Indices, Mask, all_or_none, global_sum, require
-from dualsparse._problem.assembly import Assembler, assemble_load
+from dualsparse._problem.assembly import Assembler
 from dualsparse._problem.checks import check_form
+from dualsparse._problem.forms import assemble_load
 from dualsparse._problem.nodes import Nodes
 from dualsparse._problem.regions import Region, boundary_facets
 from dualsparse._problem.sensors import LocatedSensors, Sensors
@@ -44,6 +45,12 @@ class SetUp:
         self._domain = control if control.is_domain else Region(nodes, None, "the mesh")
         self._fixed, self.lift = _dirichlet_data(nodes, bcs)
         self.free = np.flatnonzero(~self._fixed)
+        if not global_sum(nodes.comm, self.free.size)[0]:
+            raise InputError(
+                "every node of the mesh lies on the Dirichlet boundary, so no control can change "
+                "the state. By default that is the whole boundary, which includes both faces of a "
+                "sheet one cell thick; pass bcs= to fix less of it, or refine the mesh"
+            )
 
         assembler = Assembler(nodes, operator)
         A, At, self._lifted_load = self._free_operator(assembler.matrix(operator, "operator"))
@@ -112,7 +119,7 @@ class SetUp:
         if not global_sum(self.nodes.comm, skew.sum())[0]:
             At.destroy()
             At = A
-        require_regular(self.nodes, self.free, A, At)
+        require_regular(self.nodes, A, At)
         return A, At, lifted_load
 
     def state_load(self, source: Any) -> Array:
@@ -123,7 +130,7 @@ class SetUp:
             with all_or_none(self.nodes.comm):
                 if not source.empty():
                     check_form(self.nodes.V, source, "source", arity=1)
-            load = assemble_load(self.nodes, source)
+            load = assemble_load(self.nodes, source, "source")
             require(self.nodes.comm, np.isfinite(load).all(), "source contains NaN or infinity")
         else:
             mass = self._observed_mass if self.observation.is_domain else None
@@ -149,9 +156,10 @@ def _dirichlet_data(nodes: Nodes, bcs: Sequence[fem.DirichletBC] | None) -> tupl
         dofs = fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, boundary_facets(V))
         bcs = [fem.dirichletbc(0.0, dofs, V)]
     fixed, values = np.zeros(nodes.local, dtype=bool), np.zeros(nodes.local)
-    for bc in bcs:
-        fixed[bc.dof_indices()[0]] = True
-        bc.set(values)
+    with all_or_none(nodes.comm):
+        for bc in bcs:
+            fixed[bc.dof_indices()[0]] = True
+            bc.set(values)
     values = values[: nodes.owned]
     require(nodes.comm, np.isfinite(values).all(), "bcs contains NaN or infinity")
     return fixed[: nodes.owned], values

@@ -11,15 +11,15 @@ from dualsparse._problem.nodes import Nodes
 _ADVICE = "Add a Dirichlet condition to bcs, or a reaction or Robin term to the operator"
 
 
-def require_regular(nodes: Nodes, free: Indices, A: Matrix, At: Matrix) -> None:
+def require_regular(nodes: Nodes, A: Matrix, At: Matrix) -> None:
     """Refuse an operator with an empty row, or that maps the constants to zero."""
     counts = [_anchored(matrix).sum() for matrix in (A, At)]
-    size, empty, *anchors = global_sum(nodes.comm, free.size, (A.diagonal() == 0).sum(), *counts)
+    empty, *anchors = global_sum(nodes.comm, (A.diagonal() == 0).sum(), *counts)
     if empty:
         raise InputError(
             f"operator is singular: it vanishes at {empty:.0f} nodes. Does it cover every cell?"
         )
-    if size and not all(anchors):
+    if not all(anchors):
         raise InputError(
             f"operator is singular: it fixes the state only up to a constant. {_ADVICE}"
         )
