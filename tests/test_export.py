@@ -1,10 +1,11 @@
-"""Files for ParaView, read back with meshio."""
+"""Files for ParaView, read back with meshio and with VTK."""
 
 import resource
 import signal
 import sys
 from contextlib import contextmanager, nullcontext
 from functools import cache
+from itertools import product
 from xml.etree import ElementTree
 
 from mpi4py import MPI
@@ -15,6 +16,11 @@ import numpy as np
 import pytest
 from dolfinx import fem, mesh
 from reference_cases import reference_problem
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
+from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
+from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
+from vtkmodules.vtkIOXMLParser import vtkXMLDataParser
 
 from dualsparse import InputError, solve
 from dualsparse._files.vtk import write_vtu
@@ -69,6 +75,19 @@ def one_curved_cell(cell, degree):
     return V.mesh, {"first": field}
 
 
+def read_with_vtk(path):
+    if path.suffix == ".pvd":  # its reader is ParaView's own, and is built on this parser
+        parser = vtkXMLDataParser()
+        parser.SetFileName(str(path))
+        assert parser.Parse()
+        entry = parser.GetRootElement().LookupElementWithName("DataSet")
+        path = path.parent / entry.GetAttribute("file")
+    reader = vtkXdmfReader() if path.suffix == ".xdmf" else vtkXMLUnstructuredGridReader()
+    reader.SetFileName(str(path))
+    reader.Update()
+    return reader.GetOutputDataObject(0)
+
+
 def contents(folder):
     COMM.Barrier()
     found = {path.name: path.read_bytes() for path in folder.iterdir()}
@@ -119,6 +138,42 @@ def test_every_kind_of_cell_keeps_its_shape_and_values(shared_path, cell, degree
     reference = (corners if degree == 1 else means)[:, :dimension]
     assert grid.points[nodes, :dimension] == pytest.approx(bend(reference))
     assert grid.point_data["first"].ravel()[nodes] == pytest.approx(reference[:, 0])
+
+
+@pytest.mark.parametrize("suffix", [".xdmf", ".vtu", ".pvd"])
+@pytest.mark.parametrize("name", ["plain", "Übung", " a", "a ", "热板/结果 1", "a & <b> 'c' 5%"])
+def test_vtk_reads_the_cells_and_fields_under_any_name(shared_path, name, suffix):
+    solution = solved()
+    solution.export(shared_path / f"{name}{suffix}")
+    grid = read_with_vtk(shared_path / f"{name}{suffix}")
+
+    sizes = vtkCellSizeFilter()
+    sizes.SetInputData(grid)
+    sizes.Update()
+    areas = vtk_to_numpy(sizes.GetOutput().GetCellData().GetArray("Area"))
+    assert areas == pytest.approx([1 / 128] * 128)
+    rows = [grid.FindPoint(x) for x in solution.state.function_space.tabulate_dof_coordinates()]
+    for field in FIELDS:
+        values = vtk_to_numpy(grid.GetPointData().GetArray(field))
+        assert np.array_equal(values[rows], getattr(solution, field).x.array)
+
+
+@pytest.mark.parametrize(
+    ("suffix", "degree"), [(".xdmf", 1), (".xdmf", 2), *product([".vtu"], [1, 2, 3])]
+)
+@pytest.mark.parametrize("cell", VTK_NODES)
+def test_vtk_finds_each_node_of_a_cell_where_it_expects_it(shared_path, cell, degree, suffix):
+    WRITERS[suffix](COMM, shared_path / f"cell{suffix}", *one_curved_cell(cell, degree))
+    grid = read_with_vtk(shared_path / f"cell{suffix}")
+
+    only = grid.GetCell(0)
+    nodes = [only.GetPointId(index) for index in range(only.GetNumberOfPoints())]
+    dimension = only.GetCellDimension()
+    reference = np.reshape(only.GetParametricCoords(), (-1, 3))[:, :dimension]
+    points = vtk_to_numpy(grid.GetPoints().GetData())
+    assert points[nodes, :dimension] == pytest.approx(bend(reference))
+    first = vtk_to_numpy(grid.GetPointData().GetArray("first"))
+    assert first[nodes] == pytest.approx(reference[:, 0])
 
 
 def test_third_order_cells_need_vtu(shared_path):

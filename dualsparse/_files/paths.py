@@ -18,7 +18,7 @@ def shared_path(comm: MPI.Comm, path: Any) -> Path:
     with all_or_none(comm):
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"a path must be a string or a Path, not {path!r}")
-    return comm.bcast(Path(path).expanduser().absolute())
+    return on_root(comm, lambda: Path(path).expanduser().absolute())
 
 
 def writable_path(comm: MPI.Comm, path: Any) -> Path:
@@ -44,7 +44,7 @@ def replacing(comm: MPI.Comm, target: Path) -> Iterator[Path]:
 
     An error in the block must be raised on every rank.
     """
-    target = target.resolve()  # write through a symbolic link
+    target = on_root(comm, target.resolve)  # write through a symbolic link
     # A fixed name, so that the next write clears away what a killed one left.
     partial = target.with_name(f".{target.name}.partial")
     try:

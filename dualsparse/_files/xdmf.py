@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 from mpi4py import MPI
 
 import basix.ufl
+import numpy as np
 from dolfinx import fem
 from dolfinx.io import XDMFFile
 from dolfinx.mesh import Mesh
@@ -64,11 +65,16 @@ def _rehearse(comm: MPI.Comm, path: Path, mesh: Mesh, field_count: int) -> None:
 def _write_draft(comm: MPI.Comm, path: Path, mesh: Mesh, fields: dict[str, fem.Function]) -> None:
     space = fem.functionspace(mesh, basix.ufl.wrap_element(geometry_element(mesh)))
     carrier = fem.Function(space)
+    # Writing is collective, so all that can fail on one rank comes before it.
+    with all_or_none(comm):
+        values = {name: np.empty_like(carrier.x.array) for name in fields}
+        for name, field in fields.items():
+            values[name][space.dofmap.list] = on_geometry_nodes(field)[mesh.geometry.dofmaps[0]]
     with XDMFFile(mesh.comm, path, "w") as file:
         file.write_mesh(mesh)
-        for name, field in fields.items():
+        for name in fields:
             carrier.name = name
-            carrier.x.array[space.dofmap.list] = on_geometry_nodes(field)[mesh.geometry.dofmaps[0]]
+            carrier.x.array[:] = values[name]
             file.write_function(carrier)
 
 
@@ -81,7 +87,8 @@ def _as_one_grid(draft: Path, arrays_name: str) -> bytes:
         grid.extend(field_grid.findall(".//Attribute"))
         domain.remove(field_grid)
     for item in grid.iter("DataItem"):
-        item.text = f"{arrays_name}:{str(item.text).rpartition(':')[2]}"
+        # VTK strips spaces and non-ASCII letters from the start of the text.
+        item.text = f"./{arrays_name}:{str(item.text).rpartition(':')[2]}"
         # Without these, readers take the arrays for 32-bit ones.
         item.set("NumberType", item.get("NumberType", "Float"))
         item.set("Precision", "8")
