@@ -1,4 +1,4 @@
-"""Agreement between ranks: shared errors and fused reductions."""
+"""Agreement between ranks: shared errors, fused reductions and exchanges."""
 
 import pickle
 from collections.abc import Callable, Iterator
@@ -70,6 +70,31 @@ def global_sum(comm: MPI.Comm, *values: ArrayLike) -> list[float]:
 def global_max(comm: MPI.Comm, values: Array, initial: float = 0.0) -> float:
     """The largest entry on any rank, and at least `initial`."""
     return float(comm.allreduce(values.max(initial=initial), op=MPI.MAX))
+
+
+class Exchange:
+    """A route that takes each entry of an array to a rank of its own, and an answer back."""
+
+    def __init__(self, comm: MPI.Comm, destinations: Indices) -> None:
+        self._comm, self._order = comm, np.argsort(destinations, kind="stable")
+        self._sent = np.bincount(destinations, minlength=comm.size)
+        self._received = np.empty_like(self._sent)
+        comm.Alltoall(self._sent, self._received)
+
+    def send(self, values: np.ndarray) -> np.ndarray:
+        """What the ranks have for this one."""
+        return self._swap(values[self._order], self._sent, self._received)
+
+    def reply(self, answers: np.ndarray) -> np.ndarray:
+        """Take an answer to each entry received, and return one to each entry sent."""
+        ordered = np.empty(self._order.size, answers.dtype)
+        ordered[self._order] = self._swap(answers, self._received, self._sent)
+        return ordered
+
+    def _swap(self, values: np.ndarray, outgoing: Indices, incoming: Indices) -> np.ndarray:
+        arrived = np.empty(incoming.sum(), values.dtype)
+        self._comm.Alltoallv([values, outgoing], [arrived, incoming])
+        return arrived
 
 
 _communicators: list[MPI.Comm] = []

@@ -14,8 +14,9 @@ from dualsparse._results.solution import Solution
 def load(path: str | os.PathLike[str], problem: Problem) -> Solution:
     """Read a saved solution or a checkpoint, on any number of ranks.
 
-    `problem` must be on the mesh that the file was saved on. If its data differ, this warns:
-    the solution then still describes the saved problem, and serves as a `start`.
+    `problem` must be on the mesh that the file was saved on, however its nodes are numbered. If its
+    data differ, this warns: the solution then still describes the saved problem, and serves as a
+    `start`.
 
     Raises:
         InputError: for another mesh, a damaged file or a newer format.
@@ -40,7 +41,8 @@ def resume(path: str | os.PathLike[str], problem: Problem) -> Solution:
 
 def _read(path: str | os.PathLike[str], problem: Problem) -> tuple[Solution, str]:
     columns, report = storage.read(path, problem._setup.nodes)
-    changed = differences(problem_signature(problem._setup, problem._system), report.signature)
+    signature = problem_signature(problem._setup, problem._system, columns["id"])
+    changed = differences(signature, report.signature)
     if report.discretization != problem.discretization:
         changed.append("discretization")
     return Solution(problem, columns, report), ", ".join(changed)

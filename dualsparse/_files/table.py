@@ -1,12 +1,13 @@
 """A checksummed file of a JSON header and rows, which every rank writes and reads a part of.
 
-docs/files.md specifies the layout.
+docs/long-runs.md specifies the layout.
 """
 
 import json
 import os
 import struct
 import zlib
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dualsparse._errors import InputError
+from dualsparse._files.checksum import crc32_share
 from dualsparse._files.paths import replacing
 from dualsparse._parallel import all_or_none, on_root
 
@@ -44,18 +46,23 @@ def write_table(comm: MPI.Comm, path: Path, header: dict[str, Any], rows: np.nda
 
 
 def read_table(comm: MPI.Comm, path: Path) -> tuple[dict[str, Any], np.ndarray]:
-    """The header, and some of the rows: each row goes to one rank."""
+    """The header, and an equal share of the rows for each rank, in the order of the file."""
     header, offset = on_root(comm, lambda: _read_header(path))
-    dtype = row_type(header["columns"])
-    parts = [np.empty(0, dtype)]
+    dtype, blocks = row_type(header["columns"]), header["blocks"]
+    edges = np.cumsum([0, *(block["rows"] for block in blocks)]).tolist()
+    first, last = (edges[-1] * rank // comm.size for rank in (comm.rank, comm.rank + 1))
+    checksums = np.zeros(len(blocks), np.uint32)
     with all_or_none(comm):
-        for index, block in enumerate(header["blocks"]):
-            if index % comm.size == comm.rank:
-                parts.append(np.fromfile(path, dtype, count=block["rows"], offset=offset))
-                if zlib.crc32(parts[-1].data) != block["crc32"]:
-                    raise InputError(f"{path} is damaged: its data fail their checksum")
-            offset += dtype.itemsize * block["rows"]
-    return header, np.concatenate(parts)
+        rows = np.fromfile(path, dtype, count=last - first, offset=offset + first * dtype.itemsize)
+        for index, (begin, end) in enumerate(pairwise(edges)):
+            start, stop = max(begin, first), min(end, last)
+            if start < stop:
+                piece = rows[start - first : stop - first]
+                checksums[index] = crc32_share(piece, (end - stop) * dtype.itemsize)
+    comm.Allreduce(MPI.IN_PLACE, checksums, op=MPI.BXOR)
+    if checksums.tolist() != [block.get("crc32") for block in blocks]:
+        raise InputError(f"{path} is damaged: its data fail their checksum")
+    return header, rows
 
 
 def _read_header(path: Path) -> tuple[dict[str, Any], int]:

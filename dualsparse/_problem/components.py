@@ -9,8 +9,7 @@ from dualsparse._problem.nodes import Nodes
 def component_labels(nodes: Nodes, cells: Indices, colours: Array) -> Indices:
     """Label the pieces formed by nodes that share one of the cells and a non-zero colour.
 
-    A piece's label is the largest of its node ids, and so the same on any number of ranks. Nodes
-    of colour zero get −1.
+    A piece's label is the largest of its node ids. Nodes of colour zero get −1.
     """
     local_colours = nodes.with_ghosts(colours)
     roots = _local_roots(cells, local_colours)

@@ -63,7 +63,7 @@ class Nodes:
 
     @property
     def local_ids(self) -> Indices:
-        """The numbers that the nodes had in the mesh's input: the same on any number of ranks."""
+        """The nodes' numbers in the mesh's input. On a refined mesh they depend on the ranks."""
         return np.asarray(self.V.mesh.geometry.input_global_indices)[self._geometry_nodes]
 
     @property

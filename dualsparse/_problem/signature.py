@@ -16,22 +16,33 @@ _ROUNDING = 1e-12
 
 
 def mesh_signature(nodes: Nodes) -> dict[str, Any]:
+    """What does not depend on the numbers of the nodes."""
     mesh = nodes.V.mesh
-    cells = mesh.topology.index_map(mesh.topology.dim)
-    corners = _scrambled(nodes.local_ids)[nodes.V.dofmap.list[: cells.size_local]]
-    checksum = nodes.comm.allreduce(int(_scrambled(corners.sum(axis=1)).sum())) % 2**64
     return {
         "nodes": nodes.index_map.size_global,
-        "cells": cells.size_global,
+        "cells": mesh.topology.index_map(mesh.topology.dim).size_global,
         "cell_type": mesh.topology.cell_name(),
         "geometry_degree": mesh.geometry.cmaps[0].degree,
-        "connectivity": f"{checksum:016x}",
     }
 
 
-def problem_signature(setup: SetUp, system: System) -> Signature:
-    """For each part of the data, a pseudo-randomly weighted sum and the size of its terms."""
-    ops, scrambled = system.operators, _scrambled(setup.nodes.ids)
+def connectivity_checksum(nodes: Nodes, ids: Indices) -> str:
+    """Of the cells, with `ids` as the numbers of the owned nodes."""
+    topology = nodes.V.mesh.topology
+    cells = nodes.V.dofmap.list[: topology.index_map(topology.dim).size_local]
+    scrambled = _scrambled(nodes.with_ghosts(ids.astype(np.float64)).astype(np.int64))
+    sums = np.zeros(len(cells), np.uint64)
+    for corner in cells.T:
+        sums += scrambled[corner]
+    return f"{nodes.comm.allreduce(int(_scrambled(sums).sum())) % 2**64:016x}"
+
+
+def problem_signature(setup: SetUp, system: System, ids: Indices | None = None) -> Signature:
+    """For each part of the data, a pseudo-randomly weighted sum and the size of its terms.
+
+    The weights follow from the numbers of the nodes. To compare with a file, give its `ids`.
+    """
+    ops, scrambled = system.operators, _scrambled(setup.nodes.ids if ids is None else ids)
     left, right = scrambled / 2.0**64, _scrambled(scrambled) / 2.0**64
     free, controlled = setup.free, setup.controlled
     terms = {
