@@ -40,4 +40,5 @@ RUN mkdir home results \
     && chmod -R a+rwX home results
 USER 1000
 
-CMD ["sh", "-c", "n=$(nproc); exec mpirun -n $((n < 8 ? n : 8)) python3 /opt/dualsparse/demos/poisson3d.py"]
+# nproc would report OMP_NUM_THREADS or OMP_THREAD_LIMIT in place of the cores.
+CMD ["sh", "-c", "n=$(env -u OMP_NUM_THREADS -u OMP_THREAD_LIMIT nproc); exec mpirun -n $((n < 8 ? n : 8)) python3 /opt/dualsparse/demos/poisson3d.py"]
