@@ -22,8 +22,8 @@ demo: setup ## run the 3D demo on every core, at most 8
 test: setup ## run the tests
 	$(ACTIVATE) python -m pytest $(ARGS)
 
-lint: setup ## run ruff and mypy
-	$(ACTIVATE) ruff check . && ruff format --check . && mypy && mypy scripts
+lint: setup ## run ruff, mypy and import-linter
+	$(ACTIVATE) ruff check . && ruff format --check . && mypy && mypy scripts && lint-imports
 
 bench: setup ## run the benchmarks
 	$(ACTIVATE) python benchmarks/run.py $(ARGS)

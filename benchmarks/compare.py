@@ -45,7 +45,7 @@ def timed_solve(problem: dualsparse.Problem, tol: float) -> tuple[Array, float]:
     start = time.perf_counter()
     solution = dualsparse.solve(problem, "auto", tol)
     seconds = time.perf_counter() - start
-    return solution.control.x.array[problem._setup.controlled], seconds
+    return solution.control.x.array[problem._handle.model.layout.controlled], seconds
 
 
 def our_seconds(case: Case, optimum: Array, error: float) -> float:
@@ -54,7 +54,7 @@ def our_seconds(case: Case, optimum: Array, error: float) -> float:
     while tol > REFERENCE_TOLERANCE:
         with case.problem() as problem:
             control, seconds = timed_solve(problem, tol)
-        if relative_error(control, optimum, problem._system.operators.W) <= error:
+        if relative_error(control, optimum, problem._handle.model.system.cost.M.W) <= error:
             return seconds
         tol /= 3
     raise RuntimeError(f"no tolerance reaches an error of {error:g} in {case}")
@@ -82,8 +82,10 @@ def rows(case: Case) -> Iterator[list[str]]:
             cap = max(CAP_RATIO * max(ours.values()), LEAST_CAP)
             for name, run in entrants.items():
                 if all(len(race.seconds) == len(ERRORS) for race in races[name]):
-                    races[name].append(Race(optimum, problem._system.operators.W, ERRORS, cap))
-                    run(problem._system, races[name][-1])
+                    races[name].append(
+                        Race(optimum, problem._handle.model.system.cost.M.W, ERRORS, cap)
+                    )
+                    run(problem._handle.model.system, races[name][-1])
     for error, seconds in ours.items():
         labels = [f"{case.dim}D", f"{case.nodes:,}", f"{case.alpha:.0e}", f"{error:.0e}"]
         ratios = [verdict(races[name], error, seconds) for name in PEERS]

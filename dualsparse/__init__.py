@@ -5,17 +5,17 @@ from dualsparse._environment import check_environment as _check_environment
 _check_environment()
 
 from dualsparse import gallery, norms
-from dualsparse._driver.budget import Placement, fit_budget
-from dualsparse._driver.load import load
-from dualsparse._driver.path import path
-from dualsparse._driver.solve import solve
+from dualsparse._api.load import load
+from dualsparse._api.problem import Problem
+from dualsparse._api.solution import Solution
+from dualsparse._api.solve import solve
+from dualsparse._assembly.actuators import Actuator
+from dualsparse._assembly.sensors import Sensors
 from dualsparse._errors import ConvergenceError, InputError
 from dualsparse._meshes import TaggedMesh, read_mesh
-from dualsparse._problem.problem import Problem
-from dualsparse._problem.sensors import Sensors
-from dualsparse._results.actuators import Actuator
-from dualsparse._results.report import Iteration
-from dualsparse._results.solution import Solution
+from dualsparse._records.report import Iteration
+from dualsparse._searches.budget import Placement, fit_budget
+from dualsparse._searches.path import path
 from dualsparse._version import __version__
 
 __all__ = [

@@ -1,11 +1,6 @@
 """The exceptions of the package. Each is raised on every rank."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from dualsparse._results.solution import Solution
+from typing import Any
 
 
 class InputError(ValueError):
@@ -15,10 +10,10 @@ class InputError(ValueError):
 class ConvergenceError(RuntimeError):
     """A solve ended short of its tolerance.
 
-    `solution` is the last iterate. It is None if a linear solver failed, since the state and the
-    certificate cannot be computed then.
+    `solution` is the last iterate, as a `Solution`. It is None if a linear solver failed,
+    since the state and the certificate cannot be computed then.
     """
 
-    def __init__(self, message: str, solution: Solution | None = None) -> None:
+    def __init__(self, message: str, solution: Any = None) -> None:
         super().__init__(message)
         self.solution = solution

@@ -1,4 +1,4 @@
-"""Ready problems on the unit square and the unit cube."""
+"""Ready problems: on the unit square and cube, and on six engineering parts."""
 
 import math
 from collections.abc import Callable
@@ -11,15 +11,16 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
+from dualsparse._api.problem import Problem
+from dualsparse._arguments import check_choice, positive_number
+from dualsparse._assembly.fields import check_field
+from dualsparse._assembly.forms import local_integral
+from dualsparse._assembly.nodes import Nodes
 from dualsparse._errors import InputError
 from dualsparse._parallel import Array, all_or_none, global_sum
-from dualsparse._problem.checks import positive_number
-from dualsparse._problem.fields import check_field
-from dualsparse._problem.forms import local_integral
-from dualsparse._problem.nodes import Nodes
-from dualsparse._problem.problem import Problem
+from dualsparse._parts import PARTS, waves_target
 
-__all__ = ["Manufactured", "manufactured", "waves"]
+__all__ = ["Manufactured", "manufactured", "part", "waves"]
 
 _STATE_MODE, _ADJOINT_MODE = (1, 1, 1), (2, 1, 1)  # half-waves along each axis
 _QUADRATURE_DEGREE = {2: 8, 3: 4}  # by dimension; the control has kinks, so no rule is exact
@@ -32,18 +33,26 @@ def waves(n: int = 32, dim: int = 2, *, comm: MPI.Comm = MPI.COMM_WORLD, **chang
     the arguments of `Problem`: alpha=1e-5, bounds=(-30, 30), and beta=1e-3 in 2D or 5e-4 in 3D.
     """
     V = _unit_space(n, dim, comm)
-    target = fem.Function(V)
-    with all_or_none(comm):
-        target.interpolate(
-            lambda x: np.sin(2 * np.pi * x[:dim]).prod(axis=0) * np.exp(2 * x[0]) / 6
-        )
     data = {
-        "target": target,
+        "target": waves_target(V),
         "alpha": 1e-5,
         "beta": 1e-3 if dim == 2 else 5e-4,
         "bounds": (-30, 30),
     }
     return Problem(V, **data | changes)
+
+
+def part(
+    name: str, resolution: float = 1.0, *, comm: MPI.Comm = MPI.COMM_WORLD, **changes: Any
+) -> Problem:
+    """An engineering problem in SI units, with 70,000 to 100,000 nodes.
+
+    `name` is "plate", "board", "aquifer", "leak", "slab" or "laminate". `resolution` multiplies
+    the number of cells along each axis, and `changes` override the arguments of `Problem`.
+    """
+    check_choice(name, "part", PARTS)
+    V = PARTS[name].space(positive_number(resolution, "resolution"), comm)
+    return Problem(V, **PARTS[name].arguments(V) | changes)
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,13 +11,13 @@ all of them.
 import numpy as np
 from dolfinx import fem
 
+from dualsparse._assembly.checks import check_space
+from dualsparse._assembly.fields import Field
+from dualsparse._assembly.nodes import Nodes
+from dualsparse._assembly.quadrature import batches
+from dualsparse._assembly.regions import Region
 from dualsparse._errors import InputError
 from dualsparse._parallel import Array, all_or_none, global_sum, require
-from dualsparse._problem.checks import check_space
-from dualsparse._problem.fields import Field
-from dualsparse._problem.nodes import Nodes
-from dualsparse._problem.quadrature import batches
-from dualsparse._problem.regions import Region
 
 __all__ = ["dual_l1", "exact_l1", "nodal_l1", "quasi_interpolate"]
 

@@ -30,7 +30,7 @@ def _meet_after_each_test():
 @pytest.fixture(autouse=True)
 def _prefer_multigrid_in_parallel(request, monkeypatch):
     """MUMPS crawls when ranks share cores, so in parallel it runs only where a test asks for it."""
-    if MPI.COMM_WORLD.size > 1 and request.module.__name__ != "test_linear_solvers":
+    if MPI.COMM_WORLD.size > 1 and request.path.name != "test_linear_solvers.py":
         for limits in ("_FACTORIZATION_IS_FASTER", "_FACTORIZATION_IS_FASTER_IN_GENERAL"):
             monkeypatch.setattr(f"dualsparse._linear.solvers.{limits}", {2: 0, 3: 0})
 

@@ -51,7 +51,7 @@ def test_state_and_adjoint_are_the_limits_of_the_discrete_ones(dim, n):
     assert (np.log2(errors[0] / errors[1]) > 1.7).all()
 
 
-@pytest.mark.three_ranks
+@pytest.mark.parallel
 def test_control_error_is_the_l2_distance():
     exact = gallery.manufactured(4)
     x = ufl.SpatialCoordinate(exact.problem.V.mesh)
@@ -85,7 +85,7 @@ def test_other_sizes_and_costs_need_no_new_forms(monkeypatch):
     assert all(later == signatures[0] for later in signatures)
 
 
-@pytest.mark.three_ranks
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     "bad", [{"n": 0}, {"dim": 1}, {"alpha": 0}, {"beta": 0}, {"discretization": "exact"}], ids=str
 )
@@ -94,7 +94,7 @@ def test_bad_arguments_are_named(bad):
         gallery.manufactured(**{"n": 4} | bad)
 
 
-@pytest.mark.three_ranks
+@pytest.mark.parallel
 def test_control_error_refuses_what_is_no_control_on_its_mesh():
     exact = gallery.manufactured(4)
     with pytest.raises(InputError, match="must be a Function or a UFL expression"):

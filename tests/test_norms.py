@@ -94,7 +94,7 @@ def test_exact_norm_on_one_simplex_matches_divided_differences(shape, values):
     assert exact_l1(z) == pytest.approx(expected, rel=1e-14, abs=0)
 
 
-@pytest.mark.three_ranks
+@pytest.mark.parallel
 @pytest.mark.parametrize(("dimension", "expected"), [(2, 1 / 3), (3, 13 / 32)])
 @pytest.mark.parametrize("n", [1, 3])
 def test_exact_norm_of_a_plane_matches_the_irwin_hall_mean_deviation(dimension, expected, n):
@@ -102,7 +102,7 @@ def test_exact_norm_of_a_plane_matches_the_irwin_hall_mean_deviation(dimension, 
     assert exact_l1(z) == pytest.approx(expected, rel=ROUNDING)
 
 
-@pytest.mark.three_ranks
+@pytest.mark.parallel
 @pytest.mark.parametrize("n", [4, 16])
 def test_both_gaps_are_first_order_for_a_zigzag(n):
     """The H¹ seminorm is 2 for every h, so no bound C h² ‖z‖_H¹ can hold."""
@@ -112,7 +112,7 @@ def test_both_gaps_are_first_order_for_a_zigzag(n):
     assert [norm(z) for norm in NORMS] == pytest.approx(expected, rel=ROUNDING)
 
 
-@pytest.mark.three_ranks
+@pytest.mark.parallel
 def test_ranks_without_cells_take_part():
     V = space_on([[0, 1, 2]], [[0, 0], [2, 0], [0, 1]], "triangle", comm=MPI.COMM_WORLD)
     z = interpolant(V, lambda x: 1 - x[0])  # 1, −1 and 1, on an area of 1
@@ -160,11 +160,11 @@ def natural_boundary(V):
 def spectrum_and_gamma(V, **arguments):
     """The least and the greatest of zᵀWz / zᵀMz, and the γ that the solver takes for them."""
     with Problem(V, target=0.0, alpha=1.0, beta=1.0, **natural_boundary(V) | arguments) as problem:
-        operators = problem._system.operators
-        root = np.sqrt(operators.W)
+        operators = problem._handle.model.system.operators
+        root = np.sqrt(operators.M.W)
         scaled = np.array([operators.M @ column for column in np.diag(1 / root)]) / root
     ratios = 1 / np.linalg.eigvalsh(scaled)
-    return ratios.min(), ratios.max(), operators.gamma
+    return ratios.min(), ratios.max(), operators.M.gamma
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -200,7 +200,7 @@ def test_gamma_is_sharp_on_regular_meshes(shape, expected):
     assert extremes == pytest.approx((1, expected, expected), rel=1e-10)
 
 
-@pytest.mark.three_ranks
+@pytest.mark.parallel
 @pytest.mark.parametrize("kind", ["callable", "ufl"])
 def test_quasi_interpolation_averages_a_jump(kind):
     V = unit_space(4)
@@ -235,7 +235,7 @@ def test_exact_norm_refuses_cells_with_a_curved_zero_set(shape):
         exact_l1(fem.Function(distorted_space(shape, 0.0, seed=0)))
 
 
-@pytest.mark.three_ranks
+@pytest.mark.parallel
 @pytest.mark.parametrize("norm", NORMS)
 def test_bad_functions_are_refused_on_every_rank(norm):
     V = unit_space(4)
@@ -252,7 +252,7 @@ def test_bad_functions_are_refused_on_every_rank(norm):
             norm(z)
 
 
-@pytest.mark.three_ranks
+@pytest.mark.parallel
 def test_bad_fields_are_refused_on_every_rank():
     V = unit_space(4)
     for space, field, message in [

@@ -1,10 +1,10 @@
-"""Rerun the marked tests on three ranks."""
+"""Rerun the marked tests under mpirun. Ranks spin while they wait, so few run on three."""
 
+import pytest
 from launch import run
 
 
-def test_marked_tests_pass_on_three_ranks():
-    output = run(
-        3, "-m", "pytest", "-q", "-m", "three_ranks", "-p", "no:cacheprovider", timeout=900
-    )
-    assert output.count(" passed") == 3
+@pytest.mark.parametrize(("ranks", "mark"), [(2, "parallel"), (3, "three_ranks")])
+def test_marked_tests_pass(ranks, mark):
+    output = run(ranks, "-m", "pytest", "-q", "-m", mark, "-p", "no:cacheprovider", timeout=900)
+    assert output.count(" passed") == ranks

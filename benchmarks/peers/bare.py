@@ -1,21 +1,17 @@
 """Our own iteration under the peers' rules: stopped by the judge, and with no certificate."""
 
-import numpy as np
-
+from dualsparse._discrete.system import System
+from dualsparse._driver.zero_control import least_norm
 from dualsparse._linear.solvers import LinearSolvers
 from dualsparse._methods.auto import Auto
 from dualsparse._methods.base import Task
-from dualsparse._system import Point, System
-from dualsparse._zero_control import least_norm
 from peers.race import Race
 
 
 def run(system: System, race: Race) -> None:
     solvers = LinearSolvers(system.operators, {})
     try:
-        y, zero = solvers.state.solve(system.f), np.zeros_like(system.beta)
-        p = solvers.adjoint.solve(system.g - system.operators.Mo @ y, accuracy=1e-3)
-        uncontrolled = Point(y, p, zero, zero)
+        uncontrolled = solvers.uncontrolled(system, rough=True)
         floor = least_norm(system, uncontrolled, solvers.gain)
         tol = min(race.errors) / 3
         method = Auto(Task(system, solvers, uncontrolled, floor, tol, True, True), None)

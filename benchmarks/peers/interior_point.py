@@ -6,8 +6,8 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
+from dualsparse._discrete.system import System
 from dualsparse._parallel import Array
-from dualsparse._system import System
 from peers.isolation import within
 from peers.quadratic_program import QuadraticProgram
 from peers.race import Race

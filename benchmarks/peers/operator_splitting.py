@@ -4,7 +4,7 @@ import numpy as np
 import osqp
 from scipy import sparse
 
-from dualsparse._system import System
+from dualsparse._discrete.system import System
 from peers.isolation import within
 from peers.quadratic_program import QuadraticProgram
 from peers.race import Race
@@ -24,7 +24,7 @@ def run(system: System, race: Race) -> None:
     program = QuadraticProgram(system)
     race.restart_clock()
     # Judging is off the clock, so the child may rightly outlive the cap by a little.
-    finished = within(1.2 * race.cap, lambda: _iterate(program, system.alpha, race))
+    finished = within(1.2 * race.cap, lambda: _iterate(program, system.cost.alpha, race))
     vars(race).update({"timed_out": True} if finished is None else vars(finished))
 
 

@@ -5,7 +5,8 @@ from contextlib import closing
 
 import numpy as np
 
-from dualsparse._system import System, extrapolate
+from dualsparse._discrete.system import System
+from dualsparse._discrete.vectors import extrapolate
 from peers.race import Race
 from peers.tracking import Tracking
 
@@ -16,19 +17,19 @@ _DECAY, _MARGIN = 0.85, 2.0
 
 
 def run(system: System, race: Race, factorize: bool = False) -> None:
-    ops, alpha = system.operators, system.alpha
+    ops, alpha = system.operators, system.cost.alpha
     with closing(Tracking(system, _REDUCTION, factorize)) as tracking:
         curvature = lipschitz = tracking.lipschitz_constant()
-        u = ahead = np.zeros_like(ops.W)
+        u = ahead = np.zeros_like(ops.M.W)
         y, p = tracking.state_and_adjoint(ahead, tracking.zero(), tracking.zero())
         t = 1.0
         while True:
             # The α term is in the proximal map, where it does not shorten the step.
             total = curvature + alpha
-            new = system.prox((curvature * ahead + ops.restrict(p)) / total, alpha / total)
+            new = system.cost.prox((curvature * ahead + ops.E.restrict(p)) / total, alpha / total)
             if race.is_over(new):
                 return
-            if (ahead - new) @ (ops.W * (new - u)) > 0:
+            if (ahead - new) @ (ops.M.W * (new - u)) > 0:
                 t = 1.0
             t, earlier_t = (1 + math.sqrt(1 + 4 * t * t)) / 2, t
             u, behind, ahead = new, ahead, extrapolate(new, u, (earlier_t - 1) / t)
@@ -36,5 +37,5 @@ def run(system: System, race: Race, factorize: bool = False) -> None:
             earlier_y = y
             y, p = tracking.state_and_adjoint(ahead, y, p)
             dy, du = y - earlier_y, ahead - behind
-            seen = dy @ (ops.Wo * dy) / max(du @ (ops.W * du), np.finfo(float).tiny)
+            seen = dy @ (ops.Mo.weights * dy) / max(du @ (ops.M.W * du), np.finfo(float).tiny)
             curvature = min(lipschitz, max(_DECAY * curvature, _MARGIN * seen))

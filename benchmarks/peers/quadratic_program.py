@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import sparse
 
-from dualsparse._matrix import Matrix
+from dualsparse._discrete.system import System
 from dualsparse._parallel import Array
-from dualsparse._system import System
+from dualsparse._petsc.matrix import Matrix
 
 
 class QuadraticProgram:
@@ -16,20 +16,20 @@ class QuadraticProgram:
     """
 
     def __init__(self, system: System) -> None:
-        ops, root = system.operators, np.sqrt(system.alpha)
-        volume, self._states, controls = ops.W.mean(), system.f.size, ops.W.size
-        weights = np.tile(ops.W / volume, 2)
-        blocks = [_to_scipy(ops.Mo) / volume, sparse.diags(weights)]
+        ops, root = system.operators, np.sqrt(system.cost.alpha)
+        volume, self._states, controls = ops.M.W.mean(), system.f.size, ops.M.W.size
+        weights = np.tile(ops.M.W / volume, 2)
+        blocks = [_to_scipy(ops.Mo.matrix) / volume, sparse.diags(weights)]
         self.hessian = sparse.triu(sparse.block_diag(blocks), format="csc")
-        prices = weights * np.tile(system.beta, 2) / system.alpha
+        prices = weights * np.tile(system.cost.beta, 2) / system.cost.alpha
         self.linear = np.r_[-system.g / (root * volume), prices]
 
-        entries = ops.W[ops.shared_control], (ops.shared_free, ops.shared_control)
+        entries = ops.M.W[ops.E.shared_control], (ops.E.shared_free, ops.E.shared_control)
         B = sparse.csr_matrix(entries, shape=(self._states, controls))
-        self.equations = sparse.hstack([root * _to_scipy(ops.A), -B, B]) / volume
+        self.equations = sparse.hstack([root * _to_scipy(ops.A.matrix), -B, B]) / volume
         self.load = system.f / volume
         self.parts = sparse.eye(2 * controls, self.linear.size, self._states)
-        self.limits = np.r_[system.upper, -system.lower]
+        self.limits = np.r_[system.cost.upper, -system.cost.lower]
 
     def control(self, x: Array) -> Array:
         positive, negative = np.clip(x[self._states :], 0, self.limits).reshape(2, -1)

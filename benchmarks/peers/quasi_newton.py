@@ -6,9 +6,9 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dualsparse._linear.options import applied
+from dualsparse._discrete.system import System
 from dualsparse._parallel import Array
-from dualsparse._system import System
+from dualsparse._petsc.options import applied
 from peers.race import Race
 from peers.tracking import Tracking
 
@@ -33,7 +33,7 @@ class _Objective:
 
     def __init__(self, system: System, tracking: Tracking) -> None:
         self._system, self._tracking = system, tracking
-        self.root = np.sqrt(system.operators.W)
+        self.root = np.sqrt(system.operators.M.W)
         self._y = self._p = tracking.zero()
         self._last: tuple[Array, Array] | None = None
         self.value = 0.0
@@ -45,8 +45,10 @@ class _Objective:
     def __call__(self, _: PETSc.TAO, point: PETSc.Vec, result: PETSc.Vec) -> float:
         system, x = self._system, point.array_r.copy()
         self._y, self._p = self._tracking.state_and_adjoint(self.control(x), self._y, self._p)
-        p = system.operators.restrict(self._p)
-        slopes = np.array([system.beta - p, system.beta + p]) * (self.root / system.alpha)
+        p = system.operators.E.restrict(self._p)
+        slopes = np.array([system.cost.beta - p, system.cost.beta + p]) * (
+            self.root / system.cost.alpha
+        )
         result.array_w[:] = gradient = x + slopes.ravel()
         # The trapezoidal rule is exact for a quadratic. Unlike a value computed from the state,
         # it agrees with an inexact gradient, so the line search survives loose solves.
@@ -60,7 +62,7 @@ class _Objective:
 def run(system: System, race: Race, factorize: bool = False) -> None:
     with closing(Tracking(system, _REDUCTION, factorize)) as tracking:
         objective = _Objective(system, tracking)
-        limits = np.array([system.upper, -system.lower]) * objective.root
+        limits = np.array([system.cost.upper, -system.cost.lower]) * objective.root
         upper = PETSc.Vec().createWithArray(limits.ravel(), comm=PETSc.COMM_SELF)
         lower, x = upper.duplicate(), upper.duplicate()
         lower.set(0.0)

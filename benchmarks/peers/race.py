@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from dualsparse._discrete.system import System
 from dualsparse._parallel import Array
-from dualsparse._system import System
 
 
 def relative_error(control: Array, optimum: Array, W: Array) -> float:

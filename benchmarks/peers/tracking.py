@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from dualsparse._discrete.system import System
 from dualsparse._linear.solvers import LinearSolvers
 from dualsparse._parallel import Array
-from dualsparse._system import System
 
 # The operator is symmetric, and the unpreconditioned norm saves one cycle a solve.
 _CG = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
@@ -26,15 +26,15 @@ class Tracking:
     def state_and_adjoint(self, u: Array, y: Array, p: Array) -> tuple[Array, Array]:
         """From the guesses y and p. The gradient in the metric W is −p."""
         system, ops = self._system, self._system.operators
-        y = y + self._solve(system.f + ops.extend(ops.W * u) - ops.A @ y)
-        return y, p + self._solve(system.g - ops.Mo @ y - ops.At @ p)
+        y = y + self._solve(system.f + ops.E.extend(ops.M.W * u) - ops.A @ y)
+        return y, p + self._solve(system.g - ops.Mo @ y - ops.A.transposed_times(p))
 
     def lipschitz_constant(self) -> float:
         """By the power method on A⁻¹W. A constant is so near its eigenvector that two steps do."""
         ops = self._system.operators
-        first = ops.restrict(self._solve(ops.extend(ops.W)))
-        second = self._solve(ops.extend(ops.W * first))
-        return float(second @ (ops.Mo @ second)) / ops.norm(first) ** 2
+        first = ops.E.restrict(self._solve(ops.E.extend(ops.M.W)))
+        second = self._solve(ops.E.extend(ops.M.W * first))
+        return float(second @ (ops.Mo @ second)) / ops.M.norm(first) ** 2
 
     def _solve(self, b: Array) -> Array:
         return self._solvers.state.solve(b, accuracy=self._reduction)

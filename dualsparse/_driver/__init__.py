@@ -1,1 +1,1 @@
-"""The loop that all methods share, and the searches built on it."""
+"""One solve of a discrete problem: the loop that all methods share, and its certificate."""

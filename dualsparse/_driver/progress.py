@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from mpi4py import MPI
 
 from dualsparse._parallel import all_or_none
-from dualsparse._results.report import Iteration
+from dualsparse._records.report import Iteration
 
 _WIDTH = 24
 _LOG_SECONDS = 10.0

@@ -1,27 +1,14 @@
 """The options of a solve, checked."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any, Self
 
+from dualsparse._arguments import check_choice, positive_number
 from dualsparse._errors import InputError
-from dualsparse._methods.auto import Auto
-from dualsparse._methods.base import Method, Task
-from dualsparse._methods.newton import Newton
-from dualsparse._methods.sgs import Sgs
-from dualsparse._methods.sncg import Sncg
-from dualsparse._problem.checks import check_choice, positive_number
-from dualsparse._problem.problem import Problem
-from dualsparse._results.report import Iteration
-from dualsparse._system import Point
-
-METHODS: dict[str, Callable[[Task, Point | None], Method]] = {
-    "auto": Auto,
-    "sgs": Sgs,
-    "sncg": Sncg,
-    "newton": Newton,
-}
+from dualsparse._methods import METHODS
+from dualsparse._records.report import Iteration
 
 
 @dataclass(frozen=True)
@@ -35,8 +22,10 @@ class Settings:
     callback: Callable[[Iteration], object] | None
     progress: bool
     checkpoint_interval: float
+    petsc_options: Mapping[str, Any] | None
     restart: bool
     inexact: bool
+    raise_on_failure: bool
 
     def checked(self) -> Self:
         """Does not communicate."""
@@ -51,12 +40,6 @@ class Settings:
         if self.callback is not None and not callable(self.callback):
             raise InputError(f"callback must be callable, not {self.callback!r}")
         return replace(self, tol=positive_number(self.tol, "tol"))
-
-
-def check_problem(problem: Any) -> None:
-    if not isinstance(problem, Problem):
-        raise InputError(f"problem must be a dualsparse.Problem, not {type(problem).__name__}")
-    problem._workspace.require_open()
 
 
 def _check_seconds(value: Any, name: str) -> None:

@@ -4,14 +4,12 @@ import ctypes
 import os
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import wraps
-from typing import Any, cast
+from typing import Any
 
 from mpi4py import MPI
 
-from dualsparse._driver.settings import check_problem
 from dualsparse._errors import ConvergenceError, InputError
 
 _PATIENCE = 10.0  # seconds for which a signal waits while the caller's own code runs
@@ -102,18 +100,6 @@ def held_signals(comm: MPI.Comm) -> Iterator[Hold]:
         _end(hold)
         if hold.pending:
             signal.raise_signal(hold.pending)
-
-
-def holding_signals[F: Callable[..., Any]](search: F) -> F:
-    """Make a signal between the solves of `search(problem, ...)` interrupt the next of them."""
-
-    @wraps(search)
-    def held(problem: Any, *arguments: Any, **options: Any) -> Any:
-        check_problem(problem)
-        with held_signals(problem.V.mesh.comm):
-            return search(problem, *arguments, **options)
-
-    return cast(F, held)
 
 
 def _handle(number: int, _: object) -> None:

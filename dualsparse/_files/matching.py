@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
+from dualsparse._assembly.nodes import Nodes
+from dualsparse._assembly.signature import connectivity_checksum
 from dualsparse._errors import InputError
 from dualsparse._parallel import Array, Exchange, Indices, global_max, global_sum, require
-from dualsparse._problem.nodes import Nodes
-from dualsparse._problem.signature import connectivity_checksum
 
 AXES = ("x", "y", "z")
 PATCH = "patch"

@@ -1,6 +1,6 @@
 """Saved solutions: what goes into the file, and what comes out."""
 
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from typing import Any
 
 from petsc4py import PETSc
@@ -8,23 +8,27 @@ from petsc4py import PETSc
 import dolfinx
 import numpy as np
 
+from dualsparse._assembly.answer import Answer, Fields
+from dualsparse._assembly.model import Model
+from dualsparse._assembly.signature import connectivity_checksum, differences, mesh_signature
 from dualsparse._errors import InputError
 from dualsparse._files.matching import AXES, PATCH, SavedRows, another_mesh, patch_marks
 from dualsparse._files.paths import shared_path, writable_path
 from dualsparse._files.table import read_table, row_type, write_table
-from dualsparse._parallel import Array, all_or_none
-from dualsparse._problem.nodes import Nodes
-from dualsparse._problem.signature import connectivity_checksum, mesh_signature
-from dualsparse._results.report import Iteration, Report
+from dualsparse._parallel import all_or_none
+from dualsparse._records.report import Iteration, Report
 from dualsparse._version import __version__
 
+_COLUMNS = {field.name: field.name for field in fields(Fields)} | {"lam": "lambda"}
 
-def write(path: Any, nodes: Nodes, columns: dict[str, Array], report: Report) -> None:
+
+def write(path: Any, answer: Answer) -> None:
+    nodes = answer.layout.nodes
     target = writable_path(nodes.comm, path)
     # A loaded solution keeps the ids of its file, as the checksums in its report depend on them.
-    ids = np.asarray(columns.get("id", nodes.ids), np.int64)
+    ids = np.asarray(nodes.ids if answer.ids is None else answer.ids, np.int64)
     places = dict(zip(AXES, nodes.coordinates.T, strict=True)) | {PATCH: patch_marks(nodes)}
-    columns = places | {name: values for name, values in columns.items() if name != "id"}
+    columns = places | {column: getattr(answer.fields, name) for name, column in _COLUMNS.items()}
     with all_or_none(nodes.comm):
         rows = np.empty(nodes.owned, row_type(list(columns)))
         rows["id"] = ids
@@ -37,18 +41,21 @@ def write(path: Any, nodes: Nodes, columns: dict[str, Array], report: Report) ->
         "numpy": np.__version__,
     }
     mesh = mesh_signature(nodes) | {"connectivity": connectivity_checksum(nodes, ids)}
-    header = {"versions": versions, "mesh": mesh, "report": asdict(report)}
+    report = asdict(answer.report) | {"signature": answer.signature}
+    header = {"versions": versions, "mesh": mesh, "report": report}
     write_table(nodes.comm, target, header, rows)
 
 
-def read(path: Any, nodes: Nodes) -> tuple[dict[str, np.ndarray], Report]:
-    """The columns on the owned nodes, with the file's numbers for those as "id", and the report."""
+def read(path: Any, model: Model) -> tuple[Answer, str]:
+    """The saved answer, and the parts in which its problem differs from the model."""
+    nodes = model.layout.nodes
     source = shared_path(nodes.comm, path)
-    header, rows = read_table(nodes.comm, source)
+    version, header, rows = read_table(nodes.comm, source)
     try:
-        fields, saved_mesh = header["report"], header["mesh"]
-        history = tuple(Iteration(**entry) for entry in fields["history"])
-        report = Report(**fields | {"history": history})
+        numbers, saved_mesh = header["report"], header["mesh"]
+        signature = numbers.pop("signature")
+        history = tuple(Iteration(**entry) for entry in numbers["history"])
+        report = Report(**numbers | {"history": history})
     except (KeyError, TypeError) as error:
         raise InputError(f"{source} is damaged: its header is malformed ({error!r})") from None
     for name, value in mesh_signature(nodes).items():
@@ -57,4 +64,11 @@ def read(path: Any, nodes: Nodes) -> tuple[dict[str, np.ndarray], Report]:
                 source, f"it has {name} = {saved_mesh.get(name)}, and the problem's mesh {value}"
             )
     columns = SavedRows(nodes, rows, source).on_nodes(saved_mesh.get("connectivity"))
-    return {name: columns[name] for name in columns if name not in (*AXES, PATCH)}, report
+    saved = Fields(**{name: columns[column] for name, column in _COLUMNS.items()})
+    answer = Answer(model.layout, model.target, saved, report, signature, columns["id"])
+    if version == 1:  # its sparse control came from a formula that magnifies errors by 1/α
+        answer = model.with_new_sparse_control(answer)
+    changed = differences(model.signature(answer.ids), signature)
+    if report.discretization != model.system.cost.name:
+        changed.append("discretization")
+    return answer, ", ".join(changed)

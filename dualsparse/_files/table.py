@@ -20,7 +20,7 @@ from dualsparse._files.checksum import crc32_share
 from dualsparse._files.paths import replacing
 from dualsparse._parallel import all_or_none, on_root
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _MAGIC = b"dualsparse\r\n"
 _PREAMBLE = struct.Struct("<12sIII")  # magic, format version, length and CRC-32 of the header
@@ -45,9 +45,9 @@ def write_table(comm: MPI.Comm, path: Path, header: dict[str, Any], rows: np.nda
             os.fsync(file.fileno())
 
 
-def read_table(comm: MPI.Comm, path: Path) -> tuple[dict[str, Any], np.ndarray]:
-    """The header, and an equal share of the rows for each rank, in the order of the file."""
-    header, offset = on_root(comm, lambda: _read_header(path))
+def read_table(comm: MPI.Comm, path: Path) -> tuple[int, dict[str, Any], np.ndarray]:
+    """The format's version, the header, and an equal share of the rows, in the file's order."""
+    version, header, offset = on_root(comm, lambda: _read_header(path))
     dtype, blocks = row_type(header["columns"]), header["blocks"]
     edges = np.cumsum([0, *(block["rows"] for block in blocks)]).tolist()
     first, last = (edges[-1] * rank // comm.size for rank in (comm.rank, comm.rank + 1))
@@ -62,10 +62,10 @@ def read_table(comm: MPI.Comm, path: Path) -> tuple[dict[str, Any], np.ndarray]:
     comm.Allreduce(MPI.IN_PLACE, checksums, op=MPI.BXOR)
     if checksums.tolist() != [block.get("crc32") for block in blocks]:
         raise InputError(f"{path} is damaged: its data fail their checksum")
-    return header, rows
+    return version, header, rows
 
 
-def _read_header(path: Path) -> tuple[dict[str, Any], int]:
+def _read_header(path: Path) -> tuple[int, dict[str, Any], int]:
     try:
         size = path.stat().st_size
         with path.open("rb") as file:
@@ -93,4 +93,4 @@ def _read_header(path: Path) -> tuple[dict[str, Any], int]:
         raise InputError(f"{path} is damaged: its header is malformed ({error!r})") from None
     if size != expected:
         raise InputError(f"{path} is damaged: it has {size} bytes instead of {expected}")
-    return header, _PREAMBLE.size + length
+    return version, header, _PREAMBLE.size + length

@@ -8,13 +8,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dualsparse._linear.curvature import Curvature
+from dualsparse._discrete.curvature import Curvature
+from dualsparse._discrete.system import Operators
 from dualsparse._linear.factorization import Factorization
 from dualsparse._linear.krylov import KrylovSolver
-from dualsparse._linear.ksp import LinearSolveError
-from dualsparse._linear.options import Options
 from dualsparse._linear.presb import Presb
+from dualsparse._linear.sizes import Sizes
 from dualsparse._parallel import Array, global_sum
+from dualsparse._petsc.failures import LinearSolveError
+from dualsparse._petsc.options import Options
 from dualsparse._profiling import event
 
 _SUBJECT = "the coupled system"
@@ -35,6 +37,8 @@ class Correction:
 class CoupledSolver:
     def __init__(
         self,
+        ops: Operators,
+        sizes: Sizes,
         curvature: Curvature,
         alpha: float,
         preconditioner: Presb | Factorization,
@@ -45,21 +49,18 @@ class CoupledSolver:
         """`slack` is the factor by which a preconditioned residual may understate the error."""
         self.curvature, self.alpha = curvature, alpha
         self._preconditioner, self._slack, self._user = preconditioner, slack, user
-        ops = self._operators = curvature.operators
+        self._operators = ops
         # Errors are measured by their effect on the control, and over the whole domain: one that is
         # left where the regions or the active set hide it would surface in the next step.
-        volume, observed, controlled = global_sum(
-            ops.comm, ops.volumes.sum(), ops.Wo.sum(), ops.W.sum()
-        )
-        share = ops.volumes / volume
-        self._y_scale = np.sqrt(np.maximum(ops.Wo, observed * share) / alpha)
-        self._p_scale = np.sqrt(np.maximum(ops.extend(ops.W), controlled * share)) / alpha
+        share, observed, controlled = sizes.shares, sizes.observed, sizes.controlled
+        self._y_scale = np.sqrt(np.maximum(ops.Mo.weights, observed * share) / alpha)
+        self._p_scale = np.sqrt(np.maximum(ops.E.extend(ops.M.W), controlled * share)) / alpha
         # A step in p counts for less where the control ignores p, or rounding would dominate it.
         self._relevance = None
         if not curvature.is_full:
-            following = ops.extend(curvature.following.astype(float))
+            following = ops.E.extend(curvature.following.astype(float)) > 0
             self._relevance = np.maximum(following, np.sqrt(alpha / (alpha + gain)))
-        self._constraint_scale = np.sqrt(ops.W[curvature.constrained])
+        self._constraint_scale = np.sqrt(ops.M.W[curvature.constrained])
         # An error in H counts against the PDE's terms, which are smaller by up to α/gain.
         self._product_accuracy = min(1e-3, max(alpha / (alpha + gain), 1e-10))
         self._krylov: KrylovSolver | None = None
@@ -95,10 +96,10 @@ class CoupledSolver:
         """H dp."""
         if self._preconditioner.is_exact:
             return self._operators.A @ correction.dy - state_defect
-        return self._operators.extend(self._moments(correction.dp, correction.multipliers))
+        return self._operators.E.extend(self._moments(correction.dp, correction.multipliers))
 
     def _moments(self, dp: Array, multipliers: Array | float) -> Array:
-        dp = self._operators.restrict(dp) / self.alpha
+        dp = self._operators.E.restrict(dp) / self.alpha
         dp[self.curvature.constrained] -= multipliers / self.alpha
         return self.curvature.times(dp, self._product_accuracy)
 
@@ -107,7 +108,7 @@ class CoupledSolver:
         ops = self._operators
         dy, dp, multipliers = self._unscaled(scaled)
         moments = self._moments(dp, multipliers)
-        images = ops.Mo @ dy + ops.At @ dp, ops.A @ dy - ops.extend(moments)
+        images = ops.Mo @ dy + ops.A.transposed_times(dp), ops.A @ dy - ops.E.extend(moments)
         violation = -moments[self.curvature.constrained] / self._constraint_scale
         return self._scaled(*self._preconditioner(*images), violation)
 

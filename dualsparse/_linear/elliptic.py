@@ -4,13 +4,13 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dualsparse._linear.failures import LinearSolveError
-from dualsparse._linear.ksp import Solver
 from dualsparse._linear.levels import ShiftedLevels
 from dualsparse._linear.multigrid import may_shift_in_place, multigrid_defaults
-from dualsparse._linear.options import Options, factorization_package
-from dualsparse._matrix import Matrix
 from dualsparse._parallel import Array, global_sum
+from dualsparse._petsc.failures import LinearSolveError
+from dualsparse._petsc.ksp import Solver
+from dualsparse._petsc.matrix import Matrix
+from dualsparse._petsc.options import Options, factorization_package
 from dualsparse._profiling import event
 
 ACCURACY = 1e-11  # relative, of states and adjoints
@@ -43,18 +43,26 @@ class EllipticSolver:
         self._levels = ShiftedLevels(pc) if keeps_levels else None
 
     @event("PDESolve")
-    def solve(self, b: Array, guess: Array | None = None, accuracy: float = ACCURACY) -> Array:
-        """A⁻¹ b."""
+    def solve(self, b: Array, accuracy: float = ACCURACY, floor: float = 0.0) -> Array:
+        """A⁻¹ b, to a relative `accuracy`, or until the RMS of the error is below `floor`."""
         weights = 1 / np.abs(self._diagonal)
         if not (size := global_sum(self._comm, b @ (weights * b))[0]):
             return np.zeros_like(b)
         self.shift(None)
         ksp = self._solver.ksp
         iterates = ksp.getType() != "preonly"
-        rtol, limit = min(accuracy, self._loosest), 30 * np.sqrt(accuracy)
-        ksp.setTolerances(rtol=rtol, atol=0.0)
-        x = self._solver.solve(b, guess if iterates else None)
+        rtol = min(accuracy, self._loosest)
+        # Only a preconditioned residual has the units of the error.
+        has_floor = ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED and self._loosest == 1
+        atol = floor * np.sqrt(self._A.petsc.getSize()[0]) if has_floor else 0.0
+        ksp.setTolerances(rtol=rtol, atol=atol)
+        x = self._solver.solve(b)
         self.iterations = ksp.getIterationNumber()
+        if atol and ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_ATOL:
+            if not self.iterations:
+                return x
+            accuracy = rtol = atol / np.sqrt(global_sum(self._comm, x @ x)[0])
+        limit = 30 * np.sqrt(accuracy)
         while True:
             # A preconditioned residual, or `preonly`, can report success for a wrong answer.
             defect = b - self._A @ x
@@ -65,7 +73,7 @@ class EllipticSolver:
             rtol *= limit / residual / 2
             if not (iterates and rtol >= _ROUNDING):
                 raise LinearSolveError(self._solver.subject, f"relative residual {residual:.1e}")
-            ksp.setTolerances(rtol=rtol)
+            ksp.setTolerances(rtol=rtol, atol=0.0)
             x = self._solver.solve(b, x)
 
     def shift(self, values: Array | None) -> None:

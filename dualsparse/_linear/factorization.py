@@ -6,11 +6,12 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dualsparse._linear.curvature import Curvature
-from dualsparse._linear.ksp import Solver
-from dualsparse._linear.options import Options, factorization_package
-from dualsparse._matrix import diagonal_matrix, local_matrix
+from dualsparse._discrete.curvature import Curvature
+from dualsparse._discrete.system import Operators
 from dualsparse._parallel import Array, global_sum
+from dualsparse._petsc.ksp import Solver
+from dualsparse._petsc.matrix import diagonal_matrix, local_matrix
+from dualsparse._petsc.options import Options, factorization_package
 from dualsparse._profiling import event
 
 
@@ -23,10 +24,12 @@ class Factorization:
     is_exact = True
     contracts = True
 
-    def __init__(self, curvature: Curvature, alpha: float, user: Options) -> None:
+    def __init__(self, ops: Operators, curvature: Curvature, alpha: float, user: Options) -> None:
         self._scale = np.sqrt(alpha)
-        self._matrix = _assemble(curvature, self._scale)
+        self._matrix = _assemble(ops, curvature, self._scale)
         options = {"ksp_type": "preonly", "pc_type": "lu", "mat_mumps_icntl_14": 100}
+        if ops.A.dimension == 2:
+            options["mat_mumps_icntl_7"] = 2  # AMF: far cheaper to find, and as good on a plane
         options |= factorization_package() | user
         self._solver = Solver("the coupled system", options, self._matrix, prefix="coupled_")
 
@@ -43,9 +46,9 @@ class Factorization:
 
 
 @event("LinearSetUp")
-def _assemble(curvature: Curvature, scale: float) -> PETSc.Mat:
-    ops, bordered = curvature.operators, curvature.bordered()
-    comm, controls = ops.comm, ops.W.size
+def _assemble(ops: Operators, curvature: Curvature, scale: float) -> PETSc.Mat:
+    bordered = curvature.bordered()
+    comm, controls = ops.comm, ops.M.W.size
     sizes = global_sum(comm, *(kept.sum() for kept in bordered.sets))
     present = [i for i, size in enumerate(sizes) if size]
     with ExitStack() as stack:
@@ -56,32 +59,31 @@ def _assemble(curvature: Curvature, scale: float) -> PETSc.Mat:
 
         def embedding(i: int) -> PETSc.Mat:
             if i == 0:
-                rows, columns, width = ops.shared_control, ops.shared_free, ops.volumes.size
-            else:
-                rows = np.flatnonzero(bordered.sets[i])
-                columns, width = np.arange(rows.size), rows.size
-            return temporary(
-                local_matrix(comm, (controls, width), rows, columns, np.ones(rows.size))
-            )
+                return stack.enter_context(ops.E.assembled())
+            rows = np.flatnonzero(bordered.sets[i])
+            shape, columns = (controls, rows.size), np.arange(rows.size)
+            return temporary(local_matrix(comm, shape, rows, columns, np.ones(rows.size)))
 
         embeddings = {i: embedding(i) for i in present}
 
         def block(i: int, j: int) -> PETSc.Mat | None:
             """Of −H/√α. No block of a `Bordered` has both a sign and a diagonal."""
             if sign := bordered.signs[i][j]:
-                inner = ops.M.petsc
+                inner = bordered.matrix
             elif i == j and (diagonal := bordered.diagonals[i]) is not None:
                 sign, inner = 1, temporary(diagonal_matrix(comm, diagonal))
             else:
                 return None
+            assert inner is not None
             right = temporary(inner.matMult(embeddings[j]))
             product = temporary(embeddings[i].transposeMatMult(right))
             product.scale(-sign / scale)
             return product
 
-        observed = temporary(ops.Mo.petsc.copy())
+        A, At = stack.enter_context(ops.A.assembled())
+        observed = temporary(stack.enter_context(ops.Mo.assembled()).copy())
         observed.scale(1 / scale)
         rows = [[None, *(block(i, j) for j in present)] for i in present]
-        rows[0][0] = ops.A.petsc
-        rows.insert(1, [observed, ops.At.petsc, *[None] * (len(present) - 1)])
+        rows[0][0] = A
+        rows.insert(1, [observed, At, *[None] * (len(present) - 1)])
         return temporary(PETSc.Mat().createNest(rows, comm=comm)).convert("aij", PETSc.Mat())

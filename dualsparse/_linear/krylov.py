@@ -6,10 +6,10 @@ from collections.abc import Callable
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from dualsparse._linear.failures import LinearSolveError
-from dualsparse._linear.ksp import Solver
-from dualsparse._linear.options import Options
 from dualsparse._parallel import Array
+from dualsparse._petsc.failures import LinearSolveError
+from dualsparse._petsc.ksp import Solver
+from dualsparse._petsc.options import Options
 
 _DEFAULTS = {
     "ksp_type": "gmres",

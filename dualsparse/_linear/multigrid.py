@@ -2,7 +2,7 @@
 
 import re
 
-from dualsparse._linear.options import Options
+from dualsparse._petsc.options import Options
 
 _HIERARCHY = {"pc_type": "gamg", "pc_gamg_coarse_eq_limit": 200}
 _SMOOTHER = {

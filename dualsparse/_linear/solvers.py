@@ -1,24 +1,27 @@
 """The linear solvers of one set of operators: chosen, built on first use and kept."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
+from dualsparse._discrete.costs.base import Cost
+from dualsparse._discrete.curvature import Curvature
+from dualsparse._discrete.state import StateSolver
+from dualsparse._discrete.system import Operators, Point, System
 from dualsparse._linear.coupled import CoupledSolver
-from dualsparse._linear.curvature import Curvature
-from dualsparse._linear.elliptic import EllipticSolver
+from dualsparse._linear.elliptic import ACCURACY, EllipticSolver
 from dualsparse._linear.factorization import Factorization
-from dualsparse._linear.mass import MassSolver
-from dualsparse._linear.options import FACTORIZATIONS, Options, with_prefix
 from dualsparse._linear.presb import Presb
+from dualsparse._linear.sizes import Sizes
 from dualsparse._linear.usage import OptionUsage
 from dualsparse._parallel import global_sum
-from dualsparse._system import Operators
+from dualsparse._petsc.options import FACTORIZATIONS, Options, with_prefix
 
 # Free nodes, by dimension.
 _FACTORIZATION_IS_FASTER = {2: 500, 3: 200}
 _FACTORIZATION_IS_FASTER_IN_GENERAL = {2: 2_000, 3: 500}  # with flow, regions or sensors
 _FACTORIZATION_FITS = {2: 1_000_000, 3: 50_000}
+_ROUGH = 1e-3
 
 
 class LinearSolvers:
@@ -28,16 +31,18 @@ class LinearSolvers:
         """`failed` are the multigrid solvers for which these are the fallback."""
         self.operators, self.user, self.is_fallback = operators, user, failed is not None
         self.usage: OptionUsage = failed.usage if failed else OptionUsage(operators.comm, user)
-        size = global_sum(operators.comm, operators.volumes.size)[0]
-        is_model = operators.everywhere and operators.symmetric
+        self.sizes = Sizes(operators)
+        size = self.sizes.unknowns
+        is_model = operators.everywhere and operators.A.symmetric
         limits = _FACTORIZATION_IS_FASTER if is_model else _FACTORIZATION_IS_FASTER_IN_GENERAL
         if "pc_type" in user:
             self.factorizes = user["pc_type"] in FACTORIZATIONS
         else:
-            self.factorizes = self.is_fallback or size <= limits[operators.dimension]
-        self._factorization_fits = size <= _FACTORIZATION_FITS[operators.dimension]
+            self.factorizes = self.is_fallback or size <= limits[operators.A.dimension]
+        self._factorization_fits = size <= _FACTORIZATION_FITS[operators.A.dimension]
         self._full: CoupledSolver | None = None
         self._latest: CoupledSolver | None = None
+        self._uncontrolled: tuple[System, Point, bool] | None = None
 
     def has_fallback(self) -> bool:
         """Whether a factorization should take over if multigrid fails. Call it on every rank.
@@ -47,27 +52,40 @@ class LinearSolvers:
         return self._factorization_fits and not self.factorizes and not self.usage.in_effect()
 
     @cached_property
-    def state(self) -> EllipticSolver:
-        ops = self.operators
-        return EllipticSolver("the state", ops.A, ops.symmetric, self.factorizes, self.user)
+    def state(self) -> StateSolver:
+        return self._elliptic("the state", transposed=False)
 
     @cached_property
-    def adjoint(self) -> EllipticSolver:
-        if self.operators.symmetric:
+    def adjoint(self) -> StateSolver:
+        if self.operators.A.symmetric:
             return self.state
-        return EllipticSolver("the adjoint", self.operators.At, False, self.factorizes, self.user)
+        return self._elliptic("the adjoint", transposed=True)
+
+    def _elliptic(self, subject: str, transposed: bool) -> StateSolver:
+        for_matrix = partial(EllipticSolver, subject, factorize=self.factorizes, user=self.user)
+        return self.operators.A.solver(for_matrix, transposed)
+
+    def uncontrolled(self, system: System, rough: bool = False) -> Point:
+        """The state and the adjoint of u = 0. A `rough` adjoint has only a few digits."""
+        if self._uncontrolled is not None:
+            known, point, is_rough = self._uncontrolled
+            if known.f is system.f and known.g is system.g and (rough or not is_rough):
+                return point
+        rough = rough and not self.factorizes
+        y = self.state.solve(system.f)
+        p = self.adjoint.solve(system.g - system.operators.Mo @ y, _ROUGH if rough else ACCURACY)
+        zero = np.zeros_like(self.operators.M.W)
+        self._uncontrolled = system, Point(y, p, zero, zero), rough
+        return self._uncontrolled[1]
 
     @cached_property
-    def mass(self) -> MassSolver:
-        return MassSolver(self.operators)
-
-    @cached_property
-    def _probe(self) -> tuple[float, float]:
-        ops = self.operators
-        y = self.state.solve(ops.extend(ops.W), accuracy=1e-6)
-        observed, controlled = global_sum(ops.comm, y @ (ops.Mo @ y), ops.W.sum())
+    def _probe(self) -> tuple[float, float, float]:
+        ops, sizes = self.operators, self.sizes
+        y = self.state.solve(ops.E.extend(ops.M.W), accuracy=1e-6)
+        gain = global_sum(ops.comm, y @ (ops.Mo @ y))[0] / sizes.controlled
         # Krylov iterations grow as the root of the condition number; good multigrid needs under 15.
-        return observed / controlled, max(1.0, (self.state.iterations / 15) ** 2)
+        slack = max(1.0, (self.state.iterations / 15) ** 2)
+        return gain, slack, sizes.root_mean_square(y) / sizes.controlled
 
     @property
     def gain(self) -> float:
@@ -79,12 +97,17 @@ class LinearSolvers:
         """The factor by which a preconditioned residual may understate the error."""
         return self._probe[1]
 
-    def held_multipliers(self, alpha: float) -> CoupledSolver:
+    @property
+    def compliance(self) -> float:
+        """The RMS of the state that a total load of one makes, when spread over the controls."""
+        return self._probe[2]
+
+    def held_multipliers(self, cost: Cost) -> CoupledSolver:
         """The solver for p with λ and μ held."""
-        if self._full is None or self._full.alpha != alpha:
+        if self._full is None or self._full.alpha != cost.alpha:
             if self._full is not None:
                 self._full.destroy()
-            self._full = self._coupled(Curvature(self.operators), alpha)
+            self._full = self._coupled(cost.held_curvature(), cost.alpha)
         return self._full
 
     def linearized(self, curvature: Curvature, alpha: float) -> CoupledSolver:
@@ -101,15 +124,15 @@ class LinearSolvers:
 
     def _coupled(self, curvature: Curvature, alpha: float) -> CoupledSolver:
         user = with_prefix(self.user, "coupled_")
-        gain, slack = self._probe
+        ops, sizes, gain = self.operators, self.sizes, self.gain
         if self.factorizes:
             inherited = {k: v for k, v in self.user.items() if k.startswith(("pc_factor", "mat_"))}
-            factorization = Factorization(curvature, alpha, inherited | user)
-            return CoupledSolver(curvature, alpha, factorization, gain, 1.0, user)
-        presb = Presb(curvature, alpha, self.state, self.adjoint)
-        return CoupledSolver(curvature, alpha, presb, gain, slack, user)
+            factorization = Factorization(ops, curvature, alpha, inherited | user)
+            return CoupledSolver(ops, sizes, curvature, alpha, factorization, gain, 1.0, user)
+        presb = Presb(ops, curvature, alpha, self.state, self.adjoint)
+        return CoupledSolver(ops, sizes, curvature, alpha, presb, gain, self.slack, user)
 
     def destroy(self) -> None:
-        for name in ("state", "adjoint", "mass", "_full", "_latest"):
+        for name in ("state", "adjoint", "_full", "_latest"):
             if (solver := vars(self).get(name)) is not None:
                 solver.destroy()

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from dualsparse._linear.options import PREFIX, noting_reads
+from dualsparse._petsc.options import PREFIX, noting_reads
 
 _COUPLED = "coupled_"
 _OF_MULTIGRID = ("mg_", "pc_mg_", "pc_gamg_", "coupled_ksp_")

@@ -1,1 +1,17 @@
 """The iterations. They see a discrete system and its linear solvers, and nothing else."""
+
+from collections.abc import Callable
+
+from dualsparse._methods.auto import Auto
+from dualsparse._methods.base import Method, Task
+from dualsparse._methods.newton import Newton
+from dualsparse._methods.sgs import Sgs
+from dualsparse._methods.sncg import Sncg
+from dualsparse._records.result import Start
+
+METHODS: dict[str, Callable[[Task, Start | None], Method]] = {
+    "auto": Auto,
+    "sgs": Sgs,
+    "sncg": Sncg,
+    "newton": Newton,
+}

@@ -1,14 +1,11 @@
-"""What the methods are given, what they offer the driver, and their common residual."""
+"""What the methods are given, and what they offer the driver."""
 
-import math
 from dataclasses import dataclass
 from typing import Protocol
 
-import numpy as np
-
+from dualsparse._discrete.system import Point, System
 from dualsparse._linear.solvers import LinearSolvers
 from dualsparse._parallel import Array
-from dualsparse._system import Point, System, clip
 
 
 @dataclass(frozen=True)
@@ -23,7 +20,7 @@ class Task:
 
 
 class Method(Protocol):
-    """Built from a `Task` and a starting `Point` or None; `step` takes one iteration."""
+    """Built from a `Task` and a `Start` or None; `step` takes one iteration."""
 
     @property
     def name(self) -> str: ...
@@ -44,28 +41,11 @@ class Method(Protocol):
     def point(self) -> Point: ...
 
     @property
+    def state(self) -> Array:
+        """A guess at the state of `control`."""
+
+    @property
     def control(self) -> Array:
         """Feasible."""
 
     def step(self) -> None: ...
-
-
-class Momentum:
-    """Nesterov's sequence of extrapolation weights."""
-
-    def __init__(self) -> None:
-        self._t = 1.0
-
-    def weight(self, restart: bool) -> float:
-        t = 1.0 if restart else self._t
-        self._t = (1 + math.sqrt(1 + 4 * t**2)) / 2
-        return (t - 1) / self._t
-
-
-def optimality_squares(system: System, lam: Array, m: Array, u: Array, Mu: Array) -> list[float]:
-    """This rank's share of ‖u‖², and of the squared defects of the conditions on λ and on μ."""
-    W, alpha = system.operators.W, system.alpha
-    terms = [u, u - system.prox(u + m / (alpha * W))]
-    if system.is_dual:
-        terms.append((lam - clip(lam + alpha * Mu / W, *system.lambda_box)) / alpha)
-    return [float(np.dot(term, W * term)) for term in terms]

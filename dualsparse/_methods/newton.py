@@ -7,11 +7,12 @@ method follows the solutions down from a larger α.
 import math
 from dataclasses import replace
 
-from dualsparse._methods.base import Task, optimality_squares
-from dualsparse._methods.control_law import control_law
+from dualsparse._discrete.system import Point
+from dualsparse._discrete.vectors import clip
+from dualsparse._methods.base import Task
 from dualsparse._methods.semismooth import NewtonSteps
 from dualsparse._parallel import Array, global_sum
-from dualsparse._system import Point
+from dualsparse._records.result import Start
 
 _EASY = 3000  # gain/α up to which Newton needs no continuation
 _STRIDE = 5  # the factor between one α and the next
@@ -21,7 +22,7 @@ _ROUGH_TOL = 1e-3  # stands in for tol on the way down
 
 def continuation_levels(task: Task) -> int:
     """How many larger values of α a cold start passes through."""
-    difficulty = max(task.solvers.gain / task.system.alpha, _EASY)
+    difficulty = max(task.solvers.gain / task.system.cost.alpha, _EASY)
     return math.ceil(math.log(difficulty / _EASY, _STRIDE))
 
 
@@ -29,41 +30,44 @@ class Newton:
     name = "newton"
     patience = 15
 
-    def __init__(self, task: Task, start: Point | None) -> None:
+    def __init__(self, task: Task, start: Start | None) -> None:
         self._task = task
         self.linear_iterations = 0
         levels = continuation_levels(task)
         if start is None:
-            self._begin(levels, task.uncontrolled.y, task.uncontrolled.p)
+            self._begin(levels, task.uncontrolled.y, task.uncontrolled.p, None, 0.0)
             return
-        self._begin(0, start.y, start.p)
+        cost, point = task.system.cost, start.point
+        u = clip(start.control, cost.lower, cost.upper)
+        self._begin(0, point.y, point.p, u, start.alpha)
         if levels and self._error > 1:
             # An error in p counts as 1/α in the control, so this many levels up it is modest.
             needed = 1 + math.ceil(math.log(self._error, _STRIDE))
-            self._begin(min(levels, needed), start.y, start.p)
+            self._begin(min(levels, needed), point.y, point.p, u, start.alpha)
 
     def step(self) -> None:
         steps = self._steps
         steps.advance(self._direction)
         if self._level and self._error < _NEAR:
-            # This shift of p leaves the control and its active sets as they are.
-            shift = steps.system.alpha * (1 - 1 / _STRIDE) * steps.response.u
-            self._begin(self._level - 1, steps.y, steps.p - steps.system.operators.extend(shift))
+            self._begin(self._level - 1, steps.y, steps.p, self.control, steps.system.cost.alpha)
         else:
             self._look_ahead()
 
-    def _begin(self, level: int, y: Array, p: Array) -> None:
+    def _begin(self, level: int, y: Array, p: Array, u: Array | None, alpha: float) -> None:
+        """From a p that gives the control u at this α."""
         task, self._level = self._task, level
-        system = replace(task.system, alpha=task.system.alpha * _STRIDE**level)
+        cost = replace(task.system.cost, alpha=task.system.cost.alpha * _STRIDE**level)
+        system = replace(task.system, cost=cost)
         self._tol = _ROUGH_TOL if level else task.tol
-        law = control_law(system, 0.03 * self._tol, task.least_norm)
+        law = cost.law(0.03 * self._tol, task.least_norm)
+        p = p if u is None else system.keeping_control(p, u, alpha)
         self._steps = NewtonSteps(system, task.solvers, law, y, p)
         self._look_ahead()
 
     def _look_ahead(self) -> None:
         """Find the next direction. Its length is the best estimate of the error."""
         system, response = self._steps.system, self._steps.response
-        squares = optimality_squares(system, response.lam, response.m, response.u, response.Mu)
+        squares = system.cost.optimality_squares(response.lam, response.m, response.u, response.Mu)
         norm, *defects = map(math.sqrt, global_sum(system.operators.comm, *squares))
         norm = max(norm, self._task.least_norm)
         self._direction = self._steps.direction(0.3 * self._tol * norm, self._task.inexact)
@@ -77,7 +81,12 @@ class Newton:
     @property
     def point(self) -> Point:
         steps = self._steps
-        return Point(steps.y, steps.p, steps.response.lam, steps.response.m)
+        p = self._task.system.keeping_control(steps.p, self.control, steps.system.cost.alpha)
+        return Point(steps.y, p, steps.response.lam, steps.response.m)
+
+    @property
+    def state(self) -> Array:
+        return self._steps.y
 
     @property
     def control(self) -> Array:

@@ -4,14 +4,11 @@ Its gradient is f + Eᵀ M u(p) − A y, where y solves the adjoint equation for
 `Law`. Carrying y along as an unknown avoids inverting Mo.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
-
+from dualsparse._discrete.costs.base import Law
+from dualsparse._discrete.system import System
 from dualsparse._linear.coupled import Correction
-from dualsparse._linear.curvature import Curvature
 from dualsparse._linear.solvers import LinearSolvers
 from dualsparse._parallel import Array, global_sum
-from dualsparse._system import System
 
 _FORCING = 0.03  # the error allowed in a direction, as a share of it
 # A damped step corrects little of what earlier solves left, so their errors would pile up.
@@ -20,28 +17,14 @@ _FLAT = 0.1  # a step is long enough when the slope has fallen to this share
 _MOST_TRIALS = 20
 
 
-@dataclass(frozen=True)
-class Response:
-    """The control that minimises the Lagrangian at one p, with its multipliers."""
-
-    u: Array
-    Mu: Array
-    lam: Array
-    m: Array
-    curvature: Curvature
-
-
-type Law = Callable[[Array], Response]
-
-
 class NewtonSteps:
     def __init__(self, system: System, solvers: LinearSolvers, law: Law, y: Array, p: Array):
         self.system, self._solvers, self._law = system, solvers, law
         self.y, self.p, self._forcing = y, p, _FORCING
-        self.response = law(system.operators.restrict(p))
+        self.response = law(system.operators.E.restrict(p))
 
     def direction(self, tolerance: float, inexact: bool) -> Correction:
-        self._solver = self._solvers.linearized(self.response.curvature, self.system.alpha)
+        self._solver = self._solvers.linearized(self.response.curvature, self.system.cost.alpha)
         self._defects = self.system.defects(self.y, self.p, self.response.Mu)
         if inexact:
             return self._solver.correct(self._defects, tolerance, self._forcing)
@@ -63,8 +46,8 @@ class NewtonSteps:
         low, high, t = (0.0, -descent), (1.0, 0.0), 1.0
         for trials_left in reversed(range(_MOST_TRIALS)):
             p = self.p + t * dp
-            response = self._law(ops.restrict(p))
-            actual = global_sum(ops.comm, ops.restrict(dp) @ (response.Mu - start.Mu))[0]
+            response = self._law(ops.E.restrict(p))
+            actual = global_sum(ops.comm, ops.E.restrict(dp) @ (response.Mu - start.Mu))[0]
             slope = actual - expected - (1 - t) * tracking
             is_flat = slope <= _FLAT * descent and (t == 1 or slope >= -3 * _FLAT * descent)
             if is_flat or descent <= 0 or not trials_left:

@@ -10,9 +10,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dualsparse._methods.base import Momentum, Task, optimality_squares
+from dualsparse._discrete.system import Point
+from dualsparse._discrete.vectors import Momentum, clip
+from dualsparse._methods.base import Task
 from dualsparse._parallel import Array, global_sum
-from dualsparse._system import Point, clip
+from dualsparse._records.result import Start
 
 _BLOCK_ERROR = 0.5  # allowed in a block solve, as a share of the residual
 _MASS_REDUCTION = 0.15  # extrapolation can triple what is left, so this must stay below 1/3
@@ -29,24 +31,23 @@ class Sgs:
     name = "sgs"
     patience = 1000
 
-    def __init__(self, task: Task, start: Point | None) -> None:
-        self.task, self.system = task, task.system
-        system, ops = task.system, task.system.operators
-        self._p_solver = task.solvers.held_multipliers(system.alpha)
-        finite = np.isfinite(system.lower).sum() + np.isfinite(system.upper).sum()
-        self._has_mu = not system.is_dual or bool(global_sum(ops.comm, finite)[0])
+    def __init__(self, task: Task, start: Start | None) -> None:
+        self.task, self.system, self.cost = task, task.system, task.system.cost
+        self.E, self.M, self.alpha = task.system.operators.E, self.cost.M, self.cost.alpha
+        self._p_solver = task.solvers.held_multipliers(self.cost)
         self.linear_iterations = 0
         self.residual = self._best = math.inf
 
         if start is None:
-            zero, no_control = np.zeros_like(system.f), np.zeros_like(ops.W)
-            start = Point(zero, zero, no_control, no_control)
+            zero, no_control = np.zeros_like(self.system.f), np.zeros_like(self.M.W)
+            point = Point(zero, zero, no_control, no_control)
             mu, self._tolerance = no_control, 0.0
         else:
-            mu = task.solvers.mass.solve(start.m, _EXACT)
-            u = (ops.restrict(start.p) - start.lam - mu) / system.alpha
-            self._tolerance = task.tol * max(ops.norm(u), task.least_norm) * task.inexact
-        self.point, error = self._with_best_p(start, mu, reduction=1e-2, keep_if_accurate=True)
+            point = start.point
+            mu = self.M.solve(point.m, _EXACT)
+            u = (self.E.restrict(point.p) - point.lam - mu) / self.alpha
+            self._tolerance = task.tol * max(self.M.norm(u), task.least_norm) * task.inexact
+        self.point, error = self._with_best_p(point, mu, reduction=1e-2, keep_if_accurate=True)
         self._momentum, self._ahead = Momentum(), self.point
         self._measure(error, uphill=0.0)
 
@@ -56,38 +57,38 @@ class Sgs:
         m, mu = self._second_block(ahead, p, lam)
         self.point, error = self._with_best_p(Point(y, p, lam, m), mu)
 
-        ops, new = self.system.operators, self.point
-        uphill = (ahead.lam - lam) @ (ops.W * (lam - previous.lam))
-        uphill += ops.gamma * (ahead.m - m) @ ((m - previous.m) / ops.W)
+        M, new = self.M, self.point
+        uphill = (ahead.lam - lam) @ (M.W * (lam - previous.lam))
+        uphill += M.gamma * (ahead.m - m) @ ((m - previous.m) / M.W)
         restart = self._measure(error, float(uphill)) > 0 and self.task.restart
         self._ahead = new.beyond(previous, self._momentum.weight(restart))
 
     def _first_block(self, ahead: Iterate) -> tuple[Array, Array, Array]:
         """Step 1: λ from p̂, then the forward sweep p = P(λ + μ̃)."""
-        system, ops = self.system, self.system.operators
-        if not system.is_dual:
+        cost, M, alpha = self.cost, self.M, self.alpha
+        if not cost.has_lambda:
             return ahead.y, ahead.p, ahead.lam
-        lam = clip(ahead.lam + system.alpha * ahead.Mu / ops.W, *system.lambda_box)
-        if not self._has_mu:  # the solve that ends the iteration is then this one
+        lam = clip(ahead.lam + alpha * ahead.Mu / M.W, *cost.lambda_box)
+        if not self.cost.has_mu:  # the solve that ends the iteration is then this one
             return ahead.y, ahead.p, lam
         # P is non-expansive, so p̂ is this close to p, and often close enough.
-        if _BLOCK_ERROR * ops.norm(ahead.lam - lam) / system.alpha <= self._tolerance:
+        if _BLOCK_ERROR * M.norm(ahead.lam - lam) / alpha <= self._tolerance:
             return ahead.y, ahead.p, lam
-        change = ops.extend(ops.M @ (ahead.lam - lam)) / system.alpha
+        change = self.E.extend(M @ (ahead.lam - lam)) / alpha
         correction = self._p_solver.correct((np.zeros_like(change), change), self._tolerance)
         self.linear_iterations += correction.iterations
         return ahead.y + correction.dy, ahead.p + correction.dp, lam
 
     def _second_block(self, ahead: Iterate, p: Array, lam: Array) -> tuple[Array, Array]:
         """Step 2: Mμ and μ."""
-        if not self._has_mu:
+        if not self.cost.has_mu:
             return np.zeros_like(lam), np.zeros_like(lam)
-        system, ops = self.system, self.system.operators
-        weights = ops.W * (system.alpha / ops.gamma)
-        trial = ahead.m / weights + (ops.restrict(p) - lam - ahead.mu) / system.alpha
-        m = weights * (trial - system.prox(trial, step=ops.gamma))
+        cost, M, alpha = self.cost, self.M, self.alpha
+        weights = M.W * (alpha / M.gamma)
+        trial = ahead.m / weights + (self.E.restrict(p) - lam - ahead.mu) / alpha
+        m = weights * (trial - cost.prox(trial, step=M.gamma))
         reduction = _MASS_REDUCTION if self.task.inexact else _EXACT
-        return m, self.task.solvers.mass.solve(m, reduction, guess=ahead.mu)
+        return m, self.M.solve(m, reduction, guess=ahead.mu)
 
     def _with_best_p(
         self, point: Point, mu: Array, reduction: float = _EXACT, keep_if_accurate: bool = False
@@ -106,15 +107,14 @@ class Sgs:
         return Iterate(y, p, point.lam, point.m, mu, Mu), correction.error
 
     def _moments(self, p: Array, point: Point) -> Array:
-        ops = self.system.operators
-        return (ops.M @ (ops.restrict(p) - point.lam) - point.m) / self.system.alpha
+        return (self.M @ (self.E.restrict(p) - point.lam) - point.m) / self.alpha
 
     def _measure(self, linear_error: float, uphill: float) -> float:
         """Set the residual. Returns the sum of `uphill`, which shares the reduction."""
         uphill, norm, defect = self._norms(uphill)
-        if max(defect, linear_error) <= self.task.tol * norm and self._has_mu:
+        if max(defect, linear_error) <= self.task.tol * norm and self.cost.has_mu:
             # The last word must not rest on an inexact μ.
-            mu = self.task.solvers.mass.solve(self.point.m, 1e-4, guess=self.point.mu)
+            mu = self.M.solve(self.point.m, 1e-4, guess=self.point.mu)
             self.point = replace(self.point, mu=mu)
             _, norm, defect = self._norms(0.0)
         self.residual = max(defect, linear_error) / norm
@@ -127,16 +127,19 @@ class Sgs:
 
     def _norms(self, passenger: float) -> tuple[float, float, float]:
         point = self.point
-        squares = optimality_squares(self.system, point.lam, point.m, self._u, point.Mu)
-        passenger, norm, *defects = global_sum(self.system.operators.comm, passenger, *squares)
+        squares = self.cost.optimality_squares(point.lam, point.m, self._u, point.Mu)
+        passenger, norm, *defects = global_sum(self.M.comm, passenger, *squares)
         return passenger, max(math.sqrt(norm), self.task.least_norm), math.sqrt(max(defects))
 
     @property
     def _u(self) -> Array:
         point = self.point
-        return (self.system.operators.restrict(point.p) - point.lam - point.mu) / self.system.alpha
+        return (self.E.restrict(point.p) - point.lam - point.mu) / self.alpha
 
     @property
     def control(self) -> Array:
-        system = self.system
-        return system.prox(self._u + self.point.m / (system.alpha * system.operators.W))
+        return self.cost.prox(self._u + self.point.m / (self.alpha * self.M.W))
+
+    @property
+    def state(self) -> Array:
+        return self.point.y

@@ -1,0 +1,1 @@
+"""The public classes and `solve`. They are thin, and sit on top of all the rest."""

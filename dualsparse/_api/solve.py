@@ -1,0 +1,145 @@
+"""The entry point for solving a problem."""
+
+import dataclasses
+import inspect
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from dualsparse._api.handle import Handle
+from dualsparse._api.problem import Problem, handle_of
+from dualsparse._api.solution import Solution, answer_of
+from dualsparse._assembly.answer import Answer
+from dualsparse._assembly.checks import same_nodes
+from dualsparse._driver.monitor import Monitor
+from dualsparse._driver.run import Run
+from dualsparse._driver.settings import Settings
+from dualsparse._driver.signals import held_signals
+from dualsparse._errors import ConvergenceError, InputError
+from dualsparse._files.checkpoint import Checkpoint
+from dualsparse._parallel import all_or_none
+from dualsparse._profiling import event, single_threaded_blas
+from dualsparse._records.report import Iteration
+
+_EXPLANATIONS = {
+    "max_iterations": 'max_iterations was reached. Raise it, or use method="auto" or "newton"',
+    "stalled": (
+        "the residual has stopped falling. If it is small, rounding error is the cause, so raise "
+        'tol; if not, try another method, a larger alpha or petsc_options={"pc_type": "lu"}'
+    ),
+    "time_limit": "time_limit was reached",
+    "interrupted": "a signal interrupted it",
+    "callback": "the callback stopped it",
+}
+
+
+def solve(
+    problem: Problem,
+    method: str = "auto",
+    tol: float = 1e-6,
+    *,
+    start: Solution | None = None,
+    max_iterations: int = 10_000,
+    time_limit: float | None = None,
+    callback: Callable[[Iteration], object] | None = None,
+    progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_interval: float = 60.0,
+    petsc_options: Mapping[str, Any] | None = None,
+    restart: bool = True,
+    inexact: bool = True,
+    raise_on_failure: bool = True,
+) -> Solution:
+    """Find the optimal control. Call it on every rank.
+
+    Args:
+        problem: what to solve.
+        method: "auto", "sgs", "sncg" or "newton".
+        tol: the relative L² error of the control to aim for.
+        start: a solution on the same mesh to start from, of this problem or another.
+        max_iterations: the most iterations to take in this call.
+        time_limit: seconds after which to stop, at the end of an iteration.
+        callback: called with each new entry of the history; it may return True to stop.
+        progress: whether rank 0 prints how the solve is going.
+        checkpoint: a file to save to, periodically and at the end. If it exists, the solve resumes
+            from it and ignores `start`.
+        checkpoint_interval: seconds between checkpoints.
+        petsc_options: options for the PDE solver, as for DOLFINx's `LinearProblem`. `pc_type`
+            "lu" selects factorizations throughout, and "gamg" multigrid.
+        restart: whether "sgs" and "sncg" reset their momentum when it points uphill.
+        inexact: whether inner solves are only as accurate as the iteration needs. With `restart`
+            and `inexact` off, the algorithms run as published.
+        raise_on_failure: if False, return the last iterate instead of raising.
+
+    Raises:
+        InputError: for a bad argument or an unusable checkpoint.
+        ConvergenceError: if the solve stops short of `tol`, with the last iterate as `solution`;
+            and always if a linear solver fails.
+    """
+    handle = handle_of(problem)
+    settings = Settings(
+        method=method,
+        tol=tol,
+        max_iterations=max_iterations,
+        time_limit=time_limit,
+        callback=callback,
+        progress=progress,
+        checkpoint_interval=checkpoint_interval,
+        petsc_options=petsc_options,
+        restart=restart,
+        inexact=inexact,
+        raise_on_failure=raise_on_failure,
+    )
+    return solve_from(handle, settings, starting_answer(handle, start), checkpoint)
+
+
+@event("Solve")
+@single_threaded_blas()
+def solve_from(
+    handle: Handle, settings: Settings, start: Answer | None, checkpoint: Any = None
+) -> Solution:
+    comm, model = handle.comm, handle.model
+    with held_signals(comm) as signals:
+        with all_or_none(comm):
+            settings = settings.checked()
+        file = None if checkpoint is None else Checkpoint(checkpoint, model)
+        resumed = file.saved() if file else None
+        start = resumed or start
+        monitor = Monitor(comm, settings, signals, resumed.report.history if resumed else ())
+        guess = model.start(start) if start else None
+        run = Run(model.system, settings, guess, signals, monitor, file.save if file else None)
+        result = handle.workspace.with_solvers(settings.petsc_options, run)
+        solution = handle.solution(model.answer(result))
+        if solution.status == "interrupted":
+            signals.answer()
+
+    if settings.raise_on_failure and not solution.converged:
+        raise ConvergenceError(
+            f"the solve ended at residual {solution.residual:.1e} (tol {settings.tol:g}) after "
+            f"{solution.iterations} iterations: {_EXPLANATIONS[solution.status]}. The error's "
+            "`solution` is the last iterate; pass it as start= to go on.",
+            solution,
+        )
+    return solution
+
+
+def settings_from(options: dict[str, Any]) -> Settings:
+    """From keyword arguments of `solve`."""
+    bound = inspect.signature(solve).bind(None, **options)
+    bound.apply_defaults()
+    return Settings(**{f.name: bound.arguments[f.name] for f in dataclasses.fields(Settings)})
+
+
+def starting_answer(handle: Handle, start: Any) -> Answer | None:
+    with all_or_none(handle.comm):
+        if start is None:
+            return None
+        if not isinstance(start, Solution):
+            raise InputError(f"start must be a Solution, not {type(start).__name__}")
+        answer = answer_of(start)
+        if not same_nodes(handle.model.layout.nodes.V, answer.layout.nodes.V):
+            raise InputError(
+                "start is a solution on another mesh object; if the meshes are alike, save it and "
+                "load it for this problem"
+            )
+        return answer

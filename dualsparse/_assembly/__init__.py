@@ -1,0 +1,1 @@
+"""From forms and fields to the discrete problem, and from its results back to the mesh."""

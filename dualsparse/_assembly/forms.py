@@ -1,0 +1,129 @@
+"""The one way into DOLFINx's compiler and assemblers. Call each function on every rank.
+
+DOLFINx mixes collective steps with rank-local ones that can raise. Here the collective ones come
+first, so that the rest can run inside `all_or_none`.
+"""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import default_scalar_type, fem, jit, la
+from dolfinx.mesh import Mesh, MeshTags
+
+from dualsparse._assembly.nodes import Nodes
+from dualsparse._parallel import Array, Indices, all_or_none, on_root, require
+
+
+def compile_form(nodes: Nodes, form: ufl.Form, name: str) -> fem.Form:
+    mesh = nodes.V.mesh
+    _create_entities(mesh, form)
+    if integrals := form.integrals_by_type("interior_facet"):
+        require(
+            nodes.comm,
+            not any(_crosses_ranks_without_ghosts(mesh, integral) for integral in integrals),
+            f"{name} integrates over interior facets (dS) that lie between ranks, and the mesh has "
+            "no ghost cells there. Create it with ghost_mode=GhostMode.shared_facet, give refine() "
+            "a partitioner with that mode, or run on one rank",
+        )
+    _fill_cache(nodes.comm, form)
+    with all_or_none(nodes.comm):
+        return fem.form(form, jit_comm=MPI.COMM_SELF)
+
+
+def empty_matrix(nodes: Nodes, forms: list[ufl.Form], name: str) -> la.MatrixCSR:
+    """A matrix with room for any of the bilinear forms."""
+    first, *others = (compile_form(nodes, form, name) for form in forms)
+    with all_or_none(nodes.comm):  # its only collective step, copying a communicator, comes first
+        pattern = fem.create_sparsity_pattern(first)
+        for compiled in others:
+            fem.build_sparsity_pattern(pattern, compiled)
+    pattern.finalize()
+    return la.matrix_csr(pattern)
+
+
+def assemble_matrix(nodes: Nodes, matrix: la.MatrixCSR, form: ufl.Form, name: str) -> None:
+    """Overwrite the matrix. Its owned rows are complete afterwards."""
+    compiled = compile_form(nodes, form, name)
+    with all_or_none(nodes.comm):
+        matrix.set_value(0.0)
+        fem.assemble_matrix(matrix, compiled)
+    matrix.scatter_reverse()
+
+
+def assemble_load(nodes: Nodes, form: ufl.Form, name: str) -> Array:
+    """The linear form at the basis function of each owned node."""
+    local = np.zeros(nodes.local)
+    if not form.empty():
+        compiled = compile_form(nodes, form, name)
+        with all_or_none(nodes.comm):
+            fem.assemble_vector(local, compiled)
+    return nodes.summed(local)
+
+
+def local_integral(nodes: Nodes, form: ufl.Form, name: str) -> float:
+    """This rank's share of a form without arguments."""
+    compiled = compile_form(nodes, form, name)
+    with all_or_none(nodes.comm):
+        return fem.assemble_scalar(compiled)
+
+
+def compile_expression(
+    nodes: Nodes, expression: ufl.core.expr.Expr, points: Array
+) -> fem.Expression:
+    _create_entities(nodes.V.mesh, expression)
+    _fill_cache(nodes.comm, (expression, points))
+    with all_or_none(nodes.comm):
+        return fem.Expression(expression, points, comm=MPI.COMM_SELF)
+
+
+def values_at_corners(nodes: Nodes, expression: ufl.core.expr.Expr, cells: Indices) -> Array:
+    """A scalar expression at the nodes of each of the cells, in one flat array."""
+    compiled = compile_expression(nodes, expression, nodes.V.element.interpolation_points)
+    with all_or_none(nodes.comm):
+        return compiled.eval(nodes.V.mesh, cells).ravel() if cells.size else np.zeros(0)
+
+
+def _fill_cache(comm: MPI.Comm, source: Any) -> None:
+    """Compile on rank 0. DOLFINx does so too, but some of UFL's errors leave the others waiting."""
+
+    def compile_alone() -> None:
+        options = {"scalar_type": default_scalar_type}
+        jit.ffcx_jit(MPI.COMM_SELF, source, form_compiler_options=options)
+
+    if comm.size > 1:
+        on_root(comm, compile_alone)
+
+
+def _create_entities(mesh: Mesh, source: ufl.Form | ufl.core.expr.Expr) -> None:
+    """Number the parts of cells that DOLFINx would otherwise number, collectively, on first use."""
+    topology, top = mesh.topology, mesh.topology.dim
+    kinds = {i.integral_type() for i in source.integrals()} if isinstance(source, ufl.Form) else ()
+    dimensions = {"exterior_facet": top - 1, "interior_facet": top - 1, "ridge": top - 2}
+    for kind, dimension in dimensions.items():
+        if kind in kinds:
+            topology.create_entities(dimension)
+            topology.create_connectivity(dimension, top)
+            topology.create_connectivity(top, dimension)
+    if "interior_facet" in kinds or any(
+        function.function_space.element.needs_dof_transformations
+        for function in ufl.algorithms.extract_coefficients(source)
+    ):
+        topology.create_entity_permutations()
+
+
+def _crosses_ranks_without_ghosts(mesh: Mesh, integral: ufl.Integral) -> bool:
+    """Whether this rank lacks the second cell of one of the integral's facets."""
+    topology = mesh.topology
+    shared = np.asarray(topology.interprocess_facets())
+    cell_counts = np.diff(topology.connectivity(topology.dim - 1, topology.dim).offsets)
+    one_sided = shared[cell_counts[shared] < 2]
+    part, tags = integral.subdomain_id(), integral.subdomain_data()
+    if part == "everywhere":
+        return one_sided.size > 0
+    # Data other than tags name both cells of each facet.
+    return isinstance(tags, MeshTags) and bool(
+        np.isin(one_sided, tags.indices[np.isin(tags.values, part)]).any()
+    )

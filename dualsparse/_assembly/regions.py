@@ -1,0 +1,199 @@
+"""Regions of cells or boundary facets, and integrals of fields over them."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import MeshTags, exterior_facet_indices
+
+from dualsparse._assembly.checks import check_tags
+from dualsparse._assembly.fields import Field, call, check_field, coefficients, is_callable
+from dualsparse._assembly.forms import assemble_load, local_integral
+from dualsparse._assembly.matrices import Assembler, mass_form
+from dualsparse._assembly.nodes import Nodes
+from dualsparse._assembly.quadrature import batches
+from dualsparse._errors import InputError
+from dualsparse._parallel import Array, Indices, Mask, all_or_none, global_sum
+from dualsparse._petsc.matrix import Matrix
+
+_CALLABLE_DEGREE = {1: 7, 2: 6, 3: 5}  # by dimension; rules with few points for their degree
+# UFL's estimate for a product of sines asks for thousands of points. On tetrahedra, the rules of
+# degree 7 and 8 have negative weights.
+_HIGHEST_ESTIMATED_DEGREE = {1: 8, 2: 8, 3: 6}
+
+
+class Region:
+    """The cells or boundary facets of a UFL measure."""
+
+    rank = math.inf  # unlike that of sensors, it grows with the mesh
+
+    def __init__(self, nodes: Nodes, measure: Any, name: str) -> None:
+        self.nodes, self.name = nodes, name
+        mesh = nodes.V.mesh
+        with all_or_none(nodes.comm):
+            parts = _checked_parts(nodes.V, ufl.dx if measure is None else measure, name)
+        self.of_cells = parts[0].integral_type() == "cell"
+        self.dimension = mesh.topology.dim - (not self.of_cells)
+        self._least_degree = max(part.metadata().get("quadrature_degree", 0) for part in parts)
+
+        entities, self.is_domain = self._entities(parts)
+        if self.of_cells:
+            self.cells, self.facets = entities, None
+        else:
+            kind = fem.IntegralType.exterior_facet
+            with all_or_none(nodes.comm):
+                entities = fem.compute_integration_domains(kind, mesh.topology, entities)
+            self.cells, self.facets = entities[0::2].copy(), entities[1::2].copy()
+        # One tag for every region, so that one compiled form serves them all.
+        part = {} if self.is_domain else {"subdomain_id": 1, "subdomain_data": [(1, entities)]}
+        self._measure = ufl.Measure(parts[0].integral_type(), domain=mesh, **part)
+
+    def _entities(self, parts: list[ufl.Measure]) -> tuple[Indices, bool]:
+        """The owned cells or facets, and whether they are all the cells of the mesh."""
+        topology = self.nodes.V.mesh.topology
+        if self.of_cells:
+            candidates = np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)
+        else:
+            candidates = boundary_facets(self.nodes.V)
+            topology.create_connectivity(topology.dim, topology.dim - 1)
+        chosen = np.zeros(candidates.size, dtype=bool)
+        for part in parts:
+            if part.subdomain_id() == "everywhere":
+                chosen[:] = True
+            else:
+                tags = part.subdomain_data()
+                chosen |= np.isin(
+                    candidates, tags.indices[np.isin(tags.values, part.subdomain_id())]
+                )
+        count, available = global_sum(self.nodes.comm, chosen.sum(), chosen.size)
+        if count == 0:
+            raise InputError(
+                f"{self.name} is empty: no {'cell' if self.of_cells else 'boundary facet'} has the "
+                f"tag {' or '.join(str(part.subdomain_id()) for part in parts)}"
+            )
+        return candidates[chosen], self.of_cells and bool(count == available)
+
+    @property
+    def corners(self) -> Indices:
+        """The nodes of each cell or facet."""
+        corners = self.nodes.V.dofmap.list[self.cells]
+        if self.facets is None:
+            return corners
+        on_facet = np.array(basix.topology(self.nodes.V.mesh.basix_cell())[self.dimension])
+        return np.take_along_axis(corners, on_facet[self.facets], axis=1)
+
+    @cached_property
+    def touched(self) -> Mask:
+        """The owned nodes of the region."""
+        if self.is_domain:
+            return np.ones(self.nodes.owned, dtype=bool)
+        local = np.zeros(self.nodes.local)
+        local[self.corners] = 1
+        return self.nodes.summed(local) > 0
+
+    @cached_property
+    def indicator(self) -> fem.Function:
+        """One on the region's cells, and zero on the others."""
+        indicator = fem.Function(fem.functionspace(self.nodes.V.mesh, ("DG", 0)))
+        indicator.x.array[indicator.function_space.dofmap.list[self.cells]] = 1
+        indicator.x.scatter_forward()
+        return indicator
+
+    def mass(self, assembler: Assembler) -> Matrix:
+        return assembler.matrix(mass_form(self.nodes.V, self._measure), "the mesh")
+
+    def load(self, field: Field, name: str, mass: Matrix | None = None) -> tuple[Array, float]:
+        """∫ field φ for each owned node, and ∫ field². This region's mass saves an assembly."""
+        nodes = self.nodes
+        with all_or_none(nodes.comm):
+            check_field(nodes.V, field, name)
+            values = coefficients(nodes, field)
+        with np.errstate(invalid="ignore"):
+            if is_callable(field):
+                load, square = self._integrate_callable(field, name)
+            elif values is not None and mass is not None:
+                load = mass @ values
+                square = float(values @ load)
+            else:
+                load, square = self._integrate_form(
+                    field if values is None else nodes.function(values), name
+                )
+        square = float(global_sum(nodes.comm, square)[0])
+        if not np.isfinite(square):
+            raise InputError(f"{name} contains NaN or infinity")
+        return load, square
+
+    def _integrate_form(self, field: ufl.core.expr.Expr, name: str) -> tuple[Array, float]:
+        estimate = ufl.algorithms.estimate_total_polynomial_degree(field)
+        degree = 2 * max(estimate, 1) + self._jacobian_degree
+        degree = min(degree + degree % 2, _HIGHEST_ESTIMATED_DEGREE[self.dimension])
+        # With one rule for both integrals, the misfit that they add up to cannot be negative.
+        measure = self._measure(degree=max(degree, self._least_degree))
+        load = assemble_load(self.nodes, field * ufl.TestFunction(self.nodes.V) * measure, name)
+        return load, local_integral(self.nodes, field**2 * measure, name)
+
+    def _integrate_callable(self, field: Field, name: str) -> tuple[Array, float]:
+        degree = max(_CALLABLE_DEGREE[self.dimension], self._least_degree)
+        local, square = np.zeros(self.nodes.local), 0.0
+        with all_or_none(self.nodes.comm):
+            for batch in batches(self.nodes.V, self.cells, self.facets, degree):
+                values = call(field, batch.x.reshape(3, -1), name).reshape(batch.weights.shape)
+                weighted = values * batch.weights
+                np.add.at(local, batch.nodes.ravel(), (weighted @ batch.basis).ravel())
+                square += float(np.vdot(weighted, values))
+        return self.nodes.summed(local), square
+
+    @property
+    def _jacobian_degree(self) -> int:
+        domain = self.nodes.V.ufl_domain()
+        if domain.is_piecewise_linear_simplex_domain():
+            return 0
+        degree = domain.ufl_coordinate_element().embedded_superdegree
+        if domain.ufl_cell().is_simplex:
+            return self.dimension * (degree - 1)
+        return self.dimension * degree - 1
+
+    def gamma(self) -> float:
+        """A γ with W ≤ γM. It holds for the sums if it holds on each cell or facet."""
+        if self.nodes.V.ufl_domain().is_piecewise_linear_simplex_domain():
+            return self.dimension + 2.0
+        smallest = 1.0
+        with all_or_none(self.nodes.comm):
+            for batch in batches(self.nodes.V, self.cells, self.facets, 2 + self._jacobian_degree):
+                scaled = batch.basis / np.sqrt(batch.weights @ batch.basis)[:, None, :]
+                masses = (scaled * batch.weights[:, :, None]).transpose(0, 2, 1) @ scaled
+                smallest = min(smallest, np.linalg.eigvalsh(masses)[:, 0].min())
+        return 1 / self.nodes.comm.allreduce(float(smallest), op=MPI.MIN)
+
+
+def boundary_facets(V: fem.FunctionSpace) -> Indices:
+    topology = V.mesh.topology
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    return exterior_facet_indices(topology)
+
+
+def _checked_parts(V: fem.FunctionSpace, measure: Any, name: str) -> list[ufl.Measure]:
+    parts = list(measure._measures) if isinstance(measure, ufl.measure.MeasureSum) else [measure]  # noqa: SLF001
+    if not all(isinstance(part, ufl.Measure) for part in parts):
+        raise InputError(
+            f"{name} must be a UFL measure such as dx(1), not {type(measure).__name__}"
+        )
+    kinds = {part.integral_type() for part in parts}
+    if kinds not in ({"cell"}, {"exterior_facet"}):
+        raise InputError(f"{name} must cover either cells (dx) or boundary facets (ds)")
+    for part in parts:
+        if part.ufl_domain() not in (None, V.ufl_domain()):
+            raise InputError(f"{name} is defined on another mesh than V")
+        if part.subdomain_id() == "everywhere":
+            continue
+        tags = part.subdomain_data()
+        if not isinstance(tags, MeshTags):
+            raise InputError(f"{name} names a tag, so its measure needs MeshTags as subdomain_data")
+        check_tags(V, tags, part.integral_type(), name)
+    return parts

@@ -1,0 +1,89 @@
+"""Checksums that tell meshes, and problems, apart on any number of ranks."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dualsparse._assembly.layout import Layout
+from dualsparse._assembly.nodes import Nodes
+from dualsparse._discrete.system import Operators, System
+from dualsparse._parallel import Array, Indices, global_sum
+
+type Signature = dict[str, tuple[float, float]]
+type Marks = tuple[Array, Array]
+
+_ROUNDING = 1e-12
+
+
+def mesh_signature(nodes: Nodes) -> dict[str, Any]:
+    """What does not depend on the numbers of the nodes."""
+    mesh = nodes.V.mesh
+    return {
+        "nodes": nodes.index_map.size_global,
+        "cells": mesh.topology.index_map(mesh.topology.dim).size_global,
+        "cell_type": mesh.topology.cell_name(),
+        "geometry_degree": mesh.geometry.cmaps[0].degree,
+    }
+
+
+def connectivity_checksum(nodes: Nodes, ids: Indices) -> str:
+    """Of the cells, with `ids` as the numbers of the owned nodes."""
+    topology = nodes.V.mesh.topology
+    cells = nodes.V.dofmap.list[: topology.index_map(topology.dim).size_local]
+    scrambled = _scrambled(nodes.with_ghosts(ids.astype(np.float64)).astype(np.int64))
+    sums = np.zeros(len(cells), np.uint64)
+    for corner in cells.T:
+        sums += scrambled[corner]
+    return f"{nodes.comm.allreduce(int(_scrambled(sums).sum())) % 2**64:016x}"
+
+
+def node_marks(ids: Indices) -> Marks:
+    """Two pseudo-random weights for each node, which follow from its number."""
+    scrambled = _scrambled(ids)
+    return scrambled / 2.0**64, _scrambled(scrambled) / 2.0**64
+
+
+def operator_signature(layout: Layout, ops: Operators, marks: Marks) -> Signature:
+    left, right = marks[0][layout.free], marks[1][layout.free]
+    terms = {
+        "operator": left * (ops.A @ right),
+        "bcs": marks[0] * layout.lift,
+        "observe_on": left * (ops.Mo @ right),
+        "control_on": marks[0][layout.controlled] * ops.M.W,
+    }
+    return _summed(ops.comm, terms)
+
+
+def data_signature(layout: Layout, system: System, marks: Marks) -> Signature:
+    cost, free, controlled = system.cost, marks[0][layout.free], marks[0][layout.controlled]
+    terms = {"source": free * system.f, "target": free * system.g, "beta": controlled * cost.beta}
+    for name, bound in (("lower", cost.lower), ("upper", cost.upper)):
+        terms[f"{name} bound"] = controlled * np.where(np.isinf(bound), 0, bound)
+        terms[f"extent of the {name} bound"] = controlled * np.isinf(bound)
+    return _summed(layout.nodes.comm, terms) | {"alpha": (cost.alpha, cost.alpha)}
+
+
+def _summed(comm: MPI.Comm, terms: dict[str, Array]) -> Signature:
+    """For each part of a problem, the sum of its weighted terms, and their size."""
+    sums = global_sum(comm, *(s for t in terms.values() for s in (t.sum(), np.abs(t).sum())))
+    return {name: (sums[2 * i], sums[2 * i + 1]) for i, name in enumerate(terms)}
+
+
+def differences(first: Signature, second: Signature) -> list[str]:
+    """The names of the parts that differ."""
+    return [
+        name
+        for name, (value, size) in first.items()
+        if abs(value - second[name][0]) > _ROUNDING * max(size, second[name][1])
+    ]
+
+
+def _scrambled(numbers: Indices) -> NDArray[np.uint64]:
+    """The output function of the SplitMix64 generator. Saved files depend on it."""
+    x = numbers.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return x ^ (x >> np.uint64(31))

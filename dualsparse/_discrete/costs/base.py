@@ -1,0 +1,138 @@
+"""What the methods, the certificate and the zero test may ask of a cost."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from dualsparse._discrete.curvature import Curvature
+from dualsparse._discrete.mass import Mass
+from dualsparse._discrete.vectors import clip, soft
+from dualsparse._parallel import Array, Mask, global_max, global_sum
+
+
+@dataclass(frozen=True)
+class Response:
+    """The control that minimises cost(u) − pᵀM u for one p, with its multipliers."""
+
+    u: Array
+    Mu: Array
+    lam: Array
+    m: Array
+    curvature: Curvature
+
+
+type Law = Callable[[Array], Response]
+
+
+@dataclass(frozen=True, eq=False)
+class Cost(ABC):
+    """α/2 uᵀM u, an L¹ term, and bounds.
+
+    As written here the L¹ term is βᵀ|W u|. It acts node by node, so μ carries it with the bounds,
+    and λ is zero.
+    """
+
+    name: ClassVar[str]  # for files and messages
+    lumps_mass: ClassVar[bool] = False  # whether M = W, which makes the control law a formula
+    has_lambda: ClassVar[bool] = False
+
+    M: Mass
+    alpha: float
+    beta: Array
+    lower: Array
+    upper: Array
+
+    @abstractmethod
+    def law(self, tol: float, least_norm: float) -> Law:
+        """It finds u to within `tol` of its norm, or of `least_norm` if that is larger."""
+
+    @abstractmethod
+    def held_curvature(self) -> Curvature:
+        """M, which is the curvature while λ and μ are held."""
+
+    def majorized_law(self, lam: Array, m: Array, mu: Array) -> Law | None:
+        """u(p) after one step from this λ, with μ held. None if there is no λ."""
+        return None
+
+    def value(self, u: Array, Mu: Array) -> float:
+        """This rank's share of the cost of a feasible control."""
+        return float(self.alpha / 2 * (u @ Mu) + self.beta @ np.abs(self.M.W * u))
+
+    def prox(self, u: Array, step: float = 1.0) -> Array:
+        """The W-proximal map of the terms that μ carries, scaled by step/α."""
+        return clip(soft(u, self.beta * (step / self.alpha)), self.lower, self.upper)
+
+    def pointwise(self, p: Array) -> Array:
+        """The optimality condition of the continuous problem. It divides any error in p by α."""
+        return clip(soft(p, self.beta) / self.alpha, self.lower, self.upper)
+
+    @property
+    def has_mu(self) -> bool:
+        return True
+
+    @cached_property
+    def lambda_box(self) -> tuple[Array, Array]:
+        """The range of λ."""
+        zero = np.zeros_like(self.beta)
+        return zero, zero
+
+    def multipliers(self, p: Array, u: Array) -> tuple[Array, Array]:
+        """A λ and an Mμ for which u = (p − λ − μ)/α."""
+        rest = p - self.alpha * u
+        lam = clip(rest, *self.lambda_box)
+        return lam, self.M @ (rest - lam)
+
+    def optimality_squares(self, lam: Array, m: Array, u: Array, Mu: Array) -> list[float]:
+        """This rank's share of ‖u‖², and of the squared defects of the conditions on μ and λ."""
+        W = self.M.W
+        defect = u - self.prox(u + m / (self.alpha * W))
+        return [float(u @ (W * u)), float(defect @ (W * defect))]
+
+    def gap(self, u: Array, Mu: Array, p: Array, lam: Array) -> float:
+        """A bound on cost(u) − pᵀM u less its minimum. It is small if λ nearly belongs to p."""
+        M, alpha = self.M, self.alpha
+        moments = M @ (p - lam - alpha * u)
+        # The Mμ that makes the gap least, with γW⁻¹ for M⁻¹. It is a subgradient at `nearest`.
+        weights = M.W * (alpha / M.gamma)
+        nearest = self.prox(u + moments / weights, step=M.gamma)
+        step = nearest - u
+        slackness = (moments - weights * step) * step + self._l1_slackness(u, Mu, nearest, lam)
+        return global_sum(M.comm, step @ (weights * step) / 2 + np.maximum(slackness, 0).sum())[0]
+
+    def _l1_slackness(self, u: Array, Mu: Array, nearest: Array, lam: Array) -> Array:
+        return self.beta * self.M.W * (np.abs(u) - np.abs(nearest))
+
+    def lambda_for(self, p: Array, u: Array, lam: Array, lam_p: Array) -> Array:
+        """A λ that suits p and u, from one that suits `lam_p`."""
+        return lam
+
+    def polished(self, u: Array, lam: Array) -> Array:
+        """A feasible control near u that has the zeros which λ asks for."""
+        return u
+
+    def sparse(self, u: Array, lam: Array) -> Array:
+        """The control with exact zeros where it does not act, and with the same integral."""
+        return u
+
+    @property
+    def allowed_signs(self) -> tuple[Mask, Mask]:
+        """Where the bounds let M u be negative, and where positive."""
+        return self.M @ (self.lower < 0).astype(float) > 0, self.M @ (self.upper > 0).astype(
+            float
+        ) > 0
+
+    def threshold(self, p: Array) -> float:
+        """The constant β from which on u = 0 is optimal, given the uncontrolled adjoint."""
+        if global_sum(self.M.comm, ((self.lower > 0) | (self.upper < 0)).sum())[0]:
+            return math.inf
+        may_fall, may_rise = self.allowed_signs
+        return global_max(self.M.comm, np.maximum(p * may_rise, -p * may_fall))
+
+    def held(self, u: Array) -> Mask:
+        """Where the control sits at a bound, or at the kink of a nodewise L¹ term."""
+        return (u <= self.lower) | (u >= self.upper) | ((u == 0) & (self.beta > 0))

@@ -1,0 +1,34 @@
+"""α/2 uᵀM u + βᵀ|W u|. Its control law is one projection in the norm of M."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dualsparse._discrete.costs.base import Cost, Law, Response
+from dualsparse._discrete.curvature import Curvature, MassCurvature, ProjectedCurvature
+from dualsparse._discrete.mass import ConsistentMass
+from dualsparse._discrete.projection import Projection
+from dualsparse._parallel import Array
+from dualsparse._profiling import event
+
+
+@dataclass(frozen=True, eq=False)
+class NodalCost(Cost):
+    name = "nodal"
+
+    M: ConsistentMass
+
+    def law(self, tol: float, least_norm: float) -> Law:
+        M, project = self.M, Projection(self.M)
+
+        @event("ControlLaw")
+        def respond(p: Array) -> Response:
+            accuracy = tol * max(M.norm(self.pointwise(p)), least_norm)
+            u = project(p / self.alpha, self.prox, accuracy)
+            curvature = ProjectedCurvature(M, self.held(u), np.zeros(u.size, dtype=bool))
+            return Response(u, M @ u, self.lambda_box[0], M @ (p - self.alpha * u), curvature)
+
+        return respond
+
+    def held_curvature(self) -> Curvature:
+        return MassCurvature(self.M)

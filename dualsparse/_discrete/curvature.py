@@ -1,0 +1,146 @@
+"""How the control answers a change in p: the matrix α d(Mu)/dp on the controls.
+
+Each kind can be applied, for a Krylov method; has a diagonal stand-in, for preconditioners; and
+can be written as the Schur complement of a sparse bordered matrix, for a factorization.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dualsparse._discrete.mass import ConsistentMass, Mass, PartialSolver
+from dualsparse._parallel import Array, Mask, global_sum
+
+_REGULARISATION = 1e-8
+
+
+@dataclass(frozen=True)
+class Bordered:
+    """Unknowns on some sets of controls; the first is p, on all of them.
+
+    Block (i, j) is `signs[i][j]` times the part of `matrix` between those sets, and block (i, i)
+    gains `diagonals[i]`.
+    """
+
+    sets: list[Mask]
+    signs: list[list[int]]
+    diagonals: list[Array | None]
+    matrix: PETSc.Mat | None = None
+
+
+class Curvature(ABC):
+    """`following` marks the controls that follow p. None means all, as while λ and μ are held."""
+
+    is_diagonal = False
+
+    def __init__(self, M: Mass, following: Mask | None) -> None:
+        self.W = M.W
+        self.is_full = following is None
+        self.all = np.ones(M.W.size, dtype=bool)
+        self.following = self.all if following is None else following
+        self.pattern: list[np.ndarray] = [self.following]  # equal patterns make equal matrices
+        # Controls where a multiplier, subtracted from dp, must keep the product at zero.
+        self.constrained = np.zeros(0, dtype=np.intp)
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """A diagonal matrix that is close to it."""
+        return self.W * self.following
+
+    @abstractmethod
+    def times(self, dp: Array, accuracy: float) -> Array:
+        """The product; where it takes an iteration, to this relative accuracy."""
+
+    @abstractmethod
+    def bordered(self) -> Bordered: ...
+
+    def destroy(self) -> None:  # noqa: B027
+        """Free what applying the matrix has built."""
+
+
+class DiagonalCurvature(Curvature):
+    """W where the control follows p, and zero elsewhere."""
+
+    is_diagonal = True
+
+    def times(self, dp: Array, accuracy: float) -> Array:
+        return self.diagonal * dp
+
+    def bordered(self) -> Bordered:
+        return Bordered([self.all], [[0]], [self.diagonal])
+
+
+class MassCurvature(Curvature):
+    """M."""
+
+    def __init__(self, M: ConsistentMass) -> None:
+        super().__init__(M, None)
+        self._M = M
+
+    def times(self, dp: Array, accuracy: float) -> Array:
+        return self._M @ dp
+
+    def bordered(self) -> Bordered:
+        return Bordered([self.all], [[1]], [None], self._M.matrix.petsc)
+
+
+class MajorizedCurvature(Curvature):
+    """M − M D W⁻¹ M, with D marking the nodes where λ follows p instead."""
+
+    def __init__(self, M: ConsistentMass, following: Mask) -> None:
+        super().__init__(M, following)
+        self._M = M
+
+    def times(self, dp: Array, accuracy: float) -> Array:
+        return self._M @ (dp - ~self.following * (self._M @ dp) / self.W)
+
+    def bordered(self) -> Bordered:
+        sets, signs = [self.all, ~self.following], [[1, -1], [-1, 0]]
+        return Bordered(sets, signs, [None, self.W], self._M.matrix.petsc)
+
+
+class ProjectedCurvature(Curvature):
+    """M times the M-orthogonal projection on {u: u = 0 where `held`, Mu = 0 where `silent`}.
+
+    If no node is both, that is the difference of the projections on the functions that live on
+    the nodes not held, and on the silent nodes. A node that is both is `constrained`.
+    """
+
+    def __init__(self, M: ConsistentMass, held: Mask, silent: Mask) -> None:
+        super().__init__(M, ~held & ~silent)
+        self._M = M
+        self.pattern = [held, silent]
+        self._sets = [~held, silent & ~held, silent & held]
+        self.constrained = np.flatnonzero(silent & held)
+        self._projections: list[tuple[int, PartialSolver | None]] | None = None
+
+    def times(self, dp: Array, accuracy: float) -> Array:
+        M = self._M
+        if self._projections is None:
+            loose, silent, _ = self._sets
+            total, *sizes = global_sum(M.comm, loose.size, loose.sum(), silent.sum())
+            self._projections = [
+                (sign, None if size == total else PartialSolver(M, np.flatnonzero(kept)))
+                for sign, kept, size in zip((1, -1), (loose, silent), sizes, strict=True)
+                if size
+            ]
+        moments, du = M @ dp, np.zeros_like(dp)
+        for sign, solver in self._projections:
+            du += sign * (dp if solver is None else solver.solve(moments, accuracy))
+        return (M @ du) * ~self._sets[1]
+
+    def bordered(self) -> Bordered:
+        signs = [[0, 1, -1, 0], [1, -1, 0, -1], [-1, 0, 1, 1], [0, -1, 1, 0]]
+        # The constraints at nodes that are both held and silent can be dependent.
+        diagonals = [None, None, None, _REGULARISATION * self.W]
+        return Bordered([self.all, *self._sets], signs, diagonals, self._M.matrix.petsc)
+
+    def destroy(self) -> None:
+        for _, solver in self._projections or ():
+            if solver is not None:
+                solver.destroy()
+        self._projections = None

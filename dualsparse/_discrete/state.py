@@ -1,0 +1,96 @@
+"""The state operator A, and what a solver for it offers."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+from petsc4py import PETSc
+
+from dualsparse._parallel import Array
+from dualsparse._petsc.matrix import Matrix
+
+
+class StateSolver(Protocol):
+    """Solves with A, or with Aᵀ."""
+
+    @property
+    def iterations(self) -> int:
+        """That the last solve took to reach its `accuracy`."""
+
+    def solve(self, b: Array, accuracy: float = ..., floor: float = 0.0) -> Array:
+        """To a relative `accuracy`, or until the RMS of the error is below `floor`."""
+
+    def shift(self, values: Array | None) -> None:
+        """Make `cycle` approximate the inverse of the operator plus this diagonal."""
+
+    def cycle(self, b: Array) -> Array:
+        """One application of the preconditioner."""
+
+    def destroy(self) -> None: ...
+
+
+type MatrixSolver = Callable[[Matrix, bool], StateSolver]  # from a matrix and its symmetry
+
+
+class StateOperator(Protocol):
+    @property
+    def dimension(self) -> int:
+        """Of the mesh."""
+
+    @property
+    def symmetric(self) -> bool: ...
+
+    @property
+    def volumes(self) -> Array:
+        """The share of the domain that each unknown stands for."""
+
+    @property
+    def diagonal(self) -> Array: ...
+
+    def __matmul__(self, y: Array) -> Array: ...
+
+    def transposed_times(self, p: Array) -> Array: ...
+
+    def solver(self, for_matrix: MatrixSolver, transposed: bool) -> StateSolver:
+        """A solver for the operator, built on solvers for assembled matrices."""
+
+    def assembled(self) -> AbstractContextManager[tuple[PETSc.Mat, PETSc.Mat]]:
+        """A and Aᵀ, for a factorization of the coupled system."""
+
+    def destroy(self) -> None: ...
+
+
+@dataclass(frozen=True, eq=False)
+class SteadyOperator:
+    """One matrix, on the free nodes."""
+
+    matrix: Matrix
+    transpose: Matrix  # the same object if the matrix is symmetric
+    volumes: Array
+    dimension: int
+
+    @property
+    def symmetric(self) -> bool:
+        return self.transpose is self.matrix
+
+    @cached_property
+    def diagonal(self) -> Array:
+        return self.matrix.diagonal()
+
+    def __matmul__(self, y: Array) -> Array:
+        return self.matrix @ y
+
+    def transposed_times(self, p: Array) -> Array:
+        return self.transpose @ p
+
+    def solver(self, for_matrix: MatrixSolver, transposed: bool) -> StateSolver:
+        return for_matrix(self.transpose if transposed else self.matrix, self.symmetric)
+
+    def assembled(self) -> AbstractContextManager[tuple[PETSc.Mat, PETSc.Mat]]:
+        return nullcontext((self.matrix.petsc, self.transpose.petsc))
+
+    def destroy(self) -> None:
+        self.matrix.destroy()
+        self.transpose.destroy()

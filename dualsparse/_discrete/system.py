@@ -1,0 +1,84 @@
+"""The discrete problem, put together from its four parts.
+
+    minimise   ½ yᵀ Mo y − gᵀy + c  +  cost(u)
+    subject to A y = Eᵀ M u + f
+
+A is the state operator, E the actuation and Mo the observation; M belongs to the cost. Vectors are
+NumPy arrays of the entries that this rank owns.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+from mpi4py import MPI
+
+from dualsparse._discrete.actuation import Actuation
+from dualsparse._discrete.costs.base import Cost
+from dualsparse._discrete.mass import Mass
+from dualsparse._discrete.observation import Observation
+from dualsparse._discrete.state import StateOperator
+from dualsparse._discrete.vectors import extrapolate
+from dualsparse._parallel import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Operators:
+    """What stays the same when the target or the weights of the cost change."""
+
+    comm: MPI.Comm
+    A: StateOperator
+    E: Actuation
+    Mo: Observation
+    M: Mass
+
+    @property
+    def everywhere(self) -> bool:
+        """Whether control and observation both cover the domain."""
+        return self.E.covers_domain and self.Mo.covers_domain
+
+    def destroy(self) -> None:
+        for part in (self.A, self.E, self.Mo, self.M):
+            part.destroy()
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """The operators with one set of data."""
+
+    operators: Operators
+    cost: Cost
+    f: Array
+    g: Array
+    c: float
+
+    def adjoint_defect(self, y: Array, p: Array) -> Array:
+        ops = self.operators
+        return self.g - ops.Mo @ y - ops.A.transposed_times(p)
+
+    def state_defect(self, y: Array, Mu: Array) -> Array:
+        ops = self.operators
+        return self.f + ops.E.extend(Mu) - ops.A @ y
+
+    def defects(self, y: Array, p: Array, Mu: Array) -> tuple[Array, Array]:
+        return self.adjoint_defect(y, p), self.state_defect(y, Mu)
+
+    def keeping_control(self, p: Array, u: Array, alpha: float) -> Array:
+        """The p that gives the control u here, from one that gives it at another α."""
+        if alpha == self.cost.alpha:
+            return p
+        return p + self.operators.E.lift((self.cost.alpha - alpha) * u)
+
+
+@dataclass(frozen=True)
+class Point:
+    """A point of the dual problem, with the state that belongs to its p."""
+
+    y: Array
+    p: Array
+    lam: Array
+    m: Array  # M μ, which unlike μ vanishes where no bound is active
+
+    def beyond(self, previous: Self, weight: float) -> Self:
+        """This point, moved further along the line from `previous`."""
+        pairs = zip(vars(self).values(), vars(previous).values(), strict=True)
+        return type(self)(*(extrapolate(new, old, weight) for new, old in pairs))

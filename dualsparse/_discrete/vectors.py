@@ -1,0 +1,36 @@
+"""Entrywise operations, and Nesterov's extrapolation."""
+
+import math
+
+import numpy as np
+
+from dualsparse._parallel import Array
+
+
+def clip(x: Array, lower: Array, upper: Array) -> Array:
+    """As `numpy.clip`, which is slower with arrays for bounds."""
+    result = np.maximum(x, lower)
+    return np.minimum(result, upper, out=result)
+
+
+def soft(x: Array, threshold: Array) -> Array:
+    return x - clip(x, -threshold, threshold)
+
+
+def extrapolate(new: Array, old: Array, weight: float) -> Array:
+    result = new - old
+    result *= weight
+    result += new
+    return result
+
+
+class Momentum:
+    """Nesterov's sequence of extrapolation weights."""
+
+    def __init__(self) -> None:
+        self._t = 1.0
+
+    def weight(self, restart: bool) -> float:
+        t = 1.0 if restart else self._t
+        self._t = (1 + math.sqrt(1 + 4 * t**2)) / 2
+        return (t - 1) / self._t

@@ -1,0 +1,67 @@
+"""State and adjoint solves that come with an estimate of their error."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from dualsparse._discrete.state import StateSolver
+from dualsparse._linear.elliptic import ACCURACY
+from dualsparse._linear.solvers import LinearSolvers
+from dualsparse._parallel import Array, global_sum
+
+_LAST_STEP = 0.03  # the relative accuracy of the correction that measures the error
+_EPSILON = float(np.finfo(float).eps)
+
+
+class CheckedSolves:
+    """Each ends by solving for its own residual, and adds that correction.
+
+    The correction is the error before that step, which is far more than the error after it. Both
+    solves take a relative `accuracy` and an absolute `limit`, and meet the stricter of the two.
+    """
+
+    def __init__(self, solvers: LinearSolvers) -> None:
+        self._solvers, self._ops = solvers, solvers.operators
+
+    def state(self, b: Array, guess: Array, accuracy: float, limit: float) -> tuple[Array, float]:
+        """A⁻¹b, and its error in the norm of Mo."""
+        ops = self._ops
+        limit /= math.sqrt(self._solvers.sizes.observed)
+        y, change, level = self._solve(
+            self._solvers.state, ops.A.__matmul__, b, guess, accuracy, limit
+        )
+        seen = abs(global_sum(ops.comm, change @ (ops.Mo @ change))[0])
+        return y, math.sqrt(max(seen, level**2 * self._solvers.sizes.observed))
+
+    def adjoint(
+        self, b: Array, guess: Array, accuracy: float, limit: float = math.inf
+    ) -> tuple[Array, float]:
+        """A⁻ᵀb, and the error of its restriction to the controls, in the norm of M."""
+        ops, root = self._ops, math.sqrt(self._solvers.sizes.controlled)
+        solver, times = self._solvers.adjoint, ops.A.transposed_times
+        p, change, level = self._solve(solver, times, b, guess, accuracy, limit / root)
+        return p, max(ops.M.norm(ops.E.restrict(change)), level * root)
+
+    def _solve(
+        self,
+        solver: StateSolver,
+        times: Callable[[Array], Array],
+        b: Array,
+        x: Array,
+        accuracy: float,
+        limit: float,
+    ) -> tuple[Array, Array, float]:
+        """The solution, its last correction, and a level for its error anywhere in the domain."""
+        ops, sizes, slack = self._ops, self._solvers.sizes, self._solvers.slack
+        size = sizes.root_mean_square(x)
+        wanted = max(min(accuracy * size, limit), ACCURACY * size) / _LAST_STEP
+        x = x + solver.solve(b - times(x), floor=wanted / slack)
+        change = solver.solve(b - times(x), accuracy=_LAST_STEP / slack)
+        x += change
+
+        # Rounding in A x acts as a load that no residual shows. It matters at high contrast.
+        terms, load = global_sum(ops.comm, np.abs(ops.A.diagonal * x).sum(), np.abs(b).sum())
+        compliance = max(self._solvers.compliance, sizes.root_mean_square(x) / load if load else 0)
+        rounding = _EPSILON * (terms + load) * compliance
+        return x, change, sizes.root_mean_square(change) + rounding

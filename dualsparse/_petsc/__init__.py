@@ -1,0 +1,1 @@
+"""Thin layers over PETSc: matrices, solvers and options that work on arrays."""

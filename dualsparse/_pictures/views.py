@@ -1,0 +1,158 @@
+"""Flat views of a solution: the plane of a 2D mesh, slices, and a surface seen from outside."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dualsparse._parallel import Array, Indices, Mask, all_or_none
+from dualsparse._pictures.raster import Raster
+from dualsparse._pictures.sampling import CHANNELS, Sampler, shown_fields
+from dualsparse._pictures.simplices import cut
+
+_MARGIN = 0.02
+_ASPECTS = (1 / 3, 10)  # of width to height; a view beyond these is stretched
+_BULGE = 0.25  # how far a curved cell may reach beyond its nodes, as a share of their span
+
+
+@dataclass
+class View:
+    """Images are NaN where there is nothing to show. They are valid on rank 0 only."""
+
+    frame: Array  # rows: right, up, towards the viewer
+    low: Array
+    high: Array
+    aspect: float
+    caption: str
+    images: dict[str, Array] = field(default_factory=dict)
+    normals: Array | None = None  # of a surface, in the frame
+    # For fields on the boundary of a 2D mesh: segments, and a value on each.
+    curves: dict[str, tuple[Array, Array]] = field(default_factory=dict)
+
+    @property
+    def inside(self) -> Mask:
+        return ~np.isnan(self.images["state"])
+
+    @property
+    def axes(self) -> list[int] | None:
+        """The coordinates that run right and up, unless the view is oblique."""
+        axes = np.abs(self.frame[:2]).argmax(axis=1).tolist()
+        return axes if np.array_equal(self.frame[:2], np.eye(3)[axes]) else None
+
+    @property
+    def stretch(self) -> float:
+        """How much larger a length looks upright than lying."""
+        width, height = self.high - self.low
+        return float(width / height / self.aspect)
+
+
+def frame_along(axis: int, sign: float = 1.0) -> Array:
+    """Looks along a coordinate axis, from the side `sign`."""
+    return np.eye(3)[[*(other for other in range(3) if other != axis), axis]] * [[1], [1], [sign]]
+
+
+def plane_view(cells: Sampler) -> View:
+    triangles = (samples.reshape(-1, *samples.shape[2:]) for _, samples in cells.pieces())
+    low, high = extent(cells, np.eye(3))
+    frame = frame_along(int(np.argmin(high - low)))  # z, unless the mesh is a sheet in space
+    return _render(cells, frame, "", ((each, 0.0) for each in triangles))
+
+
+def add_curves(view: View, boundary: Sampler, name: str, chosen: Mask) -> None:
+    """Give a 2D view the field `name` on some boundary facets."""
+    comm = boundary.region.nodes.comm
+    with all_or_none(comm):
+        shape = (2, 3 + len(CHANNELS))
+        parts = [samples.reshape(-1, *shape) for _, samples in boundary.pieces(chosen)]
+    gathered = comm.gather(np.concatenate([np.empty((0, *shape)), *parts]))
+    if gathered is not None:
+        segments = np.concatenate(gathered)
+        ends = segments[..., :3] @ view.frame[:2].T
+        view.curves[name] = ends, shown_fields(segments.mean(axis=1))[name]
+
+
+def slice_view(cells: Sampler, axis: int, position: float) -> View:
+    triangles = (
+        (cut(samples.reshape(-1, *samples.shape[2:]), axis, position), 0.0)
+        for _, samples in cells.pieces(cells_near_plane(cells, axis, position, _BULGE))
+    )
+    low, high = extent(cells, np.eye(3))
+    rounded = round(position, 2 - math.floor(math.log10(0.5 * (high - low)[axis]))) + 0.0
+    return _render(cells, frame_along(axis), f"{'xyz'[axis]} = {rounded:.9g}", triangles)
+
+
+def cells_near_plane(cells: Sampler, axis: int, position: float, reach: float = 0.0) -> Mask:
+    heights = cells.region.nodes.V.mesh.geometry.x[cells.cell_nodes, axis] - position
+    slack = reach * np.ptp(heights, axis=1)
+    return (heights.min(axis=1) <= slack) & (heights.max(axis=1) >= -slack)
+
+
+def surface_view(boundary: Sampler, frame: Array, chosen: Mask) -> View:
+    """The chosen facets that face the viewer show through the others, as a bore's wall must."""
+    low, high = extent(boundary, frame)
+
+    def triangles() -> Iterator[tuple[Array, Array]]:
+        for batch, samples in boundary.pieces():
+            areas = outward_areas(boundary, batch, samples) @ frame.T
+            normals = areas / np.linalg.norm(areas, axis=2, keepdims=True)
+            samples = np.concatenate([samples, normals[:, :, None].repeat(3, axis=2)], axis=3)
+            facing = normals[..., 2] > 1e-9
+            lift = 2 * np.linalg.norm(high - low) * chosen[batch].repeat(facing.sum(axis=1))
+            yield samples[facing], lift[:, None]
+
+    signs = [f"{'+' if c > 0 else '−'}{a}" for a, c in zip("xyz", frame[2], strict=True) if c]
+    return _render(boundary, frame, f"from {' '.join(signs)}", triangles(), is_surface=True)
+
+
+def outward_areas(boundary: Sampler, batch: Indices, samples: Array) -> Array:
+    """The normal of each piece of each facet, as long as the piece's area."""
+    x = samples[..., :3]
+    areas = np.cross(x[:, :, 1] - x[:, :, 0], x[:, :, 2] - x[:, :, 0]) / 2
+    # Pieces come in both orientations: align them with their facet's first, then turn all outward.
+    areas *= np.where((areas * areas[:, :1]).sum(axis=2, keepdims=True) < 0, -1, 1)
+    nodes = boundary.region.nodes.V.mesh.geometry.x[boundary.cell_nodes[batch]]
+    outward = x.mean(axis=(1, 2)) - nodes.mean(axis=1)
+    return areas * np.where((areas.sum(axis=1) * outward).sum(axis=1) < 0, -1, 1)[:, None, None]
+
+
+def extent(sampler: Sampler, frame: Array) -> tuple[Array, Array]:
+    """The lowest and the highest corner of the mesh in a frame."""
+    nodes = sampler.region.nodes
+    x = nodes.V.mesh.geometry.x @ frame.T
+    highest = np.max(nodes.comm.allgather(np.c_[-x, x].max(axis=0, initial=-np.inf)), axis=0)
+    return -highest[:3], highest[3:]
+
+
+def _render(
+    sampler: Sampler,
+    frame: Array,
+    caption: str,
+    triangles: Iterable[tuple[Array, Array | float]],
+    is_surface: bool = False,
+) -> View:
+    """Each batch of triangles comes with a distance by which to move it towards the viewer."""
+    comm = sampler.region.nodes.comm
+    low, high = (corner[:2] for corner in extent(sampler, frame))
+    low, high = low - _MARGIN * (high - low), high + _MARGIN * (high - low)
+    view = View(frame, low, high, float(np.clip(np.divide(*(high - low)), *_ASPECTS)), caption)
+    raster = Raster(low, high, view.aspect, 3 + len(CHANNELS) + 3 * is_surface)
+    with all_or_none(comm):
+        for samples, lift in triangles:
+            places = samples[..., :3] @ frame.T
+            places[..., 2] += lift
+            raster.paint(places, samples)
+    image = raster.combined(comm)
+    if sampler.region.dimension == 3:
+        _fill_cracks(image)
+    view.images = shown_fields(image)
+    view.normals = image[..., -3:] if is_surface else None
+    return view
+
+
+def _fill_cracks(image: Array) -> None:
+    """Two cells may split the warped face between them differently, which leaves stray pixels."""
+    for lines in (image, image.swapaxes(0, 1)):
+        empty = np.isnan(lines[..., 0])
+        cracks = empty[1:-1] & ~empty[:-2] & ~empty[2:]
+        lines[1:-1][cracks] = lines[:-2][cracks]

@@ -1,1 +1,0 @@
-"""From UFL forms and fields to the discrete system."""

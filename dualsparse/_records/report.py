@@ -1,0 +1,28 @@
+"""The numbers of a solve, as opposed to its fields."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """One entry of `Solution.history`, and the argument of a callback."""
+
+    iteration: int  # counted from 1
+    method: str  # "sgs", "sncg" or "newton"
+    residual: float
+    linear_iterations: int  # applications of the block preconditioner or the factorization
+    seconds: float  # since the solve began
+
+
+@dataclass(frozen=True)
+class Report:
+    alpha: float
+    discretization: str
+    tol: float
+    status: str
+    residual: float
+    objective: float
+    tracking: float
+    gap: float
+    seconds: float
+    history: tuple[Iteration, ...]

@@ -1,0 +1,28 @@
+"""What a solve starts from and what it returns, as vectors of the discrete problem."""
+
+from dataclasses import dataclass
+
+from dualsparse._discrete.system import Point
+from dualsparse._parallel import Array
+from dualsparse._records.report import Report
+
+
+@dataclass(frozen=True)
+class Start:
+    """A guess, which may come from another problem."""
+
+    point: Point
+    control: Array
+    state: Array  # of that control
+    alpha: float  # at which the point gives that control
+    method: str  # that found it; empty if there was none
+
+
+@dataclass(frozen=True)
+class Result:
+    control: Array
+    sparse_control: Array
+    state: Array
+    adjoint: Array
+    point: Point
+    report: Report

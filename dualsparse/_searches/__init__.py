@@ -1,0 +1,1 @@
+"""Searches over β, made of many solves."""

@@ -1,0 +1,44 @@
+"""Solutions for a sequence of β."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import ufl
+
+from dualsparse._api.problem import Problem, handle_of
+from dualsparse._api.solution import Solution
+from dualsparse._assembly.fields import Field
+from dualsparse._driver.signals import held_signals
+from dualsparse._errors import InputError
+from dualsparse._searches.walker import Walker
+
+
+def path(problem: Problem, betas: Iterable[Field], **options: Any) -> Iterator[Solution]:
+    """Yield the solution for each β in turn, with one set-up and warm starts.
+
+    Going down from `problem.beta_max()` in small steps is fastest. `options` are those of `solve`,
+    except `checkpoint`. With `raise_on_failure=False`, a signal ends the path with a solution whose
+    status is "interrupted".
+    """
+    walker = Walker(handle_of(problem), options)
+    if not np.iterable(betas) or isinstance(betas, str | ufl.core.expr.Expr):
+        raise InputError(f"betas must be a sequence of values of beta, not {betas!r}")
+    return _walk(walker, betas)
+
+
+def _walk(walker: Walker, betas: Iterable[Field]) -> Iterator[Solution]:
+    if walker.settings.raise_on_failure:
+        yield from map(walker.solve, betas)
+        return
+    # One hold for the whole path: a signal that no solve has answered interrupts the next.
+    with held_signals(walker.handle.comm) as signals:
+        for beta in betas:
+            if (solution := walker.solve(beta)).status == "interrupted":
+                signals.answer()
+                break
+            with signals.away():
+                yield solution
+        else:
+            return
+    yield solution

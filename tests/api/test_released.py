@@ -1,0 +1,120 @@
+"""A program written against the first release, with every name and argument. Never change it."""
+
+import dataclasses
+
+from mpi4py import MPI
+
+import meshio
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+
+import dualsparse
+from dualsparse import gallery, norms
+
+COMM = MPI.COMM_WORLD
+
+
+@pytest.fixture
+def tagged(tmp_path):
+    x = np.array([(i / 6, j / 6, 0) for j in range(7) for i in range(7)])
+    corner = np.array([7 * j + i for j in range(6) for i in range(6)])[:, None]
+    cells = np.vstack([corner + np.array([0, 1, 8]), corner + np.array([0, 8, 7])])
+    wall = 7 * (np.arange(6)[:, None] + [0, 1])
+    tags = [np.full(6, 3), 1 + (x[cells, 0].mean(axis=1) > 0.5)]
+    data = {"gmsh:physical": tags, "gmsh:geometrical": tags}
+    square = meshio.Mesh(x, [("line", wall), ("triangle", cells)], cell_data=data)
+    square.write(tmp_path / "square.msh", "gmsh22", binary=False)
+    return dualsparse.read_mesh(path=tmp_path / "square.msh", comm=COMM)
+
+
+def test_problem_solve_and_solution(tagged, tmp_path):
+    assert isinstance(tagged, dualsparse.TaggedMesh)
+    assert (len(tagged.cells(1)), len(tagged.facets(3))) == (36, 6)
+    V = fem.functionspace(tagged.mesh, ("Lagrange", 1))
+    y, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    with dualsparse.Problem(
+        V=V,
+        target=[0.5, 0.1],
+        alpha=1e-3,
+        beta=1e-3,
+        bounds=(-5, None),
+        operator=ufl.inner(ufl.grad(y), ufl.grad(v)) * ufl.dx,
+        source=0.1,
+        bcs=[tagged.dirichlet(V, 0.0, 3)],
+        control_on=tagged.dx(2),
+        observe_on=dualsparse.Sensors(points=[[0.3, 0.3], [0.9, 0.8]], weights=2.0),
+        discretization="nodal",
+    ) as problem:
+        assert tagged.ds(3).integral_type() == "exterior_facet"
+        assert (problem.V, problem.alpha, problem.beta) == (V, 1e-3, 1e-3)
+        assert problem.discretization == "nodal"
+        assert problem.beta_max(petsc_options={"pc_type": "lu"}) > problem.beta
+        other = problem.replace(target=[0.4, 0.1], source=None, alpha=1e-2, beta=0, bounds=None)
+        seen = []
+        solution = dualsparse.solve(
+            problem=problem,
+            method="newton",
+            tol=1e-7,
+            start=dualsparse.solve(other, "sncg", 1e-2),
+            max_iterations=100,
+            time_limit=600,
+            callback=seen.append,
+            progress=False,
+            checkpoint=tmp_path / "run.dsp",
+            checkpoint_interval=60,
+            petsc_options={"pc_type": "lu"},
+            restart=True,
+            inexact=True,
+            raise_on_failure=True,
+        )
+        solution.save(path=tmp_path / "saved.dsp")
+        loaded = dualsparse.load(path=tmp_path / "saved.dsp", problem=problem)
+    problem.close()
+
+    assert isinstance(loaded, dualsparse.Solution) and loaded.objective == solution.objective
+    for field in (solution.control, solution.sparse_control, solution.state, solution.adjoint):
+        assert isinstance(field, fem.Function) and field.x.array.any()
+    assert isinstance(solution.control_expression, ufl.core.expr.Expr)
+    assert solution.tracking_error**2 / 2 < solution.objective and 0 < solution.support_share < 1
+    assert solution.error_bound == pytest.approx(np.sqrt(2 * solution.gap / 1e-3))
+    assert (solution.converged, solution.status) == (True, "converged")
+    assert solution.iterations == len(solution.history) == len(seen) and solution.seconds > 0
+    last = solution.history[-1]
+    assert last == dualsparse.Iteration(
+        len(seen), "newton", solution.residual, last.linear_iterations, last.seconds
+    )
+    first = solution.actuators()[0]
+    assert first == dualsparse.Actuator(first.sign, first.centroid, first.size, first.integral)
+    solution.export(path=tmp_path / "fields.xdmf")
+    solution.plot(path=tmp_path / "picture.png")
+    assert {"fields.xdmf", "picture.png"} <= {file.name for file in tmp_path.iterdir()}
+
+
+def test_searches_and_errors():
+    problem = gallery.waves(n=8, dim=2, comm=COMM, alpha=1e-3)
+    for method in ("auto", "sgs", "sncg", "newton"):
+        (only,) = dualsparse.path(problem=problem, betas=[2e-3], method=method, tol=1e-4)
+        assert only.converged
+    found = dualsparse.fit_budget(problem=problem, share=0.3, pieces=4, refit=True, tol=1e-4)
+    assert found == dualsparse.Placement(found.beta, found.solution, found.refitted)
+    assert dataclasses.is_dataclass(found) and found.refitted.converged
+
+    with pytest.raises(RuntimeError) as caught:
+        dualsparse.solve(problem, "sgs", max_iterations=1)
+    assert isinstance(caught.value, dualsparse.ConvergenceError)
+    assert caught.value.solution.status == "max_iterations"
+    with pytest.raises(ValueError, match="alpha") as caught:
+        problem.replace(alpha=-1)
+    assert isinstance(caught.value, dualsparse.InputError)
+    assert isinstance(dualsparse.__version__, str)
+
+
+def test_gallery_and_norms():
+    case = gallery.manufactured(n=8, dim=2, alpha=1e-3, beta=None, discretization="dual", comm=COMM)
+    assert isinstance(case, gallery.Manufactured)
+    assert case.state.ufl_shape == case.adjoint.ufl_shape == ()
+    assert case.control_error(dualsparse.solve(case.problem).control) < 0.3
+    z = norms.quasi_interpolate(V=case.problem.V, field=case.control)
+    assert 0 < norms.dual_l1(z=z) <= norms.exact_l1(z=z) <= norms.nodal_l1(z=z)
