@@ -54,7 +54,7 @@ def solve(
 
     Args:
         problem: what to solve.
-        method: "auto", "sgs", "sncg" or "newton".
+        method: "auto", "sgs", "sncg", "newton" or "subspace".
         tol: the relative L² error of the control to aim for.
         start: a solution on the same mesh to start from, of this problem or another.
         max_iterations: the most iterations to take in this call.

@@ -7,13 +7,14 @@ import numpy as np
 
 from dualsparse._discrete.system import Point, System
 from dualsparse._linear.checked import CheckedSolves
+from dualsparse._linear.elliptic import ACCURACY
 from dualsparse._linear.solvers import LinearSolvers
 from dualsparse._parallel import Array, global_sum
 from dualsparse._profiling import event
 
-_FIELD_ERROR = 1e-3  # allowed in the state and the adjoint, as a share of tol
-_BOUND_ERROR = 0.01  # the share of tol that a solve's error may add to the bound
-_TIGHT = 3.0  # a bound within this many times tol is not worth another solve
+_FIELD_ORDER = 1.5  # the state and the adjoint are solved to this power of tol
+_BOUND_ERROR = 0.5  # what a solve's error may add to the bound, as a share of tol
+_TIGHT = 10.0  # a bound within this many times tol is not worth another solve
 
 
 @dataclass(frozen=True)
@@ -34,11 +35,9 @@ def certify(
     ops, cost, solves = system.operators, system.cost, CheckedSolves(solvers)
     u = cost.polished(u, near.lam)
     Mu, alpha = ops.M @ u, cost.alpha
-    aim = tol * ops.M.norm(u)
-    accuracy = _FIELD_ERROR * tol * math.sqrt(alpha / (alpha + solvers.gain))
+    aim, accuracy = tol * ops.M.norm(u), max(min(tol, 0.01) ** _FIELD_ORDER, ACCURACY)
     load = system.f + ops.E.extend(Mu)
     y, y_error = solves.state(load, state, accuracy, _BOUND_ERROR * aim * math.sqrt(alpha))
-    observed = ops.Mo @ y
 
     def gap_at(misfit: float, p: Array, p_error: float) -> float:
         """For a dual state at this distance from y, and its adjoint."""
@@ -48,16 +47,22 @@ def certify(
         root = math.sqrt(2 * alpha * cost.gap(u, Mu, controlled_p, lam)) + p_error
         return (misfit + y_error) ** 2 / 2 + root**2 / (2 * alpha)
 
-    p, p_error = solves.adjoint(system.g - observed, near.p, accuracy)
-    gap = gap_at(0.0, p, p_error)
-    if gap > alpha / 2 * (_TIGHT * aim) ** 2:
-        # The control's own adjoint magnifies its error by up to gain/α. The iterate's does not.
-        load, apart = system.g - ops.Mo @ near.y, y - near.y
-        misfit = math.sqrt(abs(global_sum(ops.comm, apart @ (ops.Mo @ apart))[0]))
-        if misfit**2 / 2 < gap:
-            gap = min(gap, gap_at(misfit, *solves.adjoint(load, near.p, 1.0, aim * alpha / 10)))
+    observed, apart = ops.Mo @ y, y - near.y
+    misfit = math.sqrt(abs(global_sum(ops.comm, apart @ (ops.Mo @ apart))[0]))
+    limit = _BOUND_ERROR * aim * alpha
+    if math.sqrt(solvers.gain) * misfit > _TIGHT * aim * alpha:
+        # The control's own adjoint magnifies that misfit by √gain/α. The iterate's does not.
+        p, error = solves.adjoint(system.g - ops.Mo @ near.y, near.p, 1.0, limit)
+        gap = gap_at(misfit, p, error)
+        floor = accuracy * solvers.sizes.root_mean_square(p) / solvers.slack
+        p = p + solvers.adjoint.solve(system.adjoint_defect(y, p), floor=floor)
+    else:
+        p, error = solves.adjoint(system.g - observed, near.p, accuracy, limit)
+        gap = gap_at(0.0, p, error)
 
-    fit, price = global_sum(ops.comm, y @ (observed / 2 - system.g), cost.value(u, Mu))
+    # The last term takes out the first-order effect of the error in y.
+    local_fit = y @ (observed / 2 - system.g) - p @ (load - ops.A @ y)
+    fit, price = global_sum(ops.comm, local_fit, cost.value(u, Mu))
     tracking = max(fit + system.c, 0.0)
     return Certificate(u, y, p, tracking, tracking + price, gap)
 

@@ -34,9 +34,7 @@ class CheckedSolves:
         seen = abs(global_sum(ops.comm, change @ (ops.Mo @ change))[0])
         return y, math.sqrt(max(seen, level**2 * self._solvers.sizes.observed))
 
-    def adjoint(
-        self, b: Array, guess: Array, accuracy: float, limit: float = math.inf
-    ) -> tuple[Array, float]:
+    def adjoint(self, b: Array, guess: Array, accuracy: float, limit: float) -> tuple[Array, float]:
         """A⁻ᵀb, and the error of its restriction to the controls, in the norm of M."""
         ops, root = self._ops, math.sqrt(self._solvers.sizes.controlled)
         solver, times = self._solvers.adjoint, ops.A.transposed_times
@@ -55,10 +53,12 @@ class CheckedSolves:
         """The solution, its last correction, and a level for its error anywhere in the domain."""
         ops, sizes, slack = self._ops, self._solvers.sizes, self._solvers.slack
         size = sizes.root_mean_square(x)
-        wanted = max(min(accuracy * size, limit), ACCURACY * size) / _LAST_STEP
-        x = x + solver.solve(b - times(x), floor=wanted / slack)
-        change = solver.solve(b - times(x), accuracy=_LAST_STEP / slack)
-        x += change
+        wanted = max(min(accuracy * size / _LAST_STEP, limit), ACCURACY * size)
+        change = solver.solve(b - times(x), ACCURACY, floor=_LAST_STEP * wanted / slack)
+        x = x + change
+        if not 0 < sizes.root_mean_square(change) <= wanted:
+            change = solver.solve(b - times(x), _LAST_STEP / slack)
+            x += change
 
         # Rounding in A x acts as a load that no residual shows. It matters at high contrast.
         terms, load = global_sum(ops.comm, np.abs(ops.A.diagonal * x).sum(), np.abs(b).sum())

@@ -8,10 +8,12 @@ from dualsparse._discrete.costs.base import Cost
 from dualsparse._discrete.curvature import Curvature
 from dualsparse._discrete.state import StateSolver
 from dualsparse._discrete.system import Operators, Point, System
+from dualsparse._linear.basis import Basis
 from dualsparse._linear.coupled import CoupledSolver
 from dualsparse._linear.elliptic import ACCURACY, EllipticSolver
 from dualsparse._linear.factorization import Factorization
 from dualsparse._linear.presb import Presb
+from dualsparse._linear.rough import RoughSolves
 from dualsparse._linear.sizes import Sizes
 from dualsparse._linear.usage import OptionUsage
 from dualsparse._parallel import global_sum
@@ -64,6 +66,14 @@ class LinearSolvers:
     def _elliptic(self, subject: str, transposed: bool) -> StateSolver:
         for_matrix = partial(EllipticSolver, subject, factorize=self.factorizes, user=self.user)
         return self.operators.A.solver(for_matrix, transposed)
+
+    @cached_property
+    def basis(self) -> Basis:
+        return Basis(self.operators, self.sizes, self.rough, self.gain)
+
+    @cached_property
+    def rough(self) -> RoughSolves:
+        return RoughSolves(self.operators, self.sizes, self.state, self.adjoint, self.slack)
 
     def uncontrolled(self, system: System, rough: bool = False) -> Point:
         """The state and the adjoint of u = 0. A `rough` adjoint has only a few digits."""

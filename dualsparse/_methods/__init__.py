@@ -7,6 +7,7 @@ from dualsparse._methods.base import Method, Task
 from dualsparse._methods.newton import Newton
 from dualsparse._methods.sgs import Sgs
 from dualsparse._methods.sncg import Sncg
+from dualsparse._methods.subspace import Subspace
 from dualsparse._records.result import Start
 
 METHODS: dict[str, Callable[[Task, Start | None], Method]] = {
@@ -14,4 +15,5 @@ METHODS: dict[str, Callable[[Task, Start | None], Method]] = {
     "sgs": Sgs,
     "sncg": Sncg,
     "newton": Newton,
+    "subspace": Subspace,
 }

@@ -1,4 +1,4 @@
-"""sGS-mABCD for as long as it is the cheaper way to the tolerance, and then Newton.
+"""The method that suits the problem, for as long as it does, and then Newton.
 
 The paper proposes SNCG as the second stage. It helps only while no bound is active, and Newton is
 faster even then (benchmarks/methods.py measures both).
@@ -6,14 +6,18 @@ faster even then (benchmarks/methods.py measures both).
 
 import math
 
-from dualsparse._discrete.system import Point
+from dualsparse._discrete.system import Operators, Point
 from dualsparse._methods.base import Method, Task
-from dualsparse._methods.newton import Newton, continuation_levels
+from dualsparse._methods.continuation import continuation_levels
+from dualsparse._methods.newton import Newton
 from dualsparse._methods.sgs import Sgs
-from dualsparse._parallel import Array
+from dualsparse._methods.subspace import Subspace
+from dualsparse._parallel import Array, global_sum
 from dualsparse._records.result import Start
 
-_FIRST_VERDICT = 6  # iterations
+_OVERLAP = 0.25  # of the smaller region, from which on the block preconditioner does better
+_MOST_BASES = 1.5  # the subspace method may fill its basis this many times in one solve
+_FIRST_VERDICT = 6  # iterations of sGS
 # What Newton costs, in sGS iterations: to begin, for a digit, and for a level of continuation.
 _NEWTON_START, _NEWTON_DIGIT, _NEWTON_LEVEL = 20, 5, 20
 
@@ -23,27 +27,25 @@ class Auto:
 
     def __init__(self, task: Task, start: Start | None) -> None:
         self._task = task
-        sgs_was_slow = start is not None and start.method == Newton.name
-        first = Newton if task.system.cost.lumps_mass or sgs_was_slow else Sgs
-        self._method: Method = first(task, start)
+        self._method: Method = _first_method(task, start)(task, start)
         self._best = [self.residual]
         self._earlier_iterations = 0
 
     def step(self) -> None:
-        if self.name != "newton" and self._is_poor():
+        if self._is_poor():
             self._earlier_iterations = self.linear_iterations
-            self._method = Newton(self._task, self._handover())
+            alpha = self._task.system.cost.alpha
+            start = Start(self.point, self.control, self.state, alpha, self.name)
+            self._method = Newton(self._task, start)
         self._method.step()
         self._best.append(min(self._best[-1], self.residual))
 
-    def _handover(self) -> Start:
-        alpha = self._task.system.cost.alpha
-        return Start(self.point, self.control, self.state, alpha, self.name)
-
     def _is_poor(self) -> bool:
-        """Whether Newton would finish before sGS, going by the latest half of the iterations."""
+        """Whether Newton would finish first. For sGS, it goes by the latest half of the steps."""
         done = len(self._best) - 1
-        if done < _FIRST_VERDICT:
+        if self.name == Subspace.name:
+            return done > _MOST_BASES * self._task.solvers.basis.capacity
+        if self.name != Sgs.name or done < _FIRST_VERDICT:
             return False
         digits_each = math.log10(self._best[done // 2] / self._best[done]) / (done - done // 2)
         digits_left = math.log10(self._best[done] / self._task.tol)
@@ -78,3 +80,19 @@ class Auto:
     @property
     def control(self) -> Array:
         return self._method.control
+
+
+def _first_method(task: Task, start: Start | None) -> type[Subspace | Newton | Sgs]:
+    if not _overlap(task.system.operators):
+        return Subspace
+    sgs_was_slow = start is not None and start.method == Newton.name
+    return Newton if task.system.cost.lumps_mass or sgs_was_slow else Sgs
+
+
+def _overlap(ops: Operators) -> bool:
+    """Whether the control acts inside the observed cells, so that all its modes are seen."""
+    if not (ops.E.follows_cells and ops.Mo.of_cells):
+        return False
+    controlled, observed = ops.E.extend(ops.M.W) > 0, ops.Mo.weights > 0
+    counts = global_sum(ops.comm, (controlled & observed).sum(), controlled.sum(), observed.sum())
+    return counts[0] > _OVERLAP * min(counts[1:])

@@ -17,6 +17,7 @@ class Task:
     tol: float
     restart: bool
     inexact: bool
+    final_alpha: float | None = None  # if this is one of a row of problems in which α falls
 
 
 class Method(Protocol):
@@ -35,7 +36,7 @@ class Method(Protocol):
 
     @property
     def linear_iterations(self) -> int:
-        """Applications of the block preconditioner or the factorization so far."""
+        """Applications of the block preconditioner or the factorization, or PDE solves, so far."""
 
     @property
     def point(self) -> Point: ...

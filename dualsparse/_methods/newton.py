@@ -5,25 +5,17 @@ method follows the solutions down from a larger α.
 """
 
 import math
-from dataclasses import replace
 
 from dualsparse._discrete.system import Point
 from dualsparse._discrete.vectors import clip
 from dualsparse._methods.base import Task
+from dualsparse._methods.continuation import STRIDE, at_level, continuation_levels
 from dualsparse._methods.semismooth import NewtonSteps
 from dualsparse._parallel import Array, global_sum
 from dualsparse._records.result import Start
 
-_EASY = 3000  # gain/α up to which Newton needs no continuation
-_STRIDE = 5  # the factor between one α and the next
 _NEAR = 0.3  # relative length of a step at which a level counts as solved
 _ROUGH_TOL = 1e-3  # stands in for tol on the way down
-
-
-def continuation_levels(task: Task) -> int:
-    """How many larger values of α a cold start passes through."""
-    difficulty = max(task.solvers.gain / task.system.cost.alpha, _EASY)
-    return math.ceil(math.log(difficulty / _EASY, _STRIDE))
 
 
 class Newton:
@@ -42,7 +34,7 @@ class Newton:
         self._begin(0, point.y, point.p, u, start.alpha)
         if levels and self._error > 1:
             # An error in p counts as 1/α in the control, so this many levels up it is modest.
-            needed = 1 + math.ceil(math.log(self._error, _STRIDE))
+            needed = 1 + math.ceil(math.log(self._error, STRIDE))
             self._begin(min(levels, needed), point.y, point.p, u, start.alpha)
 
     def step(self) -> None:
@@ -56,10 +48,9 @@ class Newton:
     def _begin(self, level: int, y: Array, p: Array, u: Array | None, alpha: float) -> None:
         """From a p that gives the control u at this α."""
         task, self._level = self._task, level
-        cost = replace(task.system.cost, alpha=task.system.cost.alpha * _STRIDE**level)
-        system = replace(task.system, cost=cost)
+        system = at_level(task.system, level)
         self._tol = _ROUGH_TOL if level else task.tol
-        law = cost.law(0.03 * self._tol, task.least_norm)
+        law = system.cost.law(0.03 * self._tol, task.least_norm)
         p = p if u is None else system.keeping_control(p, u, alpha)
         self._steps = NewtonSteps(system, task.solvers, law, y, p)
         self._look_ahead()

@@ -4,17 +4,16 @@ Its gradient is f + Eᵀ M u(p) − A y, where y solves the adjoint equation for
 `Law`. Carrying y along as an unknown avoids inverting Mo.
 """
 
-from dualsparse._discrete.costs.base import Law
+from dualsparse._discrete.costs.base import Law, Response
 from dualsparse._discrete.system import System
 from dualsparse._linear.coupled import Correction
 from dualsparse._linear.solvers import LinearSolvers
+from dualsparse._methods.line_search import line_search
 from dualsparse._parallel import Array, global_sum
 
 _FORCING = 0.03  # the error allowed in a direction, as a share of it
 # A damped step corrects little of what earlier solves left, so their errors would pile up.
 _DAMPED_FORCING = 3e-3
-_FLAT = 0.1  # a step is long enough when the slope has fallen to this share
-_MOST_TRIALS = 20
 
 
 class NewtonSteps:
@@ -41,24 +40,12 @@ class NewtonSteps:
         tracking, expected = global_sum(
             ops.comm, dy @ (ops.Mo @ dy), dp @ self._solver.response(direction, self._defects[1])
         )
-        descent = tracking + expected
 
-        low, high, t = (0.0, -descent), (1.0, 0.0), 1.0
-        for trials_left in reversed(range(_MOST_TRIALS)):
-            p = self.p + t * dp
-            response = self._law(ops.E.restrict(p))
+        def trial(t: float) -> tuple[float, Response]:
+            response = self._law(ops.E.restrict(self.p + t * dp))
             actual = global_sum(ops.comm, ops.E.restrict(dp) @ (response.Mu - start.Mu))[0]
-            slope = actual - expected - (1 - t) * tracking
-            is_flat = slope <= _FLAT * descent and (t == 1 or slope >= -3 * _FLAT * descent)
-            if is_flat or descent <= 0 or not trials_left:
-                break
-            low, high = ((t, slope), high) if slope < 0 else (low, (t, slope))
-            t = _between(low, high)
-        self.y, self.p, self.response = self.y + t * dy, p, response
+            return actual - expected - (1 - t) * tracking, response
+
+        t, self.response = line_search(trial, descent=tracking + expected)
+        self.y, self.p = self.y + t * dy, self.p + t * dp
         self._forcing = _FORCING if t == 1 else _DAMPED_FORCING
-
-
-def _between(low: tuple[float, float], high: tuple[float, float]) -> float:
-    """The secant's zero between two (t, slope) pairs, kept away from the ends."""
-    share = low[1] / (low[1] - high[1])
-    return low[0] + min(max(share, 0.2), 0.8) * (high[0] - low[0])

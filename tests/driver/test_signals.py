@@ -170,7 +170,7 @@ def test_ctrl_c_survives_a_break_out_of_a_path(problem):
 @pytest.mark.parametrize(
     ("owner", "name"),
     [
-        (dualsparse.Problem, "beta_max"),
+        (Handle, "beta_max"),
         (run, "certify_zero"),
         (run, "certify"),
         (dualsparse.Solution, "actuators"),

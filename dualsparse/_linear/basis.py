@@ -1,0 +1,129 @@
+"""The modes that get through from the controls to what is observed, kept as they are found."""
+
+import math
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dualsparse._discrete.system import Operators
+from dualsparse._linear.rough import RoughSolves
+from dualsparse._linear.sizes import Sizes
+from dualsparse._parallel import Array, global_sum
+
+_BYTES_FOR_EACH_UNKNOWN = 1000
+_BYTES_AT_ANY_SIZE = 100e6
+_MOST_VECTORS = 400  # beyond this, the small problems are no longer small
+_NEW = 0.3  # the share of a vector that must lie outside the basis for it to be added
+_ROUNDING = 1e-7  # of a norm that comes from a square
+
+
+class Basis:
+    """Rows of R, orthonormal in Mo, and their adjoints P = E A⁻ᵀ Mo R.
+
+    R is stored on the observed nodes alone, and P on the controls. Neither depends on the target
+    or the cost. Each row of P errs by no more than `error`.
+    """
+
+    def __init__(self, ops: Operators, sizes: Sizes, solves: RoughSolves, gain: float) -> None:
+        self._ops, self._solves = ops, solves
+        self.observed = np.flatnonzero(ops.Mo.weights)
+        # The rest of each adjoint serves only as a guess, so single precision will do for it.
+        probe = np.random.default_rng(0).random(ops.Mo.weights.size) + 1
+        self._uncontrolled = np.flatnonzero(ops.E.lift(ops.E.restrict(probe)) != probe)
+        self._unit = math.sqrt(gain / sizes.controlled) or 1.0
+        lengths = self.observed.size, ops.M.W.size, self._uncontrolled.size
+        observed, controls, rest = global_sum(ops.comm, *lengths)
+        self._is_singular = ops.Mo.rank < observed
+        memory = max(_BYTES_FOR_EACH_UNKNOWN * sizes.unknowns, _BYTES_AT_ANY_SIZE)
+        self.capacity = int(min(memory / (8 * (observed + controls) + 4 * rest), _MOST_VECTORS))
+        # Pages of memory are taken only as rows are written.
+        self._R = np.empty((self.capacity, self.observed.size))
+        self._P = np.empty((self.capacity, ops.M.W.size))
+        self._rest = np.empty((self.capacity, self._uncontrolled.size), np.float32)
+        self.size, self.error = 0, 0.0
+
+    @property
+    def R(self) -> Array:
+        return self._R[: self.size]
+
+    @property
+    def P(self) -> Array:
+        return self._P[: self.size]
+
+    def summed(self, local: Array) -> Array:
+        self._ops.comm.Allreduce(MPI.IN_PLACE, local, op=MPI.SUM)
+        return local
+
+    def coordinates(self, load: Array) -> Array:
+        """R times a load, such as Mo y."""
+        return self.summed(self.R @ load[self.observed])
+
+    def adjoint(self, c: Array) -> Array:
+        """A⁻ᵀ Mo times the combination c of the first rows of R, on all nodes."""
+        p = self._ops.E.lift(c @ self._P[: c.size])
+        if scale := np.abs(c).max(initial=0):
+            rest = (c / scale).astype(np.float32) @ self._rest[: c.size]
+            p[self._uncontrolled] = rest.astype(float) * (scale * self._unit)
+        return p
+
+    def require(self, error: float) -> None:
+        """Make P at least this accurate."""
+        if self.error > error:
+            self.error = error / 10  # so that a falling α does not ask again at once
+            for index in range(self.size):
+                self._solve_row(index, self.error)
+
+    def add(self, y: Array, error: float, least_share: float = _NEW) -> bool:
+        """Add the part of a state that the rows lack, unless it is small. There must be room."""
+        new = np.zeros_like(y)
+        new[self.observed] = y[self.observed]
+        load, share = self._orthogonalise(new)
+        if share <= least_share:
+            return False
+        if self._is_singular:
+            # What sensors cannot see would grow from row to row. This leaves only what they see.
+            new[self.observed] = load[self.observed] / self._ops.Mo.weights[self.observed]
+            if self._orthogonalise(new)[1] <= _ROUNDING:
+                return False
+        load, _ = self._orthogonalise(new)  # one pass leaves too much after cancellation
+        self._R[self.size] = new[self.observed] / self._norm(new, load)
+        self._solve_row(self.size, error)
+        self.size, self.error = self.size + 1, max(self.error, error)
+        return True
+
+    def complete(self, error: float) -> None:
+        """Span all that is observed. It takes one adjoint solve a row, and no state solve."""
+        random = np.random.default_rng(self._ops.comm.rank)
+        while self.size < min(self._ops.Mo.rank, self.capacity):
+            if not self.add(random.normal(size=self._ops.Mo.weights.size), error, 1e-3):
+                return
+
+    def compress(self, weights: Array) -> None:
+        """Keep the half that acts most on the controls, with these weights on them."""
+        gram = np.array([self.P @ (weights * row) for row in self.P])
+        strongest = self._ops.comm.bcast(np.linalg.eigh(self.summed(gram))[1])
+        strongest = strongest[:, self.size // 2 :].T
+        for rows in (self.R, self.P, self._rest[: self.size]):
+            for start in range(0, rows.shape[1], 10_000):  # in place, to stay within the memory
+                part = rows[:, start : start + 10_000]
+                part[: len(strongest)] = strongest @ part
+        self.size = len(strongest)
+
+    def _orthogonalise(self, y: Array) -> tuple[Array, float]:
+        """In place. Returns Mo y, and the share of the norm that is left."""
+        load = self._ops.Mo @ y
+        before = self._norm(y, load)
+        y[self.observed] -= self.coordinates(load) @ self.R
+        load = self._ops.Mo @ y
+        return load, self._norm(y, load) / before if before else 0.0
+
+    def _solve_row(self, index: int, error: float) -> None:
+        y = np.zeros_like(self._ops.Mo.weights)
+        y[self.observed] = self._R[index]
+        p = self._solves.adjoint(self._ops.Mo @ y, error)
+        self._P[index] = self._ops.E.restrict(p)
+        self._rest[index] = p[self._uncontrolled] / self._unit
+
+    def _norm(self, y: Array, load: Array) -> float:
+        return math.sqrt(abs(global_sum(self._ops.comm, y @ load)[0]))

@@ -1,0 +1,55 @@
+"""Solves that are only as accurate as asked, where it counts: on what is observed or controlled."""
+
+import math
+from collections.abc import Callable
+
+from dualsparse._discrete.state import StateSolver
+from dualsparse._discrete.system import Operators
+from dualsparse._linear.sizes import Sizes
+from dualsparse._parallel import Array, global_sum
+
+
+class RoughSolves:
+    def __init__(
+        self, ops: Operators, sizes: Sizes, state: StateSolver, adjoint: StateSolver, slack: float
+    ) -> None:
+        """`slack` is the factor by which a solver may understate its error."""
+
+        def observed(y: Array) -> float:
+            return float(y @ (ops.Mo @ y))
+
+        def controlled(p: Array) -> float:
+            p = ops.E.restrict(p)
+            return float(p @ (ops.M.W * p))
+
+        # Each takes a load, and the error that is allowed in the norm of Mo, or of M.
+        self.state = _Focused(ops, sizes, state, slack, observed, sizes.observed)
+        self.adjoint = _Focused(ops, sizes, adjoint, slack, controlled, sizes.controlled)
+
+
+class _Focused:
+    """A solver knows only the RMS of its error over all nodes.
+
+    Where solutions gather in the region that counts, as in an insulator, their errors do too.
+    """
+
+    def __init__(
+        self,
+        ops: Operators,
+        sizes: Sizes,
+        solver: StateSolver,
+        slack: float,
+        local_square: Callable[[Array], float],
+        region: float,
+    ) -> None:
+        self._comm, self._unknowns, self._solver = ops.comm, sizes.unknowns, solver
+        self._slack, self._local_square = slack, local_square
+        self._even = self._norm_per_level = math.sqrt(region)
+
+    def __call__(self, b: Array, error: float) -> Array:
+        x = self._solver.solve(b, floor=error / (self._slack * self._norm_per_level))
+        counted, everywhere = global_sum(self._comm, self._local_square(x), x @ x)
+        if everywhere:
+            seen = math.sqrt(abs(counted) * self._unknowns / everywhere)
+            self._norm_per_level = max(self._even, seen)
+        return x

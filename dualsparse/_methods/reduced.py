@@ -1,0 +1,90 @@
+"""The dual problem within a basis. It is small and convex, and needs no PDE solve."""
+
+import math
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from dualsparse._discrete.costs.base import Law, Response
+from dualsparse._discrete.curvature import Curvature
+from dualsparse._linear.basis import Basis
+from dualsparse._methods.line_search import line_search
+from dualsparse._parallel import Array
+
+_MOST_STEPS = 40
+_MOST_CG_STEPS = 12
+_FORCING = 0.05
+
+
+def minimise(
+    basis: Basis,
+    law: Law,
+    alpha: float,
+    p: Array,
+    response: Response,
+    gradient: Array,
+    limit: float,
+) -> tuple[Array, Array, Response]:
+    """Semismooth Newton on c, until the gradient's norm is below `limit`.
+
+    `response` and `gradient` are those at p, where c = 0. The gradient is c + P M u(p + c P) and a
+    constant. Returns c, with its p and its response.
+    """
+    c = np.zeros(basis.size)
+    for _ in range(_MOST_STEPS):
+        if np.linalg.norm(gradient) <= limit:
+            break
+        direction = _newton_direction(basis, response.curvature, alpha, gradient)
+        dp, start = direction @ basis.P, response
+        t, response = _step(basis, law, p, dp, start.Mu, direction, gradient)
+        c, p = c + t * direction, p + t * dp
+        gradient = gradient + t * direction + image(basis, response.Mu - start.Mu)
+    return c, p, response
+
+
+def _step(
+    basis: Basis, law: Law, p: Array, dp: Array, Mu: Array, direction: Array, gradient: Array
+) -> tuple[float, Response]:
+    descent = -float(direction @ gradient)
+
+    def trial(t: float) -> tuple[float, Response]:
+        response = law(p + t * dp)
+        change = basis.summed(np.array([dp @ (response.Mu - Mu)]))[0]
+        return change + t * (direction @ direction) - descent, response
+
+    return line_search(trial, descent)
+
+
+def image(basis: Basis, moments: Array) -> Array:
+    """P times these moments: the coordinates of the state that they make."""
+    (acting,) = np.nonzero(moments)
+    if 20 * acting.size < moments.size:
+        return basis.summed(basis.P.take(acting, axis=1) @ moments[acting])
+    return basis.summed(basis.P @ moments)
+
+
+def _newton_direction(basis: Basis, curvature: Curvature, alpha: float, gradient: Array) -> Array:
+    """By CG, with the Hessian of the curvature's diagonal as the preconditioner."""
+    following = np.flatnonzero(curvature.following)
+    rows = basis.P.take(following, axis=1) * np.sqrt(curvature.diagonal[following] / alpha)
+    hessian = basis.summed(rows @ rows.T)
+    hessian[np.diag_indices_from(hessian)] *= 1 + 1e-14
+    factor = cho_factor(hessian + np.eye(basis.size), check_finite=False)
+    residual = -gradient
+    search = cho_solve(factor, residual, check_finite=False)
+    if curvature.is_diagonal:
+        return search
+    direction, first = np.zeros_like(search), (square := residual @ search)
+    for _ in range(_MOST_CG_STEPS):
+        product = search + image(basis, curvature.times(search @ basis.P, 1e-3)) / alpha
+        if (energy := search @ product) <= 0:
+            break
+        direction += square / energy * search
+        residual = residual - square / energy * product
+        smoothed = cho_solve(factor, residual, check_finite=False)
+        previous, square = square, residual @ smoothed
+        if math.sqrt(abs(square / first)) <= _FORCING:
+            break
+        search = smoothed + square / previous * search
+    curvature.destroy()
+    return direction if direction.any() else search

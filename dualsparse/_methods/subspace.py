@@ -1,0 +1,138 @@
+"""Newton's method in a growing subspace, for controls that lie apart from what is observed.
+
+The iterate is a dual state ŷ with its adjoint p. Within the basis it is optimised without the PDE.
+One state solve then gives e = y(u) − ŷ, which bounds the error and is the next basis vector.
+
+The basis only ever corrects ŷ and p, and solves on their defects remove what it gets wrong. So all
+solves can be rough. Errors here are in the units of the control's norm.
+"""
+
+import math
+
+import numpy as np
+
+from dualsparse._discrete.system import Point
+from dualsparse._methods.base import Task
+from dualsparse._methods.continuation import at_level, continuation_levels
+from dualsparse._methods.dual_iterate import DualIterate
+from dualsparse._methods.reduced import image, minimise
+from dualsparse._parallel import Array, global_sum
+from dualsparse._records.result import Start
+
+_ROW_ERROR = 0.02  # allowed in a row of P, over √α
+_PROGRESS = 0.2  # what a new basis vector is expected to leave of the error
+_SOLVE_ERROR = 0.2  # allowed in each part of a step, as a share of the error that is expected
+_ROUGH_TOL = 0.1  # stands in for tol on the way down in α
+_FEW_MODES = 50  # so few sensors are cheaper to take all at once
+_FIRST_MODES = 4  # unless these are enough
+
+
+class Subspace:
+    name = "subspace"
+    patience = 30
+
+    def __init__(self, task: Task, start: Start | None) -> None:
+        self._task, self._ops, self._basis = task, task.system.operators, task.solvers.basis
+        ops, basis = self._ops, self._basis
+        self._row_error = _ROW_ERROR * math.sqrt(task.final_alpha or task.system.cost.alpha)
+        basis.require(3 * self._row_error)
+        self._solves, self._caution = 0, 1.0 if task.inexact else 1e-3
+
+        point = task.uncontrolled if start is None else start.point
+        self._dual = DualIterate(task.system, task.solvers, point)
+        u = np.zeros_like(ops.M.W) if start is None else start.control
+        self._y, self._Mu = point.y if start is None else start.state, ops.M @ u
+        self._norm = max(ops.M.norm(u), task.least_norm)
+        self._begin(continuation_levels(task) if start is None else 0)
+        if start is None:
+            load = task.system.g - ops.Mo @ point.y
+            self._grow(np.divide(load, ops.Mo.weights, out=load, where=ops.Mo.weights != 0))
+        self._advance(1.0 if start is None else 0.0)
+
+    def step(self) -> None:
+        has_grown, before, level = self._grow(self._misfit), self._error, self._level
+        if level and before < 1:
+            self._begin(level - 1)
+        self._advance(before * (_PROGRESS if has_grown else 0.01))
+        if not has_grown and level == self._level and self._error > before / 2:
+            self._caution = max(self._caution / 3, 1e-6)  # the solves err by more than they say
+
+    def _begin(self, level: int) -> None:
+        task, self._level = self._task, level
+        self._cost = cost = at_level(task.system, level).cost
+        self._tol = _ROUGH_TOL if level else task.tol
+        # An error in u counts in e times √gain, and e counts over √α.
+        share = math.sqrt(cost.alpha / (cost.alpha + task.solvers.gain))
+        self._law = cost.law(_SOLVE_ERROR * self._tol * share, task.least_norm)
+        self._response = self._law(self._dual.controlled_p)
+
+    def _grow(self, state: Array) -> bool:
+        basis = self._basis
+        if basis.size == basis.capacity:
+            self._dual.settle()
+            basis.compress(self._response.curvature.diagonal + 1e-3 * self._ops.M.W)
+        before = basis.size
+        is_new = basis.add(state, self._row_error)
+        if is_new and basis.size >= _FIRST_MODES and self._ops.Mo.rank <= _FEW_MODES:
+            basis.complete(self._row_error)
+        self._solves += basis.size - before
+        return basis.size > before
+
+    def _advance(self, expected: float) -> None:
+        """Optimise within the basis, and measure. `expected` is the relative error afterwards."""
+        alpha, aim = self._cost.alpha, max(expected, self._tol) * self._caution
+        for _ in range(3):
+            self._optimise(_SOLVE_ERROR * aim)
+            allowed = _SOLVE_ERROR * min(aim, 1) * self._norm * alpha
+            if self._dual.drift <= 2 * allowed:
+                break
+            self._dual.correct(allowed / 2)
+            self._solves += 1
+            self._response = self._law(self._dual.controlled_p)
+        self._measure(_SOLVE_ERROR * aim)
+
+    def _optimise(self, error: float) -> None:
+        basis, ops, dual, alpha = self._basis, self._ops, self._dual, self._cost.alpha
+        gradient = basis.coordinates(ops.Mo @ (self._y - dual.state(self._y)))
+        gradient += image(basis, self._response.Mu - self._Mu)
+        limit = error * self._norm * 2 * math.sqrt(alpha)
+        c, p, self._response = minimise(
+            basis, self._law, alpha, dual.controlled_p, self._response, gradient, limit
+        )
+        dual.move(c, p)
+        self._norm = max(ops.M.norm(self.control), self._task.least_norm)
+
+    def _measure(self, error: float) -> None:
+        task, ops, response, alpha = self._task, self._ops, self._response, self._cost.alpha
+        root = 2 * math.sqrt(alpha)
+        self._Mu, defect = response.Mu, task.system.state_defect(self._y, response.Mu)
+        self._y = self._y + task.solvers.rough.state(defect, error * self._norm * root)
+        self._solves += 1
+
+        self._misfit = e = self._y - self._dual.state(self._y)
+        squares = self._cost.optimality_squares(response.lam, response.m, response.u, response.Mu)
+        square, _, *defects = global_sum(ops.comm, e @ (ops.Mo @ e), *squares)
+        bound = math.sqrt(abs(square)) / root + self._dual.drift / alpha + error * self._norm
+        self._error = max(bound, math.sqrt(max(defects))) / self._norm
+
+    @property
+    def linear_iterations(self) -> int:
+        return self._solves
+
+    @property
+    def residual(self) -> float:
+        return max(self._error, 1.0) if self._level else self._error
+
+    @property
+    def point(self) -> Point:
+        response = self._response
+        p = self._task.system.keeping_control(self._dual.adjoint(), response.u, self._cost.alpha)
+        return Point(self._dual.state(self._y), p, response.lam, response.m)
+
+    @property
+    def state(self) -> Array:
+        return self._y
+
+    @property
+    def control(self) -> Array:
+        return self._response.u
