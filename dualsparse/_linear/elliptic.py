@@ -1,14 +1,18 @@
 """Solves with the PDE's operator, and multigrid cycles on that operator plus a diagonal."""
 
+import math
+from functools import cached_property
+
 from petsc4py import PETSc
 
 import numpy as np
 
-from dualsparse._linear.levels import ShiftedLevels
-from dualsparse._linear.multigrid import may_shift_in_place, multigrid_defaults
+from dualsparse._linear.direct import Offer, best_offer
+from dualsparse._linear.hierarchy import Level, galerkin_levels, transposed_levels
+from dualsparse._linear.multigrid import configures_solver, multigrid_defaults
+from dualsparse._linear.shifted import ShiftedSolver
 from dualsparse._parallel import Array, global_sum
 from dualsparse._petsc.failures import LinearSolveError
-from dualsparse._petsc.ksp import Solver
 from dualsparse._petsc.matrix import Matrix
 from dualsparse._petsc.options import Options, factorization_package
 from dualsparse._profiling import event
@@ -16,39 +20,129 @@ from dualsparse._profiling import event
 ACCURACY = 1e-11  # relative, of states and adjoints
 _ROUNDING = 1e-14
 
-_KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 60, "ksp_max_it": 1000}
+_MOST_ITERATIONS = 1000
+_KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 60, "ksp_max_it": _MOST_ITERATIONS}
+_Reason = PETSc.KSP.ConvergedReason
+
+# Multigrid is weak if a solve takes more iterations than a fixed number, plus some a digit.
+_PATIENCE, _PATIENCE_PER_DIGIT = 4, 3
+# In cycles: the least that a factorization costs, and the most that we pay again for each shift.
+_LOWEST_PRICE, _PRICE_FOR_SHIFTS = 40, 400
+_WORTHWHILE = 0.5  # the cost of a solve with the factors, over that with multigrid
 
 
 class EllipticSolver:
-    """One hierarchy serves A and every A + diag(shift): a new shift keeps the interpolation."""
+    """One hierarchy serves A and every A + diag(shift): a new shift keeps the interpolation.
+
+    Unless the user has configured it, it turns to a factorization where that is cheaper: for solves
+    once they have cost as much as factorizing would, and for cycles too if multigrid proves weak.
+    Either happens only inside `solve`, so that a preconditioner never changes under its user.
+
+    The solver adds itself to `siblings`, and takes its levels from one that solves with Aᵀ.
+    """
 
     def __init__(
-        self, subject: str, A: Matrix, symmetric: bool, factorize: bool, user: Options
+        self,
+        subject: str,
+        A: Matrix,
+        symmetric: bool,
+        factorize: bool,
+        user: Options,
+        siblings: list["EllipticSolver"] | None = None,
     ) -> None:
-        self._A, self._comm = A, A.petsc.comm.tompi4py()
-        self._diagonal = A.diagonal()
-        self._shift: Array | None = None
+        self._A, self._symmetric, self._comm = A, symmetric, A.petsc.comm.tompi4py()
+        self._weights = 1 / np.abs(A.diagonal())
         self.iterations = 0  # that the last solve took to reach its `accuracy`
-        self._shifted = A.petsc.copy()
-        self._shifted.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
-        self._shifted.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
         if factorize:
             defaults = {"pc_type": "lu"} | factorization_package()
         else:
             defaults = multigrid_defaults(symmetric, user)
-        self._solver = Solver(subject, _KRYLOV | defaults | user, self._shifted)
+        self._name = user.get("pc_type", "factorization" if factorize else "multigrid")
+
+        has_levels = (defaults | user)["pc_type"] == "mg"
+        levels = self._levels(siblings or []) if has_levels else []
+        matrices = (A.petsc, *(level.matrix for level in levels))
+        self._cycle_cost = sum(m.getInfo()["nz_used"] for m in matrices) / self._comm.size
+
+        self._chooses = self._on_trial = not factorize and not configures_solver(user)
+        self._tries_cg = self._chooses and symmetric
+        if self._tries_cg:
+            defaults["ksp_type"] = "cg"
+        self._solver = ShiftedSolver(subject, A, symmetric, _KRYLOV | defaults, user, levels)
         self._loosest = self._solver.ksp.getTolerances()[0] if "ksp_rtol" in user else 1.0
-        pc = self._solver.ksp.pc
-        keeps_levels = pc.getType() == "gamg" and may_shift_in_place(user)
-        self._levels = ShiftedLevels(pc) if keeps_levels else None
+        self._factors: ShiftedSolver | None = None
+        self._factors_shift = False
+        self._cycler = self._solver
+        self._solves = self._cycles = 0
+        if siblings is not None and has_levels and not symmetric:
+            siblings.append(self)
+
+    @property
+    def name(self) -> str:
+        """What `solve` uses now: "multigrid", "factorization", or the user's `pc_type`."""
+        return self._name if self._factors is None else "factorization"
 
     @event("PDESolve")
     def solve(self, b: Array, accuracy: float = ACCURACY, floor: float = 0.0) -> Array:
         """A⁻¹ b, to a relative `accuracy`, or until the RMS of the error is below `floor`."""
-        weights = 1 / np.abs(self._diagonal)
-        if not (size := global_sum(self._comm, b @ (weights * b))[0]):
+        if not (size := self._norm(b)):
             return np.zeros_like(b)
-        self.shift(None)
+        if self._chooses and self._has_paid_for_factors():
+            self._factorize(for_shifts=False)
+        if self._factors is not None:
+            try:
+                return self._solve_with_factors(self._factors, b, size, accuracy)
+            except LinearSolveError:  # they were made without pivoting
+                self._drop_factors()
+        self._cycler = self._solver
+        self._solver.shift(None)
+
+        ksp = self._solver.ksp
+        if self._on_trial:
+            patience = _PATIENCE + round(_PATIENCE_PER_DIGIT * max(1, -math.log10(accuracy)))
+            ksp.setTolerances(max_it=patience)
+        try:
+            x = self._iterate(b, size, accuracy, floor)
+        except LinearSolveError:
+            if not self._changes_course(ksp):
+                raise
+            return self.solve(b, accuracy, floor)
+        self._solves, self._cycles = self._solves + 1, self._cycles + self.iterations + 1
+        return x
+
+    def shift(self, values: Array | None, brief: bool = False) -> None:
+        """Make `cycle` approximate (A + diag(values))⁻¹.
+
+        A `brief` shift serves only a cycle or two, and so is never factorized.
+        """
+        if self._factors is not None and self._factors_shift and not brief:
+            self._cycler = self._factors
+        else:
+            self._cycler = self._solver
+        self._cycler.shift(values)
+
+    def cycle(self, b: Array) -> Array:
+        return self._cycler.precondition(b)
+
+    def levels_for_transpose(self, other: Matrix) -> list[Level]:
+        """The coarse levels for `other` if it is Aᵀ, and else none. It removes the shift."""
+        if other.petsc.getSize() != self._A.petsc.getSize():
+            return []
+        x, y = np.random.default_rng(self._comm.rank).standard_normal((2, self._weights.size))
+        terms = x * (self._A @ y), y * (other @ x)
+        mismatch, scale = global_sum(self._comm, np.sum(terms[0] - terms[1]), np.abs(terms).sum())
+        if abs(mismatch) > _ROUNDING * scale:
+            return []
+        self.shift(None, brief=True)
+        return transposed_levels(self._solver.ksp.pc)
+
+    def _levels(self, siblings: list["EllipticSolver"]) -> list[Level]:
+        for sibling in siblings:
+            if levels := sibling.levels_for_transpose(self._A):
+                return levels
+        return galerkin_levels(self._A.petsc, self._symmetric)
+
+    def _iterate(self, b: Array, size: float, accuracy: float, floor: float) -> Array:
         ksp = self._solver.ksp
         iterates = ksp.getType() != "preonly"
         rtol = min(accuracy, self._loosest)
@@ -58,15 +152,14 @@ class EllipticSolver:
         ksp.setTolerances(rtol=rtol, atol=atol)
         x = self._solver.solve(b)
         self.iterations = ksp.getIterationNumber()
-        if atol and ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_ATOL:
+        if atol and ksp.getConvergedReason() == _Reason.CONVERGED_ATOL:
             if not self.iterations:
                 return x
             accuracy = rtol = atol / np.sqrt(global_sum(self._comm, x @ x)[0])
         limit = 30 * np.sqrt(accuracy)
         while True:
             # A preconditioned residual, or `preonly`, can report success for a wrong answer.
-            defect = b - self._A @ x
-            residual = np.sqrt(global_sum(self._comm, defect @ (weights * defect))[0] / size)
+            residual = self._norm(b - self._A @ x) / size
             if residual <= limit:
                 return x
             # But a small error leaves a residual that grows as 1/h², so iterate on if we can.
@@ -76,26 +169,60 @@ class EllipticSolver:
             ksp.setTolerances(rtol=rtol, atol=0.0)
             x = self._solver.solve(b, x)
 
-    def shift(self, values: Array | None) -> None:
-        """Make `cycle` approximate (A + diag(values))⁻¹."""
-        if values is self._shift:
-            return
-        self._shift = values
-        added = np.zeros_like(self._diagonal) if values is None else values
-        if self._levels is not None:
-            self._levels.shift(added)
-            return
-        diagonal = self._shifted.createVecLeft()
-        diagonal.array[:] = self._diagonal + added
-        self._shifted.setDiagonal(diagonal)
-        diagonal.destroy()
-        self._solver.set_up()
+    def _changes_course(self, ksp: PETSc.KSP) -> bool:
+        """After a failed solve, whether there is something else to try."""
+        if self._on_trial and ksp.getConvergedReason() == _Reason.DIVERGED_MAX_IT:
+            self._on_trial = False
+            ksp.setTolerances(max_it=_MOST_ITERATIONS)
+            if self._offer and self._offer.price <= _PRICE_FOR_SHIFTS * self._cycle_cost:
+                self._factorize(for_shifts=True)
+            return True
+        if self._tries_cg:  # the operator, or the cycle, may be indefinite
+            self._tries_cg = False
+            ksp.setType("gmres")
+            ksp.setGMRESRestart(_KRYLOV["ksp_gmres_restart"])
+            return True
+        return False
 
-    def cycle(self, b: Array) -> Array:
-        return self._solver.precondition(b)
+    @cached_property
+    def _offer(self) -> Offer | None:
+        return best_offer(self._A.petsc, self._symmetric)
+
+    def _has_paid_for_factors(self) -> bool:
+        """Rent or buy: however many solves follow, we pay at most twice the better way's cost."""
+        if self._cycles < _LOWEST_PRICE or self._offer is None:
+            return False
+        spent = self._cycles * self._cycle_cost
+        is_cheaper = self._offer.solve <= _WORTHWHILE * spent / self._solves
+        return is_cheaper and spent >= self._offer.price
+
+    def _factorize(self, for_shifts: bool) -> None:
+        assert self._offer is not None
+        options = {"ksp_type": "preonly"} | self._offer.options
+        self._factors = ShiftedSolver(self._solver.subject, self._A, self._symmetric, options, {})
+        self._factors_shift, self._chooses, self._on_trial = for_shifts, False, False
+        self._solver.ksp.setTolerances(max_it=_MOST_ITERATIONS)
+
+    def _solve_with_factors(
+        self, factors: ShiftedSolver, b: Array, size: float, accuracy: float
+    ) -> Array:
+        self.shift(None)
+        x, self.iterations = factors.solve(b), 1
+        if (residual := self._norm(defect := b - self._A @ x) / size) > max(accuracy, 1e-8):
+            x += factors.solve(defect)
+            residual = self._norm(b - self._A @ x) / size
+        if not residual <= 30 * np.sqrt(accuracy):
+            raise LinearSolveError(factors.subject, f"relative residual {residual:.1e}")
+        return x
+
+    def _drop_factors(self) -> None:
+        if self._factors is not None:
+            self._factors.destroy()
+        self._factors = None
+
+    def _norm(self, residual: Array) -> float:
+        return math.sqrt(global_sum(self._comm, residual @ (self._weights * residual))[0])
 
     def destroy(self) -> None:
-        if self._levels is not None:
-            self._levels.destroy()
+        self._drop_factors()
         self._solver.destroy()
-        self._shifted.destroy()

@@ -1,10 +1,12 @@
-"""Our settings for GAMG, and which of them give way to the user's."""
+"""Our settings for multigrid, and which of them give way to the user's."""
 
 import re
 
+from dualsparse._linear.hierarchy import COARSEST
 from dualsparse._petsc.options import Options
 
-_HIERARCHY = {"pc_type": "gamg", "pc_gamg_coarse_eq_limit": 200}
+_OUR_LEVELS = {"pc_type": "mg"}
+_GAMG = {"pc_type": "gamg", "pc_gamg_coarse_eq_limit": COARSEST}
 _SMOOTHER = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
@@ -34,11 +36,18 @@ _SYMMETRIC_GROUPS = (*_GROUPS, (_ONE_WAY_SWEEPS, "mg_(levels|fine)_"))
 
 
 def multigrid_defaults(symmetric: bool, user: Options) -> Options:
-    defaults: Options = dict(_HIERARCHY)
+    """On our own levels, unless the user's options are written for GAMG."""
+    is_gamg = user.get("pc_type") == "gamg" or _mentions(user, "pc_gamg_|pc_mg_|mg_")
+    defaults: Options = dict(_GAMG if is_gamg else _OUR_LEVELS)
     for group, pattern in _SYMMETRIC_GROUPS if symmetric else _GROUPS:
         if not _mentions(user, pattern):
             defaults |= group
     return defaults
+
+
+def configures_solver(user: Options) -> bool:
+    """Whether any option is for the PDE's solver, which is then the user's choice."""
+    return _mentions(user, "ksp_|pc_|mg_")
 
 
 def may_shift_in_place(user: Options) -> bool:

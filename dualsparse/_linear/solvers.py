@@ -42,6 +42,7 @@ class LinearSolvers:
         else:
             self.factorizes = self.is_fallback or size <= limits[operators.A.dimension]
         self._factorization_fits = size <= _FACTORIZATION_FITS[operators.A.dimension]
+        self._built: list[EllipticSolver] = []
         self._full: CoupledSolver | None = None
         self._latest: CoupledSolver | None = None
         self._uncontrolled: tuple[System, Point, bool] | None = None
@@ -64,7 +65,9 @@ class LinearSolvers:
         return self._elliptic("the adjoint", transposed=True)
 
     def _elliptic(self, subject: str, transposed: bool) -> StateSolver:
-        for_matrix = partial(EllipticSolver, subject, factorize=self.factorizes, user=self.user)
+        for_matrix = partial(
+            EllipticSolver, subject, factorize=self.factorizes, user=self.user, siblings=self._built
+        )
         return self.operators.A.solver(for_matrix, transposed)
 
     @cached_property

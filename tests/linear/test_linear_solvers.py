@@ -16,13 +16,13 @@ import dualsparse
 
 def preconditioner(problem, **options):
     dualsparse.solve(problem, "sgs", 1e-2, **options)
-    return problem._handle.workspace._solvers.state._solver.ksp.pc.getType()
+    return problem._handle.workspace._solvers.state.name
 
 
 @pytest.mark.parallel
 def test_the_choice_is_automatic_and_can_be_overridden():
     small, large = reference_problem("A", n=16), reference_problem("C", n=20)
-    assert (preconditioner(small), preconditioner(large)) == ("lu", "gamg")
+    assert (preconditioner(small), preconditioner(large)) == ("factorization", "multigrid")
     assert preconditioner(small, petsc_options={"pc_type": "gamg"}) == "gamg"
     assert preconditioner(small, petsc_options={"pc_type": "cholesky"}) == "cholesky"
 
@@ -110,7 +110,7 @@ def test_the_options_database_is_read_and_left_as_it_was():
 @pytest.mark.parallel
 def test_a_factorization_takes_over_when_multigrid_fails_on_strong_flow(capsys):
     problem = strong_flow()
-    assert preconditioner(problem, progress=True) == "lu"
+    assert preconditioner(problem, progress=True) == "factorization"
     assert ("multigrid failed" in capsys.readouterr().out) == (MPI.COMM_WORLD.rank == 0)
     with pytest.raises(dualsparse.ConvergenceError, match="stabilised"):
         dualsparse.solve(problem, petsc_options={"pc_type": "gamg"})

@@ -1,0 +1,77 @@
+"""What a factorization of A alone would cost, estimated from its graph before it is made.
+
+Costs are work for each rank, in units of one matrix entry's part in an iteration of multigrid. They
+come from counts, never from a clock, so that a run takes the same decisions every time.
+"""
+
+import math
+from contextlib import closing
+from dataclasses import dataclass
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+from scipy.sparse.csgraph import breadth_first_order
+
+from dualsparse._linear.rows import Rows
+from dualsparse._petsc.options import Options
+
+_FILL = 5.0  # entries of a Cholesky factor, over n log₂ n and the mesh's thickness
+# The memory that a rank may spend on a factor, in entries: a fixed part, and one for each node.
+_ALLOWANCE, _ALLOWANCE_PER_NODE = 6e6, 60
+_EXPECTED_SOLVES = 100  # for the choice of a package
+
+
+@dataclass(frozen=True)
+class Offer:
+    options: Options
+    price: float  # of factorizing
+    solve: float
+
+
+def best_offer(A: PETSc.Mat, symmetric: bool) -> Offer | None:
+    """The cheapest factorization that takes modest memory, if any does. Call it on every rank."""
+    size, ranks = A.getSize()[0], A.comm.size
+    triangle = _FILL * size * math.log2(size + 1) * _thickness(A)
+    sides = 1 if symmetric else 2
+    entries, products = sides * triangle, sides * triangle**2 / size
+    memory = _ALLOWANCE + _ALLOWANCE_PER_NODE * size / ranks
+    kind = "cholesky" if symmetric else "lu"
+
+    offers = []
+    if entries <= memory:
+        # PETSc's own is slow to factorize and quick to solve. Each rank needs a whole copy.
+        own = {
+            "pc_type": kind,
+            "pc_factor_mat_solver_type": "petsc",
+            "pc_factor_mat_ordering_type": "nd",
+            "pc_factor_zeropivot": 0.0,  # it is absolute, and SI units can make every pivot tiny
+        }
+        if ranks > 1:
+            own = {"pc_type": "redundant"} | {f"redundant_{name}": own[name] for name in own}
+        offers.append(Offer(own, 1.1 * products / sides, 0.3 * triangle + ranks / 20 * size))
+    if entries / ranks <= memory and PETSc.Sys.hasExternalPackage("mumps"):
+        mumps = {"pc_type": kind, "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
+        mumps["mat_mumps_icntl_7"] = 2  # minimum fill, far quicker to find than a dissection
+        price, solve = 300 * size + 0.08 * products / ranks, 25 * size + 0.4 * triangle / ranks
+        offers.append(Offer(mumps, price, solve))
+    return min(offers, key=lambda offer: offer.price + _EXPECTED_SOLVES * offer.solve, default=None)
+
+
+def _thickness(A: PETSc.Mat) -> float:
+    """The mean size of a front that crosses the mesh, over √n: near 1/2 in 2D, and more in 3D."""
+    with closing(Rows(A)) as rows:
+        graph = rows.local[:, : rows.owned]
+    thickness = 0.0
+    if rows.owned:
+        start = np.argmax(np.diff(graph.indptr))
+        start = breadth_first_order(graph, start, return_predecessors=False)[-1]
+        order, before = breadth_first_order(graph, start)
+        node, depth = order[-1], 1
+        while node != start:
+            node, depth = before[node], depth + 1
+        thickness = math.sqrt(order.size) / depth
+    thickness = rows.comm.allreduce(thickness, op=MPI.MAX)
+    # A rank's share of a solid is thinner than the whole, but its share of a sheet is not.
+    return thickness * (rows.comm.size ** (1 / 6) if thickness > 1 else 1)

@@ -1,0 +1,208 @@
+"""The solver for the PDE: its iterations on hard operators, and its turn to a factorization."""
+
+from contextlib import contextmanager
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import basix.ufl
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem.petsc import assemble_matrix
+from scipy.spatial import Delaunay
+
+from dualsparse._linear.elliptic import EllipticSolver
+from dualsparse._petsc.matrix import Matrix
+
+COMM = MPI.COMM_WORLD
+MULTIGRID = {"pc_type": "mg"}  # ours, and never a factorization
+parallel = pytest.mark.parallel
+
+
+def square(n=96):
+    return mesh.create_unit_square(COMM, n, n)
+
+
+def box(cells=(18, 18, 18), height=1.0, cell_type=mesh.CellType.tetrahedron):
+    return mesh.create_box(COMM, [[0, 0, 0], [1, 1, height]], cells, cell_type)
+
+
+def unstructured(n=80):
+    points = np.mgrid[: n + 1, : n + 1].reshape(2, -1).T / n
+    inside = ((points > 0) & (points < 1)).all(axis=1)
+    points[inside] += np.random.default_rng(0).uniform(-0.4, 0.4, (inside.sum(), 2)) / n
+    cells = Delaunay(points).simplices.astype(np.int64)
+    if COMM.rank:
+        cells, points = cells[:0], points[:0]
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
+    return mesh.create_mesh(COMM, cells=cells, x=points, e=domain)
+
+
+def fibres(*direction, along=1.0, across=1e-3):
+    unit = np.array(direction) / np.linalg.norm(direction)
+    return across * np.eye(unit.size) + (along - across) * np.outer(unit, unit)
+
+
+def operator(domain, tensor=None, contrast=1.0, wind=0.0, reaction=0.0):
+    """−div(k K grad y) + wind ∂y/∂x + reaction y, held at x = 0; k is `contrast` in many blobs."""
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    k = fem.Function(fem.functionspace(domain, ("DG", 0)))
+    k.interpolate(
+        lambda x: np.where(
+            np.sin(17 * x[0]) * np.sin(19 * x[1]) * np.cos(9 * x[2]) > 0.3, contrast, 1
+        )
+    )
+    K = fem.Constant(domain, np.eye(domain.geometry.dim) if tensor is None else tensor)
+    wind, reaction = fem.Constant(domain, float(wind)), fem.Constant(domain, float(reaction))
+    y, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    form = k * ufl.dot(K * ufl.grad(y), ufl.grad(v)) + (wind * y.dx(0) + reaction * y) * v
+    wall = fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)
+    matrix = assemble_matrix(fem.form(form * ufl.dx), bcs=[wall])
+    matrix.assemble()
+    # The mesh's own communicator goes with the mesh.
+    lasting = PETSc.Mat().createAIJ(matrix.getSizes(), csr=matrix.getValuesCSR(), comm=COMM)
+    matrix.destroy()
+    return Matrix(lasting)
+
+
+@contextmanager
+def solving(A, user=None, symmetric=True, siblings=None):
+    solver = EllipticSolver("the state", A, symmetric, False, user or {}, siblings)
+    yield solver
+    solver.destroy()
+    A.destroy()
+
+
+def known_solution(A):
+    """Rough and smooth at once."""
+    return 1 + np.random.default_rng(COMM.rank).random(A.petsc.getLocalSize()[0])
+
+
+def error(found, exact):
+    return COMM.allreduce(np.abs(found - exact).max(initial=0), op=MPI.MAX)
+
+
+def check_solve(solver, A, accuracy=1e-8):
+    exact = known_solution(A)
+    assert error(solver.solve(A @ exact, accuracy), exact) < 1e3 * accuracy
+
+
+def case(name, build, most, *marks):
+    return pytest.param(build, most, id=name, marks=marks)
+
+
+HEXAHEDRON = mesh.CellType.hexahedron
+
+
+@pytest.mark.parametrize(
+    ("build", "most"),
+    [
+        case("square", lambda: operator(square()), 14),
+        case("cube", lambda: operator(box()), 14),
+        case("unstructured", lambda: operator(unstructured()), 18, parallel),
+        case("aligned 2D", lambda: operator(square(), fibres(1, 0)), 20, parallel),
+        case("aligned fibres", lambda: operator(box(), fibres(0, 0, 1)), 20),
+        case("aligned sheets", lambda: operator(box(), fibres(0, 0, 1, along=1e-3, across=1)), 20),
+        case("rotated 2D", lambda: operator(square(), fibres(0.87, 0.5)), 60),
+        case("rotated 3D", lambda: operator(box(), fibres(0.8, 0.5, 0.3)), 60),
+        case("thin tetrahedra", lambda: operator(box((32, 32, 4), 0.004)), 16, parallel),
+        case("thin hexahedra", lambda: operator(box((32, 32, 4), 0.004, HEXAHEDRON)), 20, parallel),
+        case("conductors 2D", lambda: operator(unstructured(), contrast=1e6), 18, parallel),
+        case("insulators 2D", lambda: operator(unstructured(), contrast=1e-6), 18),
+        case("conductors 3D", lambda: operator(box(), contrast=1e6), 16),
+        case("insulators 3D", lambda: operator(box(), contrast=1e-6), 16),
+        case("no strong coupling", lambda: operator(square(32), reaction=1e9), 12, parallel),
+        case("fewer nodes than ranks", lambda: operator(square(1)), 4, parallel),
+    ],
+)
+def test_multigrid_needs_few_iterations(build, most):
+    with solving(A := build(), MULTIGRID) as solver:
+        check_solve(solver, A)
+        assert solver.iterations <= most
+
+
+@parallel
+def test_flow_does_not_upset_the_coarse_levels_and_the_transpose_shares_them(monkeypatch):
+    A, siblings = operator(square(), wind=180), []
+    At = Matrix(A.petsc.copy().transpose())
+    with solving(A, MULTIGRID, False, siblings) as state:
+        with solving(other := operator(square(), wind=20), MULTIGRID, False, siblings) as stranger:
+            check_solve(stranger, other)
+            assert stranger.iterations <= 14
+            siblings.remove(stranger)
+        state.shift(np.ones(A.petsc.getLocalSize()[0]))
+        monkeypatch.delattr("dualsparse._linear.elliptic.galerkin_levels")
+        with solving(At, MULTIGRID, False, siblings) as adjoint:
+            check_solve(state, A)
+            check_solve(adjoint, At)
+            assert max(state.iterations, adjoint.iterations) <= 16
+
+
+def shifted_error(solver, A, cycles, **how):
+    exact = known_solution(A)
+    shift = 1e-2 * exact
+    b, x = A @ exact + shift * exact, np.zeros_like(exact)
+    solver.shift(shift, **how)
+    for _ in range(cycles):
+        x += solver.cycle(b - A @ x - shift * x)
+    return error(x, exact)
+
+
+@pytest.mark.parametrize("smoother", [{}, {"mg_levels_ksp_type": "chebyshev"}])
+@parallel
+def test_cycles_follow_a_shift_and_solves_ignore_it(smoother):
+    with solving(A := operator(square(), fibres(1, 0)), MULTIGRID | smoother) as solver:
+        assert shifted_error(solver, A, cycles=20) < 1e-4
+        check_solve(solver, A)
+
+
+@pytest.mark.parametrize("wind", [0, 20])
+@parallel
+def test_many_solves_in_2d_pay_for_a_factorization(wind):
+    with solving(A := operator(square(), wind=wind), symmetric=not wind) as solver:
+        names = []
+        for _ in range(40):
+            check_solve(solver, A, 1e-6)
+            names.append(solver.name)
+        assert names[:3] == ["multigrid"] * 3 and names[-1] == "factorization"
+        assert shifted_error(solver, A, cycles=20) < 1e-4
+        check_solve(solver, A, 1e-11)
+
+
+@parallel
+def test_weak_multigrid_gives_way_at_once():
+    with solving(A := operator(square(), fibres(0.87, 0.5))) as solver:
+        check_solve(solver, A)
+        assert (solver.name, solver.iterations) == ("factorization", 1)
+        assert shifted_error(solver, A, cycles=1) < 1e-9 < shifted_error(solver, A, 1, brief=True)
+        check_solve(solver, A)
+
+
+def test_a_factorization_that_would_be_large_is_not_made():
+    with solving(A := operator(box((32, 32, 32)), fibres(0.8, 0.5, 0.3))) as solver:
+        check_solve(solver, A, 1e-6)
+        assert solver.name == "multigrid" and solver.iterations > 25
+
+
+@pytest.mark.parametrize(
+    ("user", "name"), [({"pc_type": "gamg"}, "gamg"), ({"ksp_type": "cg"}, "multigrid")]
+)
+def test_the_user_s_solver_is_never_replaced(user, name):
+    with solving(A := operator(square(48), fibres(0.87, 0.5)), user) as solver:
+        for _ in range(10):
+            solver.solve(known_solution(A))
+        assert solver.name == name
+
+
+def test_tiny_units_are_not_taken_for_zero_pivots():
+    with solving(A := operator(square(), 1e-18 * fibres(0.87, 0.5))) as solver:
+        check_solve(solver, A)
+        assert solver.name == "factorization"
+
+
+@parallel
+def test_a_symmetric_operator_may_be_indefinite():
+    with solving(A := operator(square(48), reaction=-30)) as solver:
+        check_solve(solver, A)
