@@ -4,8 +4,6 @@ GAMG measures a coupling by its size against the diagonal. On stretched cells th
 entries for strong ones, and it smooths with the weak ones too, which fills the coarse levels.
 """
 
-from contextlib import closing
-
 from petsc4py import PETSc
 
 import numpy as np
@@ -14,8 +12,9 @@ from scipy.sparse import csr_array, diags_array
 from dualsparse._linear.rows import Rows
 from dualsparse._parallel import Array, Indices, Mask
 
-# A share of the row's most negative entry. Across stretched hexahedra, a weak one reaches 1/4.
-_STRONG = 0.3
+# A coupling is strong above a share of its row's most negative one. Positive entries come with
+# negative ones that mean nothing, as across stretched hexahedra, so the share rises with their sum.
+_POSITIVE_OVER_DIAGONAL, _STRONG_SHARE = (0.25, 0.5), (0.3, 0.6)
 _DAMPING = 0.75  # of the Jacobi step that smooths the interpolation
 # In each pass, the share and the number of free neighbours that let a node found an aggregate.
 _PASSES = ((1.0, 2), (0.7, 3), (1.0, 1))
@@ -25,13 +24,10 @@ _JOINING_PASSES = 3
 _NONE = -1
 
 
-def interpolation(matrix: PETSc.Mat) -> PETSc.Mat:
-    """From the aggregates to the rows of `matrix`. It keeps the constants that A annihilates."""
-    with closing(Rows(matrix)) as rows:
-        excess = np.maximum(rows.local @ np.ones(rows.local.shape[1]), 0.0)
-        pulls, largest = _strong_couplings(rows.local)
-        labels, counts, alone = _aggregates(rows, pulls, rows.with_ghosts(largest))
-
+def interpolation(rows: Rows) -> PETSc.Mat:
+    """From the aggregates to the rows. It keeps the constants that the matrix annihilates."""
+    pulls, limits, excess = _strong_couplings(rows.local)
+    labels, counts, alone = _aggregates(rows, pulls, rows.with_ghosts(limits))
     owned, total = counts[rows.comm.rank], counts.sum()
     members = labels != _NONE
     starts = np.concatenate([[0], np.cumsum(members)]).astype(PETSc.IntType)
@@ -45,28 +41,34 @@ def interpolation(matrix: PETSc.Mat) -> PETSc.Mat:
     smoothed = (pulls + diags_array(1 - damping, shape=pulls.shape, format="csr")) @ constants
     smoothed.sort_indices()
     csr = smoothed.indptr, smoothed.indices, smoothed.data
-    sizes = (rows.owned, matrix.getSize()[0]), (owned, total)
-    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=matrix.comm)
+    sizes = (rows.owned, rows.ranges[-1]), (owned, total)
+    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=rows.comm)
 
 
-def _strong_couplings(A: csr_array) -> tuple[csr_array, Array]:
-    """Those entries of −A, off the diagonal, and the largest in each row."""
-    if (negative := A.diagonal() < 0).any():
-        A.data *= np.repeat(np.where(negative, -1.0, 1.0), np.diff(A.indptr))
-    largest = -np.minimum.reduceat(A.data, A.indptr[:-1])
-    limits = np.where(largest > 0, -_STRONG * largest, -np.inf)
-    pulls = _selected(A, A.data <= np.repeat(limits, np.diff(A.indptr)))
+def _strong_couplings(A: csr_array) -> tuple[csr_array, Array, Array]:
+    """Those entries of −A; each row's limit for them; and its sum, where that is positive."""
+    diagonal, starts, lengths = A.diagonal(), A.indptr[:-1], np.diff(A.indptr)
+    if (diagonal < 0).any():
+        A = csr_array(
+            (A.data * np.repeat(np.sign(diagonal), lengths), A.indices, A.indptr), A.shape
+        )
+        diagonal = np.abs(diagonal)
+    ones = np.ones(A.shape[1])
+    positive = csr_array((np.maximum(A.data, 0.0), A.indices, A.indptr), A.shape) @ ones
+    share = np.interp(positive / diagonal - 1, _POSITIVE_OVER_DIAGONAL, _STRONG_SHARE)
+    limits = share * np.maximum(-np.minimum.reduceat(A.data, starts), 0.0)
+    pulls = _selected(A, A.data < np.repeat(-limits, lengths))
     pulls.data *= -1
-    return pulls, largest
+    return pulls, limits, np.maximum(A @ ones, 0.0)
 
 
-def _aggregates(rows: Rows, pulls: csr_array, largest: Array) -> tuple[Indices, Indices, Indices]:
+def _aggregates(rows: Rows, pulls: csr_array, limits: Array) -> tuple[Indices, Indices, Indices]:
     """The aggregate of each column, their number on each rank, and the nodes that stay alone.
 
     A node without a strong coupling is in none, as the smoother alone deals with it.
     """
     # At a jump in the coefficient, the soft side must not tie the stiff side's nodes together.
-    is_mutual = pulls.data >= _STRONG * largest.take(pulls.indices)
+    is_mutual = pulls.data >= limits.take(pulls.indices)
     labels, count = _cores(_selected(pulls, is_mutual & (pulls.indices < rows.owned)))
     # Until all are counted, a rank numbers its aggregates from its first row.
     comm, first = rows.comm, rows.ranges[rows.comm.rank]

@@ -17,7 +17,8 @@ from scipy.sparse.csgraph import breadth_first_order
 from dualsparse._linear.rows import Rows
 from dualsparse._petsc.options import Options
 
-_FILL = 5.0  # entries of a Cholesky factor, over n log₂ n and the mesh's thickness
+# The entries of a Cholesky factor over n log₂ n and the thickness, for a sheet and for a solid.
+_THICKNESSES, _FILLS = (0.7, 1.1), (3.5, 8.0)
 # The memory that a rank may spend on a factor, in entries: a fixed part, and one for each node.
 _ALLOWANCE, _ALLOWANCE_PER_NODE = 6e6, 60
 _EXPECTED_SOLVES = 100  # for the choice of a package
@@ -33,7 +34,10 @@ class Offer:
 def best_offer(A: PETSc.Mat, symmetric: bool) -> Offer | None:
     """The cheapest factorization that takes modest memory, if any does. Call it on every rank."""
     size, ranks = A.getSize()[0], A.comm.size
-    triangle = _FILL * size * math.log2(size + 1) * _thickness(A)
+    thickness = _thickness(A)
+    triangle = (
+        float(np.interp(thickness, _THICKNESSES, _FILLS)) * thickness * size * math.log2(size)
+    )
     sides = 1 if symmetric else 2
     entries, products = sides * triangle, sides * triangle**2 / size
     memory = _ALLOWANCE + _ALLOWANCE_PER_NODE * size / ranks

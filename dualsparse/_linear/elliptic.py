@@ -61,6 +61,7 @@ class EllipticSolver:
 
         has_levels = (defaults | user)["pc_type"] == "mg"
         levels = self._levels(siblings or []) if has_levels else []
+        self._dampings = [level.damping for level in levels]
         matrices = (A.petsc, *(level.matrix for level in levels))
         self._cycle_cost = sum(m.getInfo()["nz_used"] for m in matrices) / self._comm.size
 
@@ -134,7 +135,7 @@ class EllipticSolver:
         if abs(mismatch) > _ROUNDING * scale:
             return []
         self.shift(None, brief=True)
-        return transposed_levels(self._solver.ksp.pc)
+        return transposed_levels(self._solver.ksp.pc, self._dampings)
 
     def _levels(self, siblings: list["EllipticSolver"]) -> list[Level]:
         for sibling in siblings:

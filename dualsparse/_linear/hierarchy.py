@@ -1,5 +1,6 @@
 """The levels of our multigrid, which PETSc's PCMG then cycles through."""
 
+from contextlib import closing
 from dataclasses import dataclass
 
 from petsc4py import PETSc
@@ -7,10 +8,14 @@ from petsc4py import PETSc
 import numpy as np
 
 from dualsparse._linear.aggregation import interpolation
+from dualsparse._linear.rows import Rows
+from dualsparse._parallel import global_max
+from dualsparse._petsc.options import Options
 from dualsparse._profiling import event
 
 COARSEST = 200  # unknowns
 _UPWINDING = 0.7  # 1 would leave no positive coupling, but blurs more than is needed
+_POWERS = 4  # of a matrix, whose row sums then bound its spectral radius
 _STALLED = 0.8  # a level that keeps this share of the unknowns is the last
 
 
@@ -21,6 +26,7 @@ class Level:
     matrix: PETSc.Mat
     interpolation: PETSc.Mat
     restriction: PETSc.Mat  # the transpose, whose long rows multiply faster
+    damping: float  # of the sweeps on the finer level
 
     def destroy(self) -> None:
         for item in (self.matrix, self.interpolation, self.restriction):
@@ -32,7 +38,8 @@ def galerkin_levels(matrix: PETSc.Mat, symmetric: bool) -> list[Level]:
     """At least one, the finest first."""
     levels = []
     while True:
-        P = interpolation(matrix)
+        with closing(Rows(matrix)) as rows:
+            P, damping = interpolation(rows), _sweep_damping(rows)
         R = P.transpose(PETSc.Mat())
         half = matrix.matMult(P)
         product = R.matMult(half)
@@ -40,10 +47,24 @@ def galerkin_levels(matrix: PETSc.Mat, symmetric: bool) -> list[Level]:
         matrix = product.copy() if symmetric else _upwinded(product)
         half.destroy()
         product.destroy()
-        levels.append(Level(matrix, P, R))
+        levels.append(Level(matrix, P, R, damping))
         fine, coarse = P.getSize()
         if coarse <= COARSEST or coarse > _STALLED * fine:
             return levels
+
+
+def _sweep_damping(rows: Rows) -> float:
+    """Between ranks a sweep is Jacobi's, which diverges on stretched cells unless it is damped.
+
+    It converges if 2/ω − 1 exceeds the spectral radius of D⁻¹ times the couplings between ranks.
+    """
+    if rows.comm.size == 1:
+        return 1.0
+    across, diagonal = abs(rows.local[:, rows.owned :]), np.abs(rows.local.diagonal())
+    growth = np.ones(rows.owned)
+    for _ in range(_POWERS):
+        growth = across @ rows.with_ghosts(growth)[rows.owned :] / diagonal
+    return 2 / (1 + global_max(rows.comm, growth, initial=1.0) ** (1 / _POWERS))
 
 
 def _upwinded(matrix: PETSc.Mat) -> PETSc.Mat:
@@ -66,17 +87,26 @@ def _upwinded(matrix: PETSc.Mat) -> PETSc.Mat:
 
 
 @event("LinearSetUp")
-def transposed_levels(multigrid: PETSc.PC) -> list[Level]:
+def transposed_levels(multigrid: PETSc.PC, dampings: list[float]) -> list[Level]:
     """The levels for Aᵀ, from the multigrid for A. They need no aggregates and no products."""
     levels = []
-    for level in range(multigrid.getMGLevels() - 1, 0, -1):
+    for level, damping in zip(range(len(dampings), 0, -1), dampings, strict=True):
         smoother = multigrid.getMGSmoother(level - 1)
         operator, matrix = smoother.getOperators()
         transfers = multigrid.getMGInterpolation(level), multigrid.getMGRestriction(level)
-        levels.append(Level(matrix.transpose(PETSc.Mat()), *transfers))
+        levels.append(Level(matrix.transpose(PETSc.Mat()), *transfers, damping))
         for item in (operator, matrix, smoother):
             item.destroy()
     return levels
+
+
+def damping_options(levels: list[Level]) -> Options:
+    return {
+        f"mg_levels_{number}_{sweep}pc_sor_omega": level.damping
+        for number, level in enumerate(reversed(levels), start=1)
+        for sweep in ("", "up_")
+        if level.damping < 1
+    }
 
 
 def install(levels: list[Level], multigrid: PETSc.PC) -> None:

@@ -4,7 +4,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dualsparse._linear.hierarchy import Level, install
+from dualsparse._linear.hierarchy import Level, damping_options, install
 from dualsparse._linear.levels import ShiftedLevels
 from dualsparse._linear.multigrid import may_shift_in_place
 from dualsparse._parallel import Array
@@ -38,6 +38,8 @@ class ShiftedSolver(Solver):
             self._matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
         if levels:
             options["pc_mg_levels"] = len(levels) + 1
+            if not any(name.endswith("sor_omega") for name in user):
+                options |= damping_options(levels)
             if not self._shifts_in_place:
                 options["pc_mg_galerkin"] = "both"
         super().__init__(subject, options, self._matrix)
