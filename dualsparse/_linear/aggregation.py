@@ -74,7 +74,7 @@ def _aggregates(rows: Rows, pulls: csr_array, limits: Array) -> tuple[Indices, I
     comm, first = rows.comm, rows.ranges[rows.comm.rank]
     labels[labels != _NONE] += first
 
-    left = np.flatnonzero((labels == _NONE) & (np.diff(pulls.indptr) > 0))
+    left: Indices = np.flatnonzero((labels == _NONE) & (np.diff(pulls.indptr) > 0))
     for _ in range(_JOINING_PASSES):
         left = _join(labels, left, pulls, rows.with_ghosts(labels))
     if comm.size > 1:

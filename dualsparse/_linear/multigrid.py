@@ -47,7 +47,7 @@ def multigrid_defaults(symmetric: bool, user: Options) -> Options:
 
 def configures_solver(user: Options) -> bool:
     """Whether any option is for the PDE's solver, which is then the user's choice."""
-    return _mentions(user, "ksp_|pc_|mg_")
+    return _mentions(user, "ksp_|pc_|mg_|mat_")
 
 
 def may_shift_in_place(user: Options) -> bool:

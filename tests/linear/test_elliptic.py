@@ -108,7 +108,13 @@ HEXAHEDRON = mesh.CellType.hexahedron
         case("rotated 2D", lambda: operator(square(), fibres(0.87, 0.5)), 60),
         case("rotated 3D", lambda: operator(box(), fibres(0.8, 0.5, 0.3)), 60),
         case("thin tetrahedra", lambda: operator(box((32, 32, 4), 0.004)), 16, parallel),
-        case("thin hexahedra", lambda: operator(box((20, 20, 12), 0.008, HEXAHEDRON)), 20, parallel),
+        # The sweeps are damped where the ranks cut through the layer.
+        case(
+            "thin hexahedra",
+            lambda: operator(box((20, 20, 12), 0.008, HEXAHEDRON)),
+            16 if COMM.size == 1 else 26,
+            parallel,
+        ),
         case("conductors 2D", lambda: operator(unstructured(), contrast=1e6), 18, parallel),
         case("insulators 2D", lambda: operator(unstructured(), contrast=1e-6), 18),
         case("conductors 3D", lambda: operator(box(), contrast=1e6), 16),
