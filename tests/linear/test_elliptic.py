@@ -13,6 +13,7 @@ from dolfinx import fem, mesh
 from dolfinx.fem.petsc import assemble_matrix
 from scipy.spatial import Delaunay
 
+from dualsparse._linear.direct import Offer
 from dualsparse._linear.elliptic import EllipticSolver
 from dualsparse._petsc.matrix import Matrix
 
@@ -184,6 +185,14 @@ def test_weak_multigrid_gives_way_at_once():
         assert (solver.name, solver.iterations) == ("factorization", 1)
         assert shifted_error(solver, A, cycles=1) < 1e-9 < shifted_error(solver, A, 1, brief=True)
         check_solve(solver, A)
+
+
+def test_multigrid_returns_if_the_factors_give_a_wrong_answer(monkeypatch):
+    useless = Offer({"pc_type": "jacobi"}, price=0.0, solve=0.0)
+    monkeypatch.setattr("dualsparse._linear.elliptic.best_offer", lambda *_: useless)
+    with solving(A := operator(square(), fibres(0.87, 0.5))) as solver:
+        check_solve(solver, A)
+        assert solver.name == "multigrid"
 
 
 def test_a_factorization_that_would_be_large_is_not_made():
