@@ -113,7 +113,7 @@ HEXAHEDRON = mesh.CellType.hexahedron
         case(
             "thin hexahedra",
             lambda: operator(box((20, 20, 12), 0.008, HEXAHEDRON)),
-            16 if COMM.size == 1 else 26,
+            20 if COMM.size == 1 else 26,
             parallel,
         ),
         case("conductors 2D", lambda: operator(unstructured(), contrast=1e6), 18, parallel),
