@@ -1,6 +1,7 @@
 """Meshes from files, with their groups.
 
-Each format's reader gives a `RawMesh`; `distribute` turns that into a DOLFINx mesh.
+A reader in `formats` gives a file's `Content`, `assemble` picks the cells out of it as a `RawMesh`,
+and `distribute` turns that into a DOLFINx mesh.
 """
 
 from dualsparse._meshes.read import read_mesh

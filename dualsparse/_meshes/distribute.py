@@ -10,7 +10,8 @@ import numpy as np
 import ufl
 from dolfinx.mesh import GhostMode, Mesh
 
-from dualsparse._meshes.raw_mesh import Group, Indices, RawMesh, split_by_label
+from dualsparse._errors import InputError
+from dualsparse._meshes.raw_mesh import FACET_FILE_ADVICE, Group, Indices, RawMesh, split_by_label
 from dualsparse._meshes.validity import check_arrays, check_cells
 from dualsparse._parallel import Array, all_or_none, global_max, require
 
@@ -42,16 +43,22 @@ def create_mesh(raw: RawMesh, comm: MPI.Comm) -> Mesh:
 
 def _check_flat(points: Array, comm: MPI.Comm) -> None:
     extents = [global_max(comm, x, -np.inf) + global_max(comm, -x, -np.inf) for x in points.T]
-    require(
-        comm,
-        extents[2] <= _FLATNESS * max(extents),
+    flat = [extent <= _FLATNESS * max(extents) for extent in extents]
+    if flat[2]:
+        return
+    if any(flat):
+        raise InputError(
+            f"it lies in a plane {'xy'[flat.index(True)]} = constant, and a 2D mesh must lie in a "
+            f"plane z = constant. Turn it in the mesher. {FACET_FILE_ADVICE}"
+        )
+    raise InputError(
         "its cells form a surface that does not lie in a plane z = constant. "
-        "If it bounds a solid, mesh the volume and put it in a group too.",
+        f"If it bounds a solid, mesh the volume and put it in a group too. {FACET_FILE_ADVICE}"
     )
 
 
-def locate_groups(raw: RawMesh, mesh: Mesh) -> tuple[dict[Group, Indices], set[Group]]:
-    """Each group's local cells or facets, and the groups with elements that are not in the mesh.
+def locate_groups(raw: RawMesh, mesh: Mesh) -> dict[Group, Indices]:
+    """Each group's local cells or facets. A group with elements outside the mesh gets a fault.
 
     Groups of a lower dimension are listed, with no entities.
     """
@@ -67,7 +74,15 @@ def locate_groups(raw: RawMesh, mesh: Mesh) -> tuple[dict[Group, Indices], set[G
             num_owned = mesh.topology.index_map(dim).size_local
             found = mesh.comm.allreduce(np.array([(entities[g] < num_owned).sum() for g in chosen]))
             detached |= {g for g, count in zip(chosen, found, strict=True) if count < sizes[g]}
-    return entities, detached
+    fault = (
+        "has elements that are not {} of the mesh. In Gmsh, embed the group in the domain, "
+        "and put every part of the domain in a group"
+    )
+    nouns = {mesh.topology.dim: "cells", mesh.topology.dim - 1: "facets"}
+    return {
+        Group(g.dim, g.number, g.names, fault.format(nouns[g.dim])) if g in detached else g: local
+        for g, local in entities.items()
+    }
 
 
 def _local_entities(raw: RawMesh, mesh: Mesh, groups: list[Group]) -> dict[Group, Indices]:

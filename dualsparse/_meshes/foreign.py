@@ -1,4 +1,4 @@
-"""Calls into the optional libraries that read files."""
+"""Calls into the optional libraries that read and write files."""
 
 import importlib
 from collections.abc import Iterator
@@ -34,5 +34,5 @@ def failures_as_input_errors(file_format: str) -> Iterator[None]:
 
 def _advice(error: ImportError) -> ImportError:
     package = '"dualsparse[io]"' if error.name in ("meshio", "h5py") else error.name
-    message = f"Reading this mesh needs {error.name}: pip install {package}"
+    message = f"This mesh format needs {error.name}: pip install {package}"
     return ImportError(message, name=error.name)

@@ -1,9 +1,7 @@
 """A mesh as plain arrays: what every reader produces."""
 
-from collections import defaultdict
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 from petsc4py import PETSc
 
@@ -48,7 +46,7 @@ class Kind(NamedTuple):
 
     def check_usable_as_cell(self) -> None:
         if self.dim < 2:
-            raise InputError(_NO_CELLS)
+            raise InputError(ONLY_LINES)
         if self.shape in ("prism", "pyramid") or self.num_nodes not in _SHAPES[self.shape][1:]:
             raise InputError(f"{self} cells are not supported. {SUPPORTED_CELLS}")
 
@@ -60,17 +58,23 @@ SUPPORTED_CELLS = (
     "Use triangles (3 or 6 nodes), quadrilaterals (4 or 9), tetrahedra (4 or 10) "
     "or hexahedra (8 or 27)."
 )
-_NO_CELLS = (
-    "it has no 2D or 3D cells. Once a model has physical groups, Gmsh saves only their elements."
+FACET_FILE_ADVICE = "If it holds the facets of another mesh, call read_mesh(that, facets=this)."
+ONLY_LINES = (
+    f"it has no 2D or 3D cells. {FACET_FILE_ADVICE} "
+    "Once a model has physical groups, Gmsh saves only their elements."
 )
 
 
 class Group(NamedTuple):
-    """A set of elements. `names` holds the possible readings of its name, likeliest first."""
+    """A set of elements. `names` holds all that it may be called, likeliest first.
+
+    `fault` says why it cannot be used, in words that follow its name. The mesh is still good.
+    """
 
     dim: int
     number: int | None
     names: tuple[str, ...] = ()
+    fault: str = ""
 
     def __str__(self) -> str:
         if not self.names:
@@ -89,14 +93,34 @@ class Block(NamedTuple):
         return self.nodes[:, : self.kind.num_vertices]
 
 
+NO_ELEMENTS = Block(Kind("point", 1), np.empty((0, 1), np.int64))  # for a group that is just listed
+
+type Members = list[tuple[Group, Block]]
+
+
+class Content(NamedTuple):
+    """What a file holds: nodes, elements of every dimension, and the elements of each group.
+
+    The order "vtk-like" is VTK's, except that the writers of the format do not agree on where the
+    further nodes of a 27-node hexahedron go.
+    """
+
+    points: Array
+    blocks: list[Block]
+    members: Members
+    node_order: Literal["gmsh", "vtk", "vtk-like"] = "vtk"
+
+
 @dataclass(frozen=True)
 class RawMesh:
     """One rank's share of the points, cells and groups. Node indices are global.
 
-    `groups` lists each group's elements by their vertices.
+    `groups` lists each group's elements by their vertices. `places` holds the index that each point
+    has in the file.
     """
 
     points: Array
+    places: Indices
     cells: Block
     groups: dict[Group, Indices]
     node_order: str  # "gmsh" or "vtk"
@@ -104,53 +128,47 @@ class RawMesh:
     def emptied(self) -> Self:
         """The share of a rank that has read nothing."""
         cells = Block(self.cells.kind, self.cells.nodes[:0])
-        return replace(self, points=self.points[:0], cells=cells, groups={})
+        return replace(self, points=self.points[:0], places=self.places[:0], cells=cells, groups={})
 
 
-def assemble(
-    points: Array, blocks: list[Block], members: Iterable[tuple[Group, Block]], node_order: str
-) -> RawMesh:
-    """Take the highest-dimensional elements of a whole file as cells, and drop unused nodes."""
-    cells = _cells_among(blocks)
-    check_size(len(points), "nodes")
-    check_size(len(cells.nodes), "cells")
-    for block in blocks:
-        check_node_indices(block.nodes, len(points))
-    used = np.zeros(len(points), dtype=bool)
-    used[cells.nodes] = True
-    new_index = np.where(used, np.cumsum(used) - 1, -1)
+class Numbering:
+    """Finds nodes or elements by the tags that a file gives them, which may have any gaps."""
 
-    pieces = defaultdict(list)
-    for group, block in members:
-        pieces[group].append(new_index[block.vertices])
-    groups = {}
-    for group, vertices in pieces.items():
-        if len({piece.shape[1] for piece in vertices}) > 1:
-            raise InputError(f"the group {group} has mixed element types.")
-        groups[group] = _without_repeats(np.vstack(vertices))
-    return RawMesh(points[used], Block(cells.kind, new_index[cells.nodes]), groups, node_order)
+    def __init__(self, tags: Indices) -> None:
+        self.tags, self._first = np.unique(tags, return_index=True)
+
+    @classmethod
+    def of_nodes(cls, tags: Indices, points: Array) -> Self:
+        numbering = cls(tags)
+        same = np.isclose(points[numbering.find(tags)], points, 0, 0, equal_nan=True).all(axis=1)
+        if not same.all():
+            raise InputError(f"two different nodes have the same tag, {tags[same.argmin()]:.0f}.")
+        return numbering
+
+    def find(self, tags: Indices) -> Indices:
+        """The index of each tag, or -1 if there is none."""
+        if not len(self.tags):
+            return np.full(tags.shape, -1)
+        nearest = np.searchsorted(self.tags, tags).clip(max=len(self.tags) - 1)
+        return np.where(self.tags[nearest] == tags, self._first[nearest], -1)
 
 
-def _cells_among(blocks: list[Block]) -> Block:
-    blocks = [block for block in blocks if len(block.nodes)]
-    if not blocks:
-        raise InputError(_NO_CELLS)
-    dim = max(block.kind.dim for block in blocks)
-    kind, *others = sorted({block.kind for block in blocks if block.kind.dim == dim})
-    if others:
-        listing = ", ".join(map(str, [kind, *others]))
-        raise InputError(f"it has mixed cell types ({listing}). Mesh it with a single type.")
-    kind.check_usable_as_cell()
-    # Gmsh 2.2 repeats a cell for each group it is in, and converters keep the copies.
-    return Block(kind, _without_repeats(np.vstack([b.nodes for b in blocks if b.kind == kind])))
+def sides(block: Block, table: dict[str, str], side: int) -> Block:
+    """One side, counted from 1, of each element. A word of `table` lists a side's vertices."""
+    words = table.get(block.kind.shape, "").split()
+    if not 1 <= side <= len(words):
+        raise LookupError(f"names side {side} of a {block.kind.shape}")
+    columns = [int(digit) - 1 for digit in words[side - 1]]
+    shape = {2: "interval", 3: "triangle", 4: "quadrilateral"}[len(columns)]
+    return Block(Kind(shape, len(columns)), block.nodes[:, columns])
 
 
-def _without_repeats(elements: Indices) -> Indices:
-    keys = np.sort(elements, axis=1)
-    order = np.lexsort(keys.T)
-    first = np.ones(len(keys), dtype=bool)
-    first[order[1:]] = (keys[order[1:]] != keys[order[:-1]]).any(axis=1)
-    return elements[first]
+def numbered_groups(block: Block, labels: Indices) -> Members:
+    """A group for each label that the elements carry."""
+    return [
+        (Group(block.kind.dim, label), Block(block.kind, nodes))
+        for label, nodes in split_by_label(labels, block.nodes).items()
+    ]
 
 
 def split_by_label(labels: Indices, rows: Indices) -> dict[int, Indices]:

@@ -1,6 +1,7 @@
 """A mesh with groups of cells and facets that can be asked for by name or number."""
 
 import numbers
+import os
 import unicodedata
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from dolfinx import fem
 from dualsparse._errors import InputError
 from dualsparse._meshes.partition import disjoint_tags
 from dualsparse._meshes.raw_mesh import Group, Indices
+from dualsparse._meshes.save import save_xdmf
 from dualsparse._parallel import all_or_none
 
 _MOST_LISTED = 50
@@ -25,17 +27,10 @@ class TaggedMesh:
     and any of the measures can be combined in one form.
     """
 
-    def __init__(
-        self,
-        path: Path,
-        mesh: dolfinx.mesh.Mesh,
-        entities: dict[Group, Indices],
-        detached: set[Group],
-    ) -> None:
+    def __init__(self, path: Path, mesh: dolfinx.mesh.Mesh, entities: dict[Group, Indices]) -> None:
         self.mesh = mesh
         self._path = path
         self._entities = entities
-        self._detached = detached
         self._dim = mesh.topology.dim
         self._tags = {d: disjoint_tags(mesh, d, entities) for d in (self._dim, self._dim - 1)}
         self._boundary = dolfinx.mesh.exterior_facet_indices(mesh.topology)
@@ -97,6 +92,13 @@ class TaggedMesh:
         function.x.scatter_forward()
         return fem.dirichletbc(function, dofs)
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the mesh and its groups as XDMF, which `read_mesh` reads in parallel. Collective.
+
+        `path` ends in .xdmf, and the arrays go into a file beside it that ends in .h5.
+        """
+        save_xdmf(path, self.mesh, list(self._entities), self._tags)
+
     def __repr__(self) -> str:
         topology = self.mesh.topology
         cells, vertices = (topology.index_map(dim).size_global for dim in (self._dim, 0))
@@ -118,25 +120,23 @@ class TaggedMesh:
     def _find(self, dim: int, keys: tuple[str | int, ...]) -> list[Group]:
         found = []
         for key in keys:
-            matches = self._matches(key)
-            if not (usable := [group for group in matches if group.dim == dim]):
-                raise self._unknown(key, dim, matches)
-            if self._detached.intersection(usable):
-                raise InputError(
-                    f"The group {key!r} of '{self._path}' has elements that are not "
-                    f"{self._noun(dim)}s of the mesh. In Gmsh, embed the group in the domain, "
-                    "and put every part of the domain in a group."
-                )
-            found += usable
+            matches = self._matches(key, [group for group in self._entities if group.dim == dim])
+            if not matches:
+                raise self._unknown(key, dim, self._matches(key, list(self._entities)))
+            for group in matches:
+                if group.fault:
+                    raise InputError(f"The group {key!r} of '{self._path}' {group.fault}.")
+            found += matches
         return found
 
-    def _matches(self, key: str | int) -> list[Group]:
+    @staticmethod
+    def _matches(key: str | int, groups: list[Group]) -> list[Group]:
         if isinstance(key, str):
             name = unicodedata.normalize("NFC", key)
-            likeliest = [group for group in self._entities if name in group.names[:1]]
-            return likeliest or [group for group in self._entities if name in group.names]
+            likeliest = [group for group in groups if name in group.names[:1]]
+            return likeliest or [group for group in groups if name in group.names]
         if isinstance(key, numbers.Integral) and not isinstance(key, bool):
-            return [group for group in self._entities if group.number == key]
+            return [group for group in groups if group.number == key]
         raise InputError(f"A group is given by its name or its number, not by {key!r}.")
 
     def _unknown(self, key: str | int, dim: int, others: list[Group]) -> InputError:

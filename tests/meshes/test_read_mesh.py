@@ -332,8 +332,7 @@ def test_abaqus_sets_in_a_windows_code_page(shared_path):
     content = "\r\n".join(line.strip() for line in deck.splitlines()).encode("cp1252")
     m = read_mesh(save(shared_path / "a.inp", content))
     assert_groups(m)
-    with pytest.raises(InputError, match="no facet group 'nested'"):
-        m.facets("nested")
+    np.testing.assert_array_equal(m.facets("nested"), m.facets("inlet", "cut"))
 
 
 @pytest.mark.three_ranks

@@ -184,11 +184,6 @@ def test_a_fault_in_the_last_ranks_share_of_xdmf(shared_path):
     assert_refused(path, "does not define")
 
 
-def test_abaqus_deck_with_two_parts(shared_path):
-    part = b"*Node\n1, 0, 0\n2, 1, 0\n3, 0, 1\n*Element, type=CPS3\n1, 1, 2, 3\n"
-    assert_refused(save(shared_path / "a.inp", 2 * part), "several parts")
-
-
 @pytest.mark.three_ranks
 def test_wrong_groups_are_explained(shared_path):
     model = box()

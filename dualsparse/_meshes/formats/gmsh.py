@@ -7,20 +7,21 @@ groups and fails on elements that are in no group.
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from dualsparse._errors import InputError
-from dualsparse._meshes.decoding import readings, without_byte_order_mark
-from dualsparse._meshes.gmsh_sections import Numbers, split_sections
+from dualsparse._meshes.formats.gmsh_sections import Numbers, split_sections
+from dualsparse._meshes.formats.text import readings, without_byte_order_mark
 from dualsparse._meshes.raw_mesh import (
     SUPPORTED_CELLS,
     Block,
+    Content,
     Group,
     Indices,
     Kind,
-    RawMesh,
-    assemble,
+    Numbering,
     split_by_label,
 )
 from dualsparse._parallel import Array
@@ -43,20 +44,41 @@ _KINDS = {
 }
 
 type Elements = Iterator[tuple[Block, list[int]]]  # by node tag, with their physical groups
-type Physicals = dict[tuple[int, int], list[int]]  # by dimension and tag of the model entity
+type Entities = dict[tuple[int, int], _Entity]  # by dimension and tag
+
+_OTHER_PROGRAMS = {  # that also use the suffix .msh, by how their files begin
+    rb"\d+[ \t]+\d+[ \t]+\d+\s": "FreeFEM's own format. In FreeFEM, save it with the suffix .mesh",
+    rb"\(\d+\s": "Fluent's format. Export it as Abaqus, Nastran or Exodus",
+    rb"\$NOD\s": "Gmsh's format 1. Save it as 4.1 or 2.2",
+}
+_ONE_PARTITION = (
+    "it holds only partition {} of a mesh that Gmsh split into several files. "
+    "Save the mesh again with Mesh.PartitionSplitMeshFiles = 0."
+)
+
+
+class _Entity(NamedTuple):
+    """A point, curve, surface or volume of the model."""
+
+    groups: list[int]
+    partitions: list[int]
 
 
 def recognises(start: bytes) -> bool:
     return without_byte_order_mark(start).lstrip().startswith((b"$MeshFormat", b"$Comments"))
 
 
-def read(path: Path) -> RawMesh:
+def read(path: Path) -> Content:
     content = without_byte_order_mark(path.read_bytes())
     if not recognises(content):
+        for start, other in _OTHER_PROGRAMS.items():
+            if re.match(rb"\s*" + start, content):
+                raise InputError(f"it is in {other}.")
         raise InputError("it is not a Gmsh mesh: it does not begin with $MeshFormat.")
     sections = split_sections(content)
     del content
-    for name in ("MeshFormat", "Nodes", "Elements"):
+    nodes = "ParametricNodes" if "ParametricNodes" in sections else "Nodes"
+    for name in ("MeshFormat", nodes, "Elements"):
         if name not in sections:
             raise InputError(f"it is truncated or incomplete: there is no ${name} section.")
     version, binary = _version_and_encoding(sections["MeshFormat"])
@@ -65,15 +87,15 @@ def read(path: Path) -> RawMesh:
         return Numbers(name, sections.pop(name), binary)
 
     if version == "4.1":
-        physicals: Physicals = {}
+        entities: Entities = {}
         for name in ("Entities", "PartitionedEntities"):
             if name in sections:
-                physicals |= _physicals_41(numbers(name))
-        tags, points = _nodes_41(numbers("Nodes"))
-        elements = _elements_41(numbers("Elements"), physicals)
+                entities |= _entities_41(numbers(name))
+        tags, points = _nodes_41(numbers(nodes))
+        elements = _elements_41(numbers("Elements"), entities)
     else:
-        tags, points = _nodes_22(numbers("Nodes"))
-        elements = _elements_22(numbers("Elements"))
+        tags, points = _nodes_22(numbers(nodes))
+        elements = _elements_22(numbers("Elements"), int(tags.max(initial=0)) > len(tags))
     return _link(tags, points, elements, _names(sections.get("PhysicalNames", b"")))
 
 
@@ -96,22 +118,16 @@ def _names(section: bytes) -> dict[tuple[int, int], tuple[str, ...]]:
 
 def _link(
     tags: Indices, points: Array, elements: Elements, names: dict[tuple[int, int], tuple[str, ...]]
-) -> RawMesh:
-    """Replace node tags, which may have any gaps, by indices, and group numbers by groups."""
-    sorted_tags, order = np.unique(tags, return_index=True)
-    if not np.array_equal(
-        points[order][np.searchsorted(sorted_tags, tags)], points, equal_nan=True
-    ):
-        raise InputError("two different nodes have the same tag.")
+) -> Content:
+    """Replace node tags by indices, and group numbers by groups."""
+    points = points[order := np.argsort(tags, kind="stable")]
+    numbering = Numbering.of_nodes(tags[order], points)
     blocks, members = [], []
     for (kind, node_tags), numbers in elements:
-        nodes = np.searchsorted(sorted_tags, node_tags)
-        if len(tags):
-            nodes[sorted_tags.take(nodes, mode="clip") != node_tags] = -1
-        blocks.append(Block(kind, nodes))
+        blocks.append(Block(kind, numbering.find(node_tags)))
         for number in map(abs, numbers):  # the sign is an orientation
             members.append((Group(kind.dim, number, names.get((kind.dim, number), ())), blocks[-1]))
-    return assemble(points[order], blocks, members, "gmsh")
+    return Content(points, blocks, members, "gmsh")
 
 
 def _kind(element_type: int) -> Kind:
@@ -120,26 +136,26 @@ def _kind(element_type: int) -> Kind:
     return _KINDS[element_type]
 
 
-def _physicals_41(section: Numbers) -> Physicals:
+def _entities_41(section: Numbers) -> Entities:
     partitioned = section.name == "PartitionedEntities"
     if partitioned:
         _, num_ghosts = section.integers(_SIZE, 2)
         section.take(_INT, 2 * num_ghosts)
-    physicals = {}
+    entities = {}
     for dim, count in enumerate(section.integers(_SIZE, 4)):
         for _ in range(count):
             (tag,) = section.integers(_INT, 1)
-            parent_dim = dim
+            parent_dim, partitions = dim, []
             if partitioned:
                 parent_dim, _ = section.integers(_INT, 2)
-                section.counted()  # partitions
+                partitions = section.counted()
             section.take(_DOUBLE, 6 if dim else 3)  # bounding box
             numbers = section.counted()
             # A cut between partitions carries the numbers of what it cuts.
-            physicals[dim, tag] = numbers if parent_dim == dim else []
+            entities[dim, tag] = _Entity(numbers if parent_dim == dim else [], partitions)
             if dim:
                 section.counted()  # boundary
-    return physicals
+    return entities
 
 
 def _nodes_41(section: Numbers) -> tuple[Indices, Array]:
@@ -158,7 +174,8 @@ def _nodes_41(section: Numbers) -> tuple[Indices, Array]:
     return np.concatenate(tags), np.vstack(points)
 
 
-def _elements_41(section: Numbers, physicals: Physicals) -> Elements:
+def _elements_41(section: Numbers, entities: Entities) -> Elements:
+    present: set[int] = set()
     num_blocks, total, _, _ = section.integers(_SIZE, 4)
     section.check_claim(total, "elements")
     for _ in range(num_blocks):
@@ -166,14 +183,25 @@ def _elements_41(section: Numbers, physicals: Physicals) -> Elements:
         (count,) = section.integers(_SIZE, 1)
         kind = _kind(element_type)
         rows = section.take(_SIZE, count * (1 + kind.num_nodes)).reshape(count, 1 + kind.num_nodes)
-        yield Block(kind, rows[:, 1:]), physicals.get((dim, entity), [])
+        groups, partitions = entities.get((dim, entity), _Entity([], []))
+        if len(partitions) == 1 and count:
+            present.update(partitions)
+        yield Block(kind, rows[:, 1:]), groups
     section.check_finished()
+    if len(present) == 1 and any(set(e.partitions) - present for e in entities.values()):
+        raise InputError(_ONE_PARTITION.format(*present))
 
 
 def _nodes_22(section: Numbers) -> tuple[Indices, Array]:
     count = section.text_count()
     section.check_claim(count, "nodes")
-    if section.binary:
+    if section.name == "ParametricNodes":
+        tags, points = np.empty(count, np.int64), np.empty((count, 3))
+        for node in range(count):
+            (tags[node],), points[node] = section.take(_INT, 1), section.take(_DOUBLE, 3)
+            dim, _ = section.integers(_INT, 2)
+            section.take(_DOUBLE, dim % 3)  # its place on a curve or surface
+    elif section.binary:
         records = section.take(f"{_INT}, 3{_DOUBLE}", count)
         tags, points = records["f0"], records["f1"]
     else:
@@ -183,7 +211,8 @@ def _nodes_22(section: Numbers) -> tuple[Indices, Array]:
     return tags, points
 
 
-def _elements_22(section: Numbers) -> Elements:
+def _elements_22(section: Numbers, node_tags_have_gaps: bool) -> Elements:
+    partitions: set[int] = set()
     remaining = section.text_count()
     section.check_claim(remaining, "elements")
     while remaining > 0:
@@ -203,10 +232,15 @@ def _elements_22(section: Numbers) -> Elements:
         else:
             rows = _take_alike(section, 3 + width, slice(1, 3))
         remaining -= len(rows)
+        if num_tags > 3:
+            partitions.update(rows[:, 3 - width].tolist())
         numbers = rows[:, -width] if num_tags else np.zeros(len(rows), np.int64)
         for number, nodes in split_by_label(numbers, rows[:, -kind.num_nodes :]).items():
             yield Block(kind, nodes), [number] if number else []
     section.check_finished()
+    # This format does not count the partitions, but a piece keeps the whole mesh's node tags.
+    if len(partitions) == 1 and min(partitions) > 0 and node_tags_have_gaps:
+        raise InputError(_ONE_PARTITION.format(*partitions))
 
 
 def _take_alike(section: Numbers, width: int, header: slice) -> Indices:

@@ -1,0 +1,86 @@
+"""Call meshio, and turn its mesh into `Content`."""
+
+import io
+import tempfile
+from contextlib import redirect_stderr
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dualsparse._errors import InputError
+from dualsparse._meshes.foreign import load
+from dualsparse._meshes.raw_mesh import (
+    SUPPORTED_CELLS,
+    Block,
+    Content,
+    Group,
+    Kind,
+    Members,
+    labelled_group,
+    split_by_label,
+)
+
+_SHAPES = {
+    "vertex": "point",
+    "line": "interval",
+    "curve": "interval",
+    "triangle": "triangle",
+    "quad": "quadrilateral",
+    "quadrilateral": "quadrilateral",
+    "tetra": "tetrahedron",
+    "tetrahedron": "tetrahedron",
+    "hexahedron": "hexahedron",
+    "wedge": "prism",
+    "pyramid": "pyramid",
+}
+
+
+def read_file(module: str, path: Path) -> tuple[Any, str]:
+    """meshio's mesh, and the warnings that it would have printed."""
+    # `meshio.read` would print and exit on a damaged file.
+    reader = getattr(load("meshio"), module).read
+    with redirect_stderr(io.StringIO()) as printed:
+        return reader(str(path)), printed.getvalue()
+
+
+def read_copies(module: str, files: dict[str, bytes]) -> tuple[Any, str]:
+    """Read the first of some mended files, which are given by name."""
+    with tempfile.TemporaryDirectory() as folder:
+        for name, content in files.items():
+            Path(folder, name).write_bytes(content)
+        return read_file(module, Path(folder, next(iter(files))))
+
+
+def content_of(mesh: Any) -> Content:
+    """With a group for each value of the integer cell data."""
+    blocks = [_block(cells.type, cells.data) for cells in mesh.cells]
+    return Content(np.asarray(mesh.points, dtype=np.float64), blocks, _labelled(mesh, blocks))
+
+
+def _block(cell_type: str, nodes: Any) -> Block:
+    shape = _SHAPES.get(cell_type.lower().removeprefix("vtk_lagrange_").rstrip("0123456789"))
+    if shape is None:
+        raise InputError(f"{cell_type} cells are not supported. {SUPPORTED_CELLS}")
+    return Block(Kind(shape, nodes.shape[1]), nodes.astype(np.int64))
+
+
+def _labelled(mesh: Any, blocks: list[Block]) -> Members:
+    arrays = {
+        source: labels
+        for source, labels in mesh.cell_data.items()
+        if all(part is not None and part.dtype.kind in "iu" for part in labels)
+        and all(part.size == len(part) for part in labels)
+        and not source.startswith("vtk")
+    }
+    if "gmsh:physical" in arrays:
+        arrays = {"gmsh:physical": arrays["gmsh:physical"]}
+    names = {tuple(np.ravel(key)): (name,) for name, key in mesh.field_data.items()}
+    members = []
+    for source, labels in arrays.items():
+        for (kind, nodes), part in zip(blocks, labels, strict=True):
+            for label, rows in split_by_label(part.ravel(), nodes).items():
+                dim, number, given, _ = labelled_group(kind.dim, label, source, len(arrays))
+                group = Group(dim, number, given or names.get((label, dim), ()))
+                members.append((group, Block(kind, rows)))
+    return members

@@ -1,0 +1,91 @@
+"""VTK's legacy and XML formats through meshio, which skips cells and pieces that it cannot read."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from dualsparse._errors import InputError
+from dualsparse._meshes.formats.text import as_utf8_xml, without_byte_order_mark
+from dualsparse._meshes.formats.through_meshio import content_of, read_copies
+from dualsparse._meshes.raw_mesh import SUPPORTED_CELLS, Content
+
+_ADVICE = "In ParaView, apply Clean to Grid to the whole mesh, and save the result as .vtu."
+_DATASETS = (b"UNSTRUCTURED_GRID", b"STRUCTURED_GRID", b"STRUCTURED_POINTS", b"RECTILINEAR_GRID")
+
+
+def read_legacy(path: Path) -> Content:
+    content = without_byte_order_mark(path.read_bytes()).lstrip()
+    header = re.match(
+        rb"(?i)# vtk DataFile Version *(\S+)[^\r\n]*(?:\r\n?|\n)[^\r\n]*\s+(ASCII|BINARY)"
+        rb"\s+DATASET\s+(\w+)",
+        content,
+    )
+    if not header:
+        raise InputError("it is not a VTK file, or is truncated: it has no VTK header.")
+    version, encoding, dataset = map(bytes.upper, header.groups())
+    if dataset not in _DATASETS:
+        raise InputError(f"VTK's {dataset.decode()} is not supported. {_ADVICE}")
+    body = content[header.end() :]
+    if encoding == b"ASCII":
+        body = body.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if dataset != b"UNSTRUCTURED_GRID":
+        version = b"4.2"  # the same layout, and meshio's reader of 5.1 fails on it
+    content = b"# vtk DataFile Version %b\n\n%b\nDATASET %b%b" % (version, encoding, dataset, body)
+    with _naming_cell_types():
+        mesh, warnings = read_copies("vtk", {"mesh.vtk": content})
+    announced = re.search(rb"(?i)\n\s*CELL_TYPES\s+(\d+)", content)
+    return _checked(mesh, warnings, announced and int(announced[1]))
+
+
+def read_xml(path: Path) -> Content:
+    content = as_utf8_xml(path.read_bytes())
+    markup = content.partition(b"<AppendedData")[0]
+    kind = re.search(rb"<VTKFile\b[^>]*?\stype\s*=\s*[\"'](\w+)", markup)
+    if kind and kind[1] != b"UnstructuredGrid":
+        raise InputError(f"VTK's {kind[1].decode()} is not supported. {_ADVICE}")
+    if compressor := re.search(rb"\scompressor\s*=\s*[\"']vtk(?!ZLib|LZMA)(\w+)", markup[:4096]):
+        raise InputError(f"VTK's {compressor[1].decode()} is not supported. Save it with ZLib.")
+    pieces = re.findall(rb"<Piece\b[^>]*?NumberOfCells\s*=\s*[\"']\s*(\d+)", markup)
+    if len(pieces) > 1:
+        raise InputError(f"it holds {len(pieces)} pieces that share no nodes. {_ADVICE}")
+    for index in path.parent.glob("*.pvtu"):
+        sources = re.findall(r"Source=\"([^\"]*)", index.read_text(errors="replace"))
+        if path.name in sources and len(sources) > 1:
+            raise InputError(f"it is only one piece of '{index.name}'. {_ADVICE}")
+    # meshio refuses the versions from 2 on, which differ in the order of a hexahedron's nodes.
+    content = re.sub(rb"(<VTKFile\b[^>]*?\sversion\s*=\s*.)2\.\d", rb"\g<1>1.0", content, count=1)
+    with _naming_cell_types():
+        mesh, warnings = read_copies("vtu", {"mesh.vtu": content})
+    return _checked(mesh, warnings, sum(map(int, pieces)))
+
+
+def _unsupported(types: str) -> InputError:
+    return InputError(f"VTK's cell type {types} is not supported. {SUPPORTED_CELLS}")
+
+
+@contextmanager
+def _naming_cell_types() -> Iterator[None]:
+    try:
+        yield
+    except KeyError as error:
+        if re.fullmatch(r"'(pixel|empty|VTK_\w+|[a-z_]+\d+|\w+_prism)'|np\.u?int.*", str(error)):
+            raise _unsupported(str(error)) from error
+        raise
+    except Exception as error:
+        if "cells that meshio cannot handle" in str(error):
+            raise _unsupported(", ".join(re.findall(r"\d+", str(error))) or "in it") from error
+        raise
+
+
+def _checked(mesh: Any, warnings: str, announced: int | None) -> Content:
+    if announced and announced != sum(map(len, mesh.cells)):
+        if skipped := re.search(r"\(type\s+(\d+)", warnings):
+            raise _unsupported(skipped[1])
+        raise InputError("it is truncated, or some of its cells are of an unsupported type.")
+    ghosts = [*mesh.cell_data.get("vtkGhostType", []), mesh.point_data.get("vtkGhostType")]
+    if any(marks is not None and marks.any() for marks in ghosts):
+        raise InputError(f"it has ghost or hidden cells, as a piece of a mesh does. {_ADVICE}")
+    points, blocks, members, _ = content_of(mesh)
+    return Content(points, blocks, members, "vtk-like")
