@@ -42,10 +42,10 @@ def read_mesh(
     if place := find_contact(mesh):
         warnings.warn(
             f"Parts of the mesh '{path}' touch or overlap without sharing nodes, for example at "
-            f"({', '.join(f'{x:.6g}' for x in place)}). The seam counts as boundary, nothing flows "
-            "across it, and an overlap counts twice. Unless that is meant, join the parts and mesh "
-            "again: in Gmsh with BooleanFragments or gmsh.model.occ.fragment, elsewhere by merging "
-            "the parts or their nodes. Ties and contact pairs are not read.",
+            f"({', '.join(f'{x:.10g}' for x in place)}). The seam counts as boundary, nothing "
+            "flows across it, and an overlap counts twice. Unless that is meant, join the parts "
+            "and mesh again: in Gmsh with BooleanFragments or gmsh.model.occ.fragment, elsewhere "
+            "by merging the parts or their nodes. Ties and contact pairs are not read.",
             stacklevel=2,
         )
     return TaggedMesh(path, mesh, locate_groups(raw, mesh))

@@ -93,6 +93,25 @@ def without_overlaps(model):
     return model
 
 
+def bent(shape):
+    """A box of curved cells. The Jacobian determinant is 1 - xy/8, so its size is 15/8."""
+    model = without_overlaps(box(shape, order=2, n=1))
+    x, y, z = model.points.T
+    model.points = np.column_stack([x + y**2 / 4, y + x**2 / 8, z + z.max() * y**2])
+    return model
+
+
+def reordered(shape, nodes, further):
+    """Second-order elements whose further nodes lie between the vertices that `further` lists."""
+    _, vertices, gmsh_order = GMSH_ELEMENTS[shape]
+    first, known = len(vertices.split()), [set(word) for word in gmsh_order.split()]
+    return nodes[:, [*range(first), *(first + known.index(set(w)) for w in further.split())]]
+
+
+def lines(rows, separator=" "):
+    return "".join(separator.join(map(str, row)) + "\n" for row in rows)
+
+
 def msh(model, version="4.1", binary=False, tag=lambda index: index + 1, encoding="utf-8"):
     """The bytes of a Gmsh file."""
 
@@ -167,7 +186,9 @@ def on_first_rank(action):
 
 
 def save(path, content):
-    """Write bytes or a meshio mesh, once for all ranks."""
+    """Write text, bytes or a meshio mesh, once for all ranks."""
+    if isinstance(content, str):
+        content = content.encode()
     if isinstance(content, bytes):
         on_first_rank(lambda: path.write_bytes(content))
     else:

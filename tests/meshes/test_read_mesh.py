@@ -15,40 +15,26 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 from dolfinx.io import XDMFFile
-from mesh_files import Entity, Model, as_meshio, box, msh, on_first_rank, save, without_overlaps
+from mesh_checks import NO_SEAMS, assert_groups, count, integral, midpoints_x
+from mesh_files import (
+    Entity,
+    Model,
+    as_meshio,
+    bent,
+    box,
+    msh,
+    on_first_rank,
+    save,
+    without_overlaps,
+)
 
 from dualsparse import InputError
 from dualsparse._meshes import read_mesh
 
+pytestmark = NO_SEAMS
 COMM = MPI.COMM_WORLD
 SHAPES = ["triangle", "quad", "tetra", "hexahedron"]
 ENCODINGS = [("2.2", False), ("2.2", True), ("4.1", False), ("4.1", True)]
-
-
-def integral(form):
-    return COMM.allreduce(fem.assemble_scalar(fem.form(form)))
-
-
-def midpoints_x(mesh, dim, entities):
-    mesh.topology.create_connectivity(dim, mesh.topology.dim)
-    return dolfinx.mesh.compute_midpoints(mesh, dim, entities)[:, 0]
-
-
-def assert_groups(m, cold="cold", warm="Wärme zone", inlet="inlet", cut="cut"):
-    """On every rank, ghosts included, a group is exactly what lies in its place."""
-    dim = m.mesh.topology.dim
-    assert m.mesh.geometry.dim == dim
-    x = midpoints_x(m.mesh, dim, m.cells())
-    np.testing.assert_array_equal(m.cells(cold), np.flatnonzero(x < 1))
-    np.testing.assert_array_equal(m.cells(warm), np.flatnonzero(x > 1))
-    facets = m.mesh.topology.index_map(dim - 1)
-    x = midpoints_x(m.mesh, dim - 1, np.arange(facets.size_local + facets.num_ghosts, dtype="i"))
-    np.testing.assert_array_equal(m.facets(inlet), np.flatnonzero(np.isclose(x, 0)))
-    np.testing.assert_array_equal(m.facets(cut), np.flatnonzero(np.isclose(x, 1)))
-
-
-def count(m, dim):
-    return m.mesh.topology.index_map(dim).size_global
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -70,10 +56,7 @@ def test_gmsh_files_of_every_cell_and_encoding(shared_path, shape, version, bina
 @pytest.mark.three_ranks
 @pytest.mark.parametrize("shape", SHAPES)
 def test_curved_cells_keep_their_shape_in_gmsh_vtu_and_xdmf(shared_path, shape):
-    model = without_overlaps(box(shape, order=2, n=1))
-    x, y, z = model.points.T
-    # The Jacobian determinant is 1 - xy/8.
-    model.points = np.column_stack([x + y**2 / 4, y + x**2 / 8, z + z.max() * y**2])
+    model = bent(shape)
     paths = [save(shared_path / "box.msh", msh(model, "2.2")), shared_path / "box.vtu"]
     on_first_rank(lambda: meshio.gmsh.read(paths[0]).write(paths[1]))
     paths.append(shared_path / "box.xdmf")

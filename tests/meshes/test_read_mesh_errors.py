@@ -1,6 +1,5 @@
 """Bad files and bad group names raise InputError on every rank, naming the file and the cause."""
 
-import re
 import struct
 
 from mpi4py import MPI
@@ -11,17 +10,13 @@ import meshio
 import numpy as np
 import pytest
 from dolfinx.io import XDMFFile
+from mesh_checks import assert_refused
 from mesh_files import Entity, Model, as_meshio, box, msh, on_first_rank, save
 
 from dualsparse import InputError
 from dualsparse._meshes import read_mesh
 
 ENCODINGS = [("2.2", False), ("2.2", True), ("4.1", False), ("4.1", True)]
-
-
-def assert_refused(path, cause):
-    with pytest.raises(InputError, match=f"{re.escape(str(path))}'.*({cause})"):
-        read_mesh(path)
 
 
 @pytest.mark.three_ranks
@@ -45,6 +40,7 @@ def test_missing_file_and_folder(shared_path):
         ".vol",
         ".su2",
         ".xml",
+        ".e",
         ".png",
     ],
 )

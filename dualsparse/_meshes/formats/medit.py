@@ -49,8 +49,6 @@ def read_text_file(path: Path) -> Content:
         raise InputError("it is not a Medit mesh: it has no MeshVersionFormatted.")
     text = re.sub(rb"\n\s*(?:Identifier|Geometry)\s+.*", b"", text)  # each has a line of free text
     text, *after_end = re.split(rb"\sEnd(?!\S)", text, maxsplit=1)
-    if not after_end and not text.rstrip(b" \t").endswith(b"\n"):
-        raise InputError("it is truncated: it stops in the middle of a line, with no End.")
     if after_end and b"Vertices" in after_end[0]:
         raise InputError("it holds more than one mesh.")
     parts = re.split(rb"\s([A-Za-z]\w*)", b" " + text)

@@ -1,17 +1,18 @@
 """VTK's legacy and XML formats through meshio, which skips cells and pieces that it cannot read."""
 
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from dualsparse._errors import InputError
-from dualsparse._meshes.formats.text import as_utf8_xml, without_byte_order_mark
+from dualsparse._meshes.formats.text import as_utf8_xml, check_count, without_byte_order_mark
 from dualsparse._meshes.formats.through_meshio import content_of, read_copies
 from dualsparse._meshes.raw_mesh import SUPPORTED_CELLS, Content
 
 _ADVICE = "In ParaView, apply Clean to Grid to the whole mesh, and save the result as .vtu."
+_READABLE = (1, 3, 5, 9, 10, 12, 13, 14, 21, 22, 23, 24, 25, 28, 29, *range(68, 73))  # cell types
 _DATASETS = (b"UNSTRUCTURED_GRID", b"STRUCTURED_GRID", b"STRUCTURED_POINTS", b"RECTILINEAR_GRID")
 
 
@@ -33,10 +34,18 @@ def read_legacy(path: Path) -> Content:
     if dataset != b"UNSTRUCTURED_GRID":
         version = b"4.2"  # the same layout, and meshio's reader of 5.1 fails on it
     content = b"# vtk DataFile Version %b\n\n%b\nDATASET %b%b" % (version, encoding, dataset, body)
-    with _naming_cell_types():
-        mesh, warnings = read_copies("vtk", {"mesh.vtk": content})
-    announced = re.search(rb"(?i)\n\s*CELL_TYPES\s+(\d+)", content)
-    return _checked(mesh, warnings, announced and int(announced[1]))
+    announced = re.search(rb"(?i)\n\s*CELL_TYPES\s+(\d+).*\n", content)
+    count = int(announced[1]) if announced else 0
+    if announced:
+        rest = content[announced.end() :]
+        if encoding == b"ASCII":
+            types = np.array(rest.split(maxsplit=count)[:count], np.int64)
+        else:
+            types = np.frombuffer(rest, ">i4", count)
+        check_count(len(types), count, "CELL_TYPES section")
+        if len(others := np.setdiff1d(types, _READABLE)):
+            raise _unsupported(str(others[0]))
+    return _checked(*read_copies("vtk", {"mesh.vtk": content}), count)
 
 
 def read_xml(path: Path) -> Content:
@@ -56,8 +65,12 @@ def read_xml(path: Path) -> Content:
             raise InputError(f"it is only one piece of '{index.name}'. {_ADVICE}")
     # meshio refuses the versions from 2 on, which differ in the order of a hexahedron's nodes.
     content = re.sub(rb"(<VTKFile\b[^>]*?\sversion\s*=\s*.)2\.\d", rb"\g<1>1.0", content, count=1)
-    with _naming_cell_types():
+    try:
         mesh, warnings = read_copies("vtu", {"mesh.vtu": content})
+    except KeyError as error:  # meshio has names for some types that it cannot read
+        if re.fullmatch(r"'(pixel|empty|VTK_\w+|[a-z]+\d+|\w+_prism)'", str(error)):
+            raise _unsupported(str(error)) from error
+        raise
     return _checked(mesh, warnings, sum(map(int, pieces)))
 
 
@@ -65,21 +78,7 @@ def _unsupported(types: str) -> InputError:
     return InputError(f"VTK's cell type {types} is not supported. {SUPPORTED_CELLS}")
 
 
-@contextmanager
-def _naming_cell_types() -> Iterator[None]:
-    try:
-        yield
-    except KeyError as error:
-        if re.fullmatch(r"'(pixel|empty|VTK_\w+|[a-z_]+\d+|\w+_prism)'|np\.u?int.*", str(error)):
-            raise _unsupported(str(error)) from error
-        raise
-    except Exception as error:
-        if "cells that meshio cannot handle" in str(error):
-            raise _unsupported(", ".join(re.findall(r"\d+", str(error))) or "in it") from error
-        raise
-
-
-def _checked(mesh: Any, warnings: str, announced: int | None) -> Content:
+def _checked(mesh: Any, warnings: str, announced: int) -> Content:
     if announced and announced != sum(map(len, mesh.cells)):
         if skipped := re.search(r"\(type\s+(\d+)", warnings):
             raise _unsupported(skipped[1])
