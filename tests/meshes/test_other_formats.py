@@ -108,6 +108,15 @@ def test_curved_tetrahedra(shared_path, suffix):
     )
 
 
+def test_binary_vtk_51_with_the_type_names_that_vtk_writes(shared_path):
+    mesh = as_meshio(box())
+    mesh.cell_data["region"] = [labels.astype(np.int32) for labels in mesh.cell_data["region"]]
+    content = save(shared_path / "a.vtk", mesh).read_bytes()
+    assert content.count(b" vtktypeint32") == 1
+    content = content.replace(b" vtktypeint32", b" int")
+    assert_groups(read_mesh(save(shared_path / "b.vtk", content)), 1, 2, 1, 5)
+
+
 def test_xdmf_tags_that_refer_to_the_geometry(shared_path):
     tags = """<Grid><Topology TopologyType="Polyline"><DataItem Dimensions="1 2">3 0</DataItem>
     </Topology><Geometry Reference="XML">/Xdmf/Domain/Grid/Geometry</Geometry>

@@ -14,6 +14,15 @@ from dualsparse._meshes.raw_mesh import SUPPORTED_CELLS, Content
 _ADVICE = "In ParaView, apply Clean to Grid to the whole mesh, and save the result as .vtu."
 _READABLE = (1, 3, 5, 9, 10, 12, 13, 14, 21, 22, 23, 24, 25, 28, 29, *range(68, 73))  # cell types
 _DATASETS = (b"UNSTRUCTURED_GRID", b"STRUCTURED_GRID", b"STRUCTURED_POINTS", b"RECTILINEAR_GRID")
+# VTK writes these names in version 5.1 too, where meshio lacks them or takes them for other sizes.
+_SIZED = {
+    prefix + name: sign + b"int%d" % bits
+    for name, bits in {b"char": 8, b"short": 16, b"int": 32, b"long": 64}.items()
+    for prefix, sign in {b"": b"", b"signed_": b"", b"unsigned_": b"u"}.items()
+} | {b"vtkIdType": b"int32"}
+_ARRAY_HEADER = re.compile(
+    rb"(\n(?:SCALARS +\S+|[^\s\d]\S* +\d+ +\d+|OFFSETS|CONNECTIVITY) +)(%b)\b" % b"|".join(_SIZED)
+)
 
 
 def read_legacy(path: Path) -> Content:
@@ -33,6 +42,8 @@ def read_legacy(path: Path) -> Content:
         body = body.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if dataset != b"UNSTRUCTURED_GRID":
         version = b"4.2"  # the same layout, and meshio's reader of 5.1 fails on it
+    elif version == b"5.1":
+        body = _ARRAY_HEADER.sub(lambda line: line[1] + b"vtktype" + _SIZED[line[2]], body)
     content = b"# vtk DataFile Version %b\n\n%b\nDATASET %b%b" % (version, encoding, dataset, body)
     announced = re.search(rb"(?i)\n\s*CELL_TYPES\s+(\d+).*\n", content)
     count = int(announced[1]) if announced else 0
