@@ -194,3 +194,14 @@ def check_size(count: int, things: str) -> None:
 def check_node_indices(nodes: Indices, num_nodes: int) -> None:
     if nodes.size and not 0 <= nodes.min() <= nodes.max() < num_nodes:
         raise InputError("an element refers to a node that the file does not define.")
+
+
+def check_shells(shells: list[Block], blocks: list[Block]) -> None:
+    """A deck's shells may cover its solids. Elsewhere they are a part that would be left out."""
+    solids = [block.nodes.ravel() for block in blocks if block.kind.dim == 3]
+    corners = [shell.vertices.ravel() for shell in shells if shell.kind.dim == 2]
+    if solids and corners and not np.isin(np.concatenate(corners), np.concatenate(solids)).all():
+        raise InputError(
+            "it has both solids and shell elements that are not faces of the solids. "
+            "Mesh the shells as solids too, or leave them out."
+        )

@@ -196,6 +196,14 @@ def test_local_axes(read, start, expected):
     assert points(read(deck)) == expected
 
 
+def test_shells_that_leave_the_solids_are_refused_unless_rigid(read, shared_path):
+    solid = deck_of([*np.eye(4, 3), (2, 2, 2)], [np.arange(4)], "DC3D4")
+    for name, third in (("DS3", 30), ("R3D3", 50)):
+        assert count(read(f"{solid}*Element, type={name}\n2, 10, 20, {third}"), 3) == 1
+    fin = save(shared_path / "fin.inp", solid + "*Element, type=DS3\n2, 10, 20, 50")
+    assert_refused(fin, "shell elements that are not faces")
+
+
 def test_includes(read, shared_path):
     on_first_rank((shared_path / "mesh files").mkdir)
     save(shared_path / "mesh files" / "nodes.txt", NODES.removeprefix("*Node\n").encode("utf-16"))

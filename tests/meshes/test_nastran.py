@@ -73,6 +73,7 @@ def test_local_axes(shared_path, systems, third):
     ("more", "cause"),
     [
         ("", "coordinate system 7"),
+        ("CORD2R,7,,,,,,,1.\n,1.\nGRID,4,,,1.\nGRID,5,,,,1.\nCTETRA,2,1,1,2,4,5", "shell elements"),
         ("CORD1R,7,1,2,3", "card CORD1R"),
         ("CIFQUAD,2,1,1,2,3,4", "card CIFQUAD"),
         ("CTRIA6,2,1,1,2,3,,4", "leaves out some of its nodes"),

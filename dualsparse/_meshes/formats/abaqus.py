@@ -14,7 +14,7 @@ from dualsparse._meshes.formats.abaqus_geometry import IN_PLACE, Elements, Place
 from dualsparse._meshes.formats.abaqus_keywords import Keyword, keywords
 from dualsparse._meshes.formats.abaqus_sets import Scope
 from dualsparse._meshes.formats.text import quoted
-from dualsparse._meshes.raw_mesh import Block, Content, Indices, Numbering
+from dualsparse._meshes.raw_mesh import Block, Content, Indices, Numbering, check_shells
 from dualsparse._parallel import Array
 
 
@@ -27,12 +27,18 @@ class _Instance(NamedTuple):
 def read(path: Path) -> Content:
     points: list[Array] = []
     scopes: list[Scope] = []
+    shells: list[Block] = []
     for instance in _instances(keywords(path)):
         own_points, elements = _geometry(instance, first_node=sum(map(len, points)))
         points.append(own_points)
+        types = [k.required("TYPE") for k in instance.keywords if k.name == "ELEMENT"]
+        for name, (_, block, _) in zip(types, elements, strict=True):
+            if block and not name.upper().startswith((b"R3D", b"SFM")):  # these have no material
+                shells.append(block)
         scopes.append(Scope(instance.name, elements, [] if instance.name else scopes))
         scopes[-1].define(instance.keywords)
     blocks = [listed.block for scope in scopes for listed in scope.elements if listed.block]
+    check_shells(shells, blocks)
     dim = max((block.kind.dim for block in blocks), default=0)
     members = [member for scope in scopes for member in scope.members(dim)]
     return Content(np.vstack(points), blocks, members, "vtk-like")

@@ -19,6 +19,7 @@ from dualsparse._meshes.raw_mesh import (
     Content,
     Kind,
     Numbering,
+    check_shells,
     numbered_groups,
 )
 from dualsparse._parallel import Array
@@ -89,6 +90,7 @@ def read(path: Path) -> Content:
         blocks.append(Block(kind, numbering.find(rows[:, 1:])))
         labelled = rows[:, 0] >= 0
         members += numbered_groups(Block(kind, blocks[-1].nodes[labelled]), rows[labelled, 0])
+    check_shells(blocks, blocks)
     return Content(points, blocks, members)
 
 

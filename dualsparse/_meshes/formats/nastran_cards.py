@@ -1,6 +1,7 @@
 """The cards of Nastran's bulk data, in small, large and free fields."""
 
 import re
+import struct
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -10,6 +11,8 @@ from dualsparse._meshes.formats.text import quoted, read_text, with_includes
 _INCLUDE = re.compile(rb"(?im)^[ \t]*INCLUDE[ \t]*('[^']*'|[^\n$]*).*")
 _BEGIN_BULK = re.compile(rb"(?im)^[ \t]*BEGIN[ \t]+BULK[ \t]*(\$.*)?$")
 _NAME = re.compile(rb"[A-Z][A-Z0-9_]*")
+_SMALL_FIELDS = struct.Struct("8s" * 10)
+_LARGE_FIELDS = struct.Struct("8s" + "16s" * 4 + "8s")
 
 
 def cards(path: Path) -> Iterator[tuple[str, list[bytes]]]:
@@ -51,10 +54,10 @@ def _bulk(text: bytes) -> bytes:
 def _split(line: bytes) -> tuple[bytes, list[bytes], bytes]:
     """A line's first field, its data fields and its continuation mark."""
     if b"," not in line[:72]:
-        line = line.expandtabs(8)
-        width = 16 if b"*" in line[:8] else 8
-        fields = [line[start : start + width].strip() for start in range(8, 72, width)]
-        return line[:8].strip(), fields, line[72:80].strip()
+        line = line.expandtabs(8).ljust(80)
+        columns = _LARGE_FIELDS if b"*" in line[:8] else _SMALL_FIELDS
+        head, *fields, mark = map(bytes.strip, columns.unpack_from(line))
+        return head, fields, mark
     head, *fields = (field.strip() for field in line.split(b","))
     count = 4 if b"*" in head else 8
     mark = b""
