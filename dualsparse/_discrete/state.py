@@ -16,14 +16,20 @@ class StateSolver(Protocol):
     """Solves with A, or with Aᵀ."""
 
     @property
+    def name(self) -> str: ...
+
+    @property
     def iterations(self) -> int:
         """That the last solve took to reach its `accuracy`."""
 
     def solve(self, b: Array, accuracy: float = ..., floor: float = 0.0) -> Array:
         """To a relative `accuracy`, or until the RMS of the error is below `floor`."""
 
-    def shift(self, values: Array | None) -> None:
-        """Make `cycle` approximate the inverse of the operator plus this diagonal."""
+    def shift(self, values: Array | None, brief: bool = False) -> None:
+        """Make `cycle` approximate the inverse of the operator plus this diagonal.
+
+        A `brief` shift serves only a cycle or two, and is not worth a factorization.
+        """
 
     def cycle(self, b: Array) -> Array:
         """One application of the preconditioner."""

@@ -156,7 +156,7 @@ def test_free_and_combined_surfaces(read):
     assert middles(m, 1, "both") == [(0, 0.5), (0.5, 0), (0.5, 1), (2, 0.5)]
 
 
-@pytest.mark.three_ranks
+@pytest.mark.parallel
 def test_instances_are_moved_and_then_turned(read):
     part = SQUARES + "*Elset, elset=pad\n2\n*Surface, name=tip\npad, S2\n"
     rest = """*Node\n1, 9, 9, 9\n*Element, type=MASS\n1, B.3

@@ -34,7 +34,7 @@ def test_the_usual_pair(shared_path, shape):
     assert_refused(facets, r"read_mesh\(that, facets=this\)")
 
 
-@pytest.mark.three_ranks
+@pytest.mark.parallel
 def test_a_facet_file_with_its_own_numbering_and_precision(shared_path):
     def reversed_and_rounded(x, nodes):
         return x[::-1] + 1e-7, len(x) - 1 - nodes
@@ -87,7 +87,7 @@ def test_wrong_facet_files_are_explained(shared_path):
 
 
 @pytest.mark.parametrize(
-    "shape", [*SHAPES[:-1], pytest.param(SHAPES[-1], marks=pytest.mark.three_ranks)]
+    "shape", [*SHAPES[:-1], pytest.param(SHAPES[-1], marks=pytest.mark.parallel)]
 )
 def test_save_keeps_overlapping_groups_with_names_and_numbers(shared_path, shape):
     path = shared_path / "new folder" / "box.xdmf"
@@ -118,7 +118,7 @@ def test_dolfinx_reads_a_saved_curved_mesh_and_its_tags(shared_path, shape):
     assert len(tags[1].find(4)) == len(first.facets(4))
 
 
-@pytest.mark.three_ranks
+@pytest.mark.parallel
 def test_save_with_empty_ranks_and_a_group_that_cannot_be_used(shared_path):
     entities = [Entity(2, 2, np.array([[0, 1, 2]]), []), Entity(1, 1, np.array([[1, 2]]), [8, 9])]
     entities.append(Entity(1, 1, np.array([[2, 3]]), [9]))
@@ -130,7 +130,7 @@ def test_save_with_empty_ranks_and_a_group_that_cannot_be_used(shared_path):
         m.facets(9)
 
 
-@pytest.mark.three_ranks
+@pytest.mark.parallel
 def test_a_failed_save_leaves_the_old_files(shared_path, monkeypatch):
     m = read_mesh(save(shared_path / "a.msh", msh(box())))
     m.save(shared_path / "a.xdmf")

@@ -40,7 +40,7 @@ ENCODINGS = [("2.2", False), ("2.2", True), ("4.1", False), ("4.1", True)]
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize(
     ("version", "binary"),
-    [*ENCODINGS[:-1], pytest.param(*ENCODINGS[-1], marks=pytest.mark.three_ranks)],
+    [*ENCODINGS[:-1], pytest.param(*ENCODINGS[-1], marks=pytest.mark.parallel)],
 )
 def test_gmsh_files_of_every_cell_and_encoding(shared_path, shape, version, binary):
     m = read_mesh(save(shared_path / "box.msh", msh(box(shape), version, binary)))
@@ -53,7 +53,7 @@ def test_gmsh_files_of_every_cell_and_encoding(shared_path, shape, version, bina
     np.testing.assert_array_equal(m.cells("both"), m.cells())
 
 
-@pytest.mark.three_ranks
+@pytest.mark.parallel
 @pytest.mark.parametrize("shape", SHAPES)
 def test_curved_cells_keep_their_shape_in_gmsh_vtu_and_xdmf(shared_path, shape):
     model = bent(shape)
@@ -66,7 +66,7 @@ def test_curved_cells_keep_their_shape_in_gmsh_vtu_and_xdmf(shared_path, shape):
         assert integral(1 * read_mesh(path).dx()) == pytest.approx(2 - 1 / 8)
 
 
-@pytest.mark.three_ranks
+@pytest.mark.parallel
 @pytest.mark.parametrize(("version", "binary"), ENCODINGS)
 def test_harmless_faults_all_at_once(shared_path, version, binary):
     model = box()
@@ -121,7 +121,7 @@ def test_a_cut_between_partitions_does_not_join_the_group_with_its_parents_numbe
     assert (midpoints_x(m.mesh, 2, m.cells("cold")) < 1).all()
 
 
-@pytest.mark.three_ranks
+@pytest.mark.parallel
 def test_overlapping_groups_and_unions_share_a_form(shared_path):
     model = box()
     model.points[:, 0] **= 2  # areas 1 and 3
@@ -133,7 +133,7 @@ def test_overlapping_groups_and_unions_share_a_form(shared_path):
     assert integral(cells + facets + 1e4 * m.dx() + 1e5 * m.ds()) == pytest.approx(expected, 1e-12)
 
 
-@pytest.mark.three_ranks
+@pytest.mark.parallel
 def test_disjoint_groups_keep_their_numbers(shared_path):
     m = read_mesh(save(shared_path / "a.msh", msh(without_overlaps(box()))))
     assert (m.dx("Wärme zone").subdomain_id(), m.ds("outlet").subdomain_id()) == (2, 4)
@@ -142,7 +142,7 @@ def test_disjoint_groups_keep_their_numbers(shared_path):
     assert "'cold' (1), 'Wärme zone' (2)" in repr(m)
 
 
-@pytest.mark.three_ranks
+@pytest.mark.parallel
 def test_laplace_between_named_ends_is_linear(shared_path):
     m = read_mesh(save(shared_path / "a.msh", msh(box())))
     V = fem.functionspace(m.mesh, ("Lagrange", 1))
@@ -157,7 +157,7 @@ def test_laplace_between_named_ends_is_linear(shared_path):
     np.testing.assert_allclose(solution.x.array, 1 + 3 * V.tabulate_dof_coordinates()[:, 0])
 
 
-@pytest.mark.three_ranks
+@pytest.mark.parallel
 def test_every_kind_of_dirichlet_value(shared_path):
     m = read_mesh(save(shared_path / "a.msh", msh(box())))
     V = fem.functionspace(m.mesh, ("Lagrange", 1))
@@ -180,7 +180,7 @@ def test_every_kind_of_dirichlet_value(shared_path):
         read_mesh(shared_path / "a.msh").dirichlet(V, 0)
 
 
-@pytest.mark.three_ranks
+@pytest.mark.parallel
 def test_more_ranks_than_cells(shared_path):
     entities = [Entity(2, 2, np.array([[0, 1, 2]]), [7]), Entity(1, 1, np.array([[1, 2]]), [8])]
     model = Model(np.array([[0.0, 0, 0], [3, 0, 0], [0, 4, 0]]), entities, {})
@@ -194,7 +194,7 @@ def test_more_ranks_than_cells(shared_path):
         assert COMM.allreduce(bc.dof_indices()[1]) == 2
 
 
-@pytest.mark.three_ranks
+@pytest.mark.parallel
 def test_each_rank_can_read_on_its_own(shared_path):
     m = read_mesh(save(shared_path / "a.msh", msh(box())), MPI.COMM_SELF)
     assert len(m.cells()) == 16
@@ -225,7 +225,7 @@ def write_with_dolfinx(path, cell_type, encoding=XDMFFile.Encoding.HDF5, more_ta
         file.write_function(fem.Function(fem.functionspace(mesh, ("DG", 0))))
 
 
-@pytest.mark.three_ranks
+@pytest.mark.parallel
 @pytest.mark.parametrize("cell_type", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
 def test_xdmf_from_dolfinx_even_when_renamed(shared_path, cell_type):
     write_with_dolfinx(shared_path / "a.xdmf", cell_type)
@@ -233,7 +233,7 @@ def test_xdmf_from_dolfinx_even_when_renamed(shared_path, cell_type):
     assert_groups(read_mesh(shared_path / "my box.XDMF"), -1, 0, 1, 5)
 
 
-@pytest.mark.three_ranks
+@pytest.mark.parallel
 def test_no_rank_reads_more_than_its_share_of_xdmf(shared_path, monkeypatch):
 
     write_with_dolfinx(shared_path / "a.xdmf", "tetrahedron")
@@ -249,7 +249,7 @@ def test_no_rank_reads_more_than_its_share_of_xdmf(shared_path, monkeypatch):
     assert fractions == pytest.approx([1 / COMM.size] * 6, rel=0.1)
 
 
-@pytest.mark.three_ranks
+@pytest.mark.parallel
 def test_xdmf_from_dolfinx_loses_a_zero_z_column(shared_path):
     cell = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(3,)))
     model = box()
@@ -261,7 +261,7 @@ def test_xdmf_from_dolfinx_loses_a_zero_z_column(shared_path):
     assert (m.mesh.geometry.dim, integral(1 * m.dx())) == (2, pytest.approx(1))
 
 
-@pytest.mark.three_ranks
+@pytest.mark.parallel
 def test_text_xdmf_with_two_tag_arrays_on_the_cells(shared_path):
     path = shared_path / "a.xdmf"
     on_first_rank(lambda: write_with_dolfinx(path, "triangle", XDMFFile.Encoding.ASCII, True))
@@ -300,7 +300,7 @@ def test_med_families_become_named_groups(shared_path):
     np.testing.assert_array_equal(m.cells("both"), m.cells())
 
 
-@pytest.mark.three_ranks
+@pytest.mark.parallel
 def test_abaqus_sets_in_a_windows_code_page(shared_path):
     deck = """*Node
         1, 0, 0\n2, 1, 0\n3, 2, 0\n4, 0, 1\n5, 1, 1\n6, 2, 1
@@ -318,7 +318,7 @@ def test_abaqus_sets_in_a_windows_code_page(shared_path):
     np.testing.assert_array_equal(m.facets("nested"), m.facets("inlet", "cut"))
 
 
-@pytest.mark.three_ranks
+@pytest.mark.parallel
 def test_gmsh_needs_no_extra_and_other_formats_name_theirs(shared_path, monkeypatch):
     vtu = save(shared_path / "a.vtu", as_meshio(box()))
     for library in ("gmsh", "meshio", "h5py"):

@@ -19,7 +19,7 @@ from dualsparse._meshes import read_mesh
 ENCODINGS = [("2.2", False), ("2.2", True), ("4.1", False), ("4.1", True)]
 
 
-@pytest.mark.three_ranks
+@pytest.mark.parallel
 def test_missing_file_and_folder(shared_path):
     assert_refused(shared_path / "a.msh", "no such file")
     assert_refused(shared_path, "not a file")
@@ -70,7 +70,7 @@ def test_truncated_text_vtk_does_not_give_part_of_the_mesh(tmp_path):
     assert_refused(save(tmp_path / "a.vtk", content[:-8]), "truncated")
 
 
-@pytest.mark.three_ranks
+@pytest.mark.parallel
 def test_a_mesh_file_never_runs_anything(shared_path):
     script = f'Printf("ran") > "{shared_path / "ran"}";\n'.encode()
     assert_refused(save(shared_path / "script.msh", script), "not a Gmsh mesh")
@@ -95,7 +95,7 @@ def test_false_node_counts(shared_path, version, binary, claim, cause):
     assert_refused(save(shared_path / "a.msh", content), cause)
 
 
-@pytest.mark.three_ranks
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
@@ -113,7 +113,7 @@ def test_damaged_gmsh(shared_path, old, new, cause):
     assert_refused(save(shared_path / "a.msh", msh(box(), "2.2").replace(old, new)), cause)
 
 
-@pytest.mark.three_ranks
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("shape", "gmsh_type", "vertices", "cause"),
     [
@@ -150,7 +150,7 @@ def test_unsupported_cells(shared_path, dim, gmsh_type, nodes, cause):
     assert_refused(save(shared_path / "a.msh", msh(model)), cause)
 
 
-@pytest.mark.three_ranks
+@pytest.mark.parallel
 def test_damaged_xdmf(shared_path):
     path, data = shared_path / "a.xdmf", shared_path / "a.h5"
     with XDMFFile(MPI.COMM_WORLD, path, "w") as file:
@@ -165,7 +165,7 @@ def test_damaged_xdmf(shared_path):
     assert_refused(path, "a.h5' is missing")
 
 
-@pytest.mark.three_ranks
+@pytest.mark.parallel
 def test_a_fault_in_the_last_ranks_share_of_xdmf(shared_path):
     path = shared_path / "a.xdmf"
     with XDMFFile(MPI.COMM_WORLD, path, "w") as file:
@@ -180,7 +180,7 @@ def test_a_fault_in_the_last_ranks_share_of_xdmf(shared_path):
     assert_refused(path, "does not define")
 
 
-@pytest.mark.three_ranks
+@pytest.mark.parallel
 def test_wrong_groups_are_explained(shared_path):
     model = box()
     model.entities.append(Entity(1, 1, np.array([[0, 5]]), [9]))
