@@ -51,6 +51,14 @@ class Curvature(ABC):
         """A diagonal matrix that is close to it."""
         return self.W * self.following
 
+    def root(self, P: Array) -> Array:
+        """This rank's columns of a Q for which Q Qᵀ is close to P (this matrix) Pᵀ.
+
+        At a small α, a Q with another range would be no help as a preconditioner.
+        """
+        following = np.flatnonzero(self.following)
+        return P.take(following, axis=1) * np.sqrt(self.diagonal[following])
+
     @abstractmethod
     def times(self, dp: Array, accuracy: float) -> Array:
         """The product; where it takes an iteration, to this relative accuracy."""
@@ -132,6 +140,11 @@ class ProjectedCurvature(Curvature):
         for sign, solver in self._projections:
             du += sign * (dp if solver is None else solver.solve(moments, accuracy))
         return (M @ du) * ~self._sets[1]
+
+    def root(self, P: Array) -> Array:
+        following = np.flatnonzero(self.following)
+        moments = self._M.matrix.rows_times(following, 1.0 - self._sets[1], P)
+        return moments / np.sqrt(self.W[following])
 
     def bordered(self) -> Bordered:
         signs = [[0, 1, -1, 0], [1, -1, 0, -1], [-1, 0, 1, 1], [0, -1, 1, 0]]

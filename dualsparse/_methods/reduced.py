@@ -64,10 +64,9 @@ def image(basis: Basis, moments: Array) -> Array:
 
 
 def _newton_direction(basis: Basis, curvature: Curvature, alpha: float, gradient: Array) -> Array:
-    """By CG, with the Hessian of the curvature's diagonal as the preconditioner."""
-    following = np.flatnonzero(curvature.following)
-    rows = basis.P.take(following, axis=1) * np.sqrt(curvature.diagonal[following] / alpha)
-    hessian = basis.summed(rows @ rows.T)
+    """By CG, with a Cholesky factor of the Hessian, or of a matrix near it."""
+    root = curvature.root(basis.P)
+    hessian = basis.summed(root @ root.T) / alpha
     hessian[np.diag_indices_from(hessian)] *= 1 + 1e-14
     factor = cho_factor(hessian + np.eye(basis.size), check_finite=False)
     residual = -gradient

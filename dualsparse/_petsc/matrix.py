@@ -48,6 +48,22 @@ class Matrix:
         kept.destroy()
         return part
 
+    def rows_times(self, rows: Indices, weights: Array, vectors: Array) -> Array:
+        """These owned rows of the matrix times diag(weights) times each row of `vectors`."""
+        comm, (first, last), count = self.petsc.comm, self.petsc.getOwnershipRange(), len(vectors)
+        kept = PETSc.IS().createGeneral((rows + first).astype(PETSc.IntType), comm)
+        columns = PETSc.IS().createStride(last - first, first, 1, comm)
+        part = self.petsc.createSubMatrix(kept, columns)
+        self._x.array_w[:] = weights
+        part.diagonalScale(R=self._x)
+        image, products = part.createVecLeft(), np.empty((count, rows.size))
+        for vector, product in zip(vectors, products, strict=True):
+            with placed(self._x, vector, image, product):
+                part.mult(self._x, image)
+        for item in (kept, columns, part, image):
+            item.destroy()
+        return products
+
     def destroy(self) -> None:
         for item in (self.petsc, self._x, self._y):
             item.destroy()

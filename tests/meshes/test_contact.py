@@ -57,6 +57,7 @@ def test_parts_that_are_not_joined(shared_path, shape, place, n):
 
 
 @pytest.mark.parallel
+@pytest.mark.three_ranks
 def test_the_warning_says_where_on_every_rank(shared_path):
     with pytest.warns(UserWarning, match=r"a\.msh.*at \(2, [\d.]+, [\d.]+\)") as caught:
         two_boxes(shared_path, "tetra", shift(2, 0, 0))

@@ -119,6 +119,7 @@ def test_dolfinx_reads_a_saved_curved_mesh_and_its_tags(shared_path, shape):
 
 
 @pytest.mark.parallel
+@pytest.mark.three_ranks
 def test_save_with_empty_ranks_and_a_group_that_cannot_be_used(shared_path):
     entities = [Entity(2, 2, np.array([[0, 1, 2]]), []), Entity(1, 1, np.array([[1, 2]]), [8, 9])]
     entities.append(Entity(1, 1, np.array([[2, 3]]), [9]))

@@ -181,6 +181,7 @@ def test_every_kind_of_dirichlet_value(shared_path):
 
 
 @pytest.mark.parallel
+@pytest.mark.three_ranks
 def test_more_ranks_than_cells(shared_path):
     entities = [Entity(2, 2, np.array([[0, 1, 2]]), [7]), Entity(1, 1, np.array([[1, 2]]), [8])]
     model = Model(np.array([[0.0, 0, 0], [3, 0, 0], [0, 4, 0]]), entities, {})
