@@ -1,6 +1,7 @@
 """Our own iteration under the peers' rules: stopped by the judge, and with no certificate."""
 
 from dualsparse._discrete.system import System
+from dualsparse._driver.certificate import Certifier
 from dualsparse._driver.zero_control import least_norm
 from dualsparse._linear.solvers import LinearSolvers
 from dualsparse._methods.auto import Auto
@@ -14,7 +15,8 @@ def run(system: System, race: Race) -> None:
         uncontrolled = solvers.uncontrolled(system, rough=True)
         floor = least_norm(system, uncontrolled, solvers.gain)
         tol = min(race.errors) / 3
-        method = Auto(Task(system, solvers, uncontrolled, floor, tol, True, True), None)
+        certified = Certifier(system, solvers, tol).objective_and_gap
+        method = Auto(Task(system, solvers, uncontrolled, floor, tol, True, True, certified), None)
         while not race.is_over(method.control):
             method.step()
     finally:

@@ -143,7 +143,7 @@ class ProjectedCurvature(Curvature):
 
     def root(self, P: Array) -> Array:
         following = np.flatnonzero(self.following)
-        moments = self._M.matrix.rows_times(following, 1.0 - self._sets[1], P)
+        moments = self._M.matrix.rows_times(following, (~self._sets[1]).astype(float), P)
         return moments / np.sqrt(self.W[following])
 
     def bordered(self) -> Bordered:

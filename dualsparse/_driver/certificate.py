@@ -5,16 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dualsparse._discrete.gaps import DualPoint, gap_rule, objective_scale
 from dualsparse._discrete.system import Point, System
 from dualsparse._linear.checked import CheckedSolves
 from dualsparse._linear.elliptic import ACCURACY
 from dualsparse._linear.solvers import LinearSolvers
+from dualsparse._methods.base import Method
 from dualsparse._parallel import Array, global_sum
 from dualsparse._profiling import event
 
 _FIELD_ORDER = 1.5  # the state and the adjoint are solved to this power of tol
-_BOUND_ERROR = 0.5  # what a solve's error may add to the bound, as a share of tol
-_TIGHT = 10.0  # a bound within this many times tol is not worth another solve
+_TOLERABLE = 20  # an adjoint within this many times its allowed error is not worth another solve
 
 
 @dataclass(frozen=True)
@@ -27,43 +28,55 @@ class Certificate:
     gap: float
 
 
+class Certifier:
+    """Certifies a method's iterates, and none twice."""
+
+    def __init__(self, system: System, solvers: LinearSolvers, tol: float) -> None:
+        self._system, self._solvers, self._tol = system, solvers, tol
+        self._latest: tuple[Array, Certificate] | None = None
+
+    def __call__(self, method: Method) -> Certificate:
+        if self._latest is None or self._latest[0] is not method.state:
+            iterate = method.control, method.state, method.point
+            self._latest = method.state, certify(self._system, self._solvers, *iterate, self._tol)
+        return self._latest[1]
+
+    def objective_and_gap(self, method: Method) -> tuple[float, float]:
+        certificate = self(method)
+        return certificate.objective, certificate.gap
+
+
 @event("Certificate")
 def certify(
     system: System, solvers: LinearSolvers, u: Array, state: Array, near: Point, tol: float
 ) -> Certificate:
     """`state` is a guess. Any `near` gives a valid gap; the better it is, the smaller the gap."""
     ops, cost, solves = system.operators, system.cost, CheckedSolves(solvers)
-    u = cost.polished(u, near.lam)
-    Mu, alpha = ops.M @ u, cost.alpha
-    aim, accuracy = tol * ops.M.norm(u), max(min(tol, 0.01) ** _FIELD_ORDER, ACCURACY)
+    u, rule = cost.polished(u, near.lam), gap_rule(cost)
+    Mu, accuracy = ops.M @ u, max(min(tol, 0.01) ** _FIELD_ORDER, ACCURACY)
+    fit, price = global_sum(ops.comm, state @ (ops.Mo @ state / 2 - system.g), cost.value(u, Mu))
+    y_limit, p_limit = rule.allowed_errors(
+        u, tol, objective_scale(fit + system.c + price, system.c)
+    )
+
     load = system.f + ops.E.extend(Mu)
-    y, y_error = solves.state(load, state, accuracy, _BOUND_ERROR * aim * math.sqrt(alpha))
-
-    def gap_at(misfit: float, p: Array, p_error: float) -> float:
-        """For a dual state at this distance from y, and its adjoint."""
-        controlled_p = ops.E.restrict(p)
-        lam = cost.lambda_for(controlled_p, u, near.lam, ops.E.restrict(near.p))
-        # The root of the cost's gap moves by no more than p does.
-        root = math.sqrt(2 * alpha * cost.gap(u, Mu, controlled_p, lam)) + p_error
-        return (misfit + y_error) ** 2 / 2 + root**2 / (2 * alpha)
-
+    y, y_error = solves.state(load, state, accuracy, y_limit)
     observed, apart = ops.Mo @ y, y - near.y
     misfit = math.sqrt(abs(global_sum(ops.comm, apart @ (ops.Mo @ apart))[0]))
-    limit = _BOUND_ERROR * aim * alpha
-    if math.sqrt(solvers.gain) * misfit > _TIGHT * aim * alpha:
+    if math.sqrt(solvers.gain) * misfit > _TOLERABLE * p_limit:
         # The control's own adjoint magnifies that misfit by √gain/α. The iterate's does not.
-        p, error = solves.adjoint(system.g - ops.Mo @ near.y, near.p, 1.0, limit)
-        gap = gap_at(misfit, p, error)
-        floor = accuracy * solvers.sizes.root_mean_square(p) / solvers.slack
-        p = p + solvers.adjoint.solve(system.adjoint_defect(y, p), floor=floor)
+        dual_p, p_error = solves.adjoint(system.g - ops.Mo @ near.y, near.p, 1.0, p_limit)
+        floor = accuracy * solvers.sizes.root_mean_square(dual_p) / solvers.slack
+        p = dual_p + solvers.adjoint.solve(system.adjoint_defect(y, dual_p), floor=floor)
     else:
-        p, error = solves.adjoint(system.g - observed, near.p, accuracy, limit)
-        gap = gap_at(0.0, p, error)
+        p, p_error = solves.adjoint(system.g - observed, near.p, accuracy, p_limit)
+        dual_p, misfit = p, 0.0
 
     # The last term takes out the first-order effect of the error in y.
-    local_fit = y @ (observed / 2 - system.g) - p @ (load - ops.A @ y)
-    fit, price = global_sum(ops.comm, local_fit, cost.value(u, Mu))
-    tracking = max(fit + system.c, 0.0)
+    fit = global_sum(ops.comm, y @ (observed / 2 - system.g) - p @ (load - ops.A @ y))[0]
+    tracking, dual_p = max(fit + system.c, 0.0), ops.E.restrict(dual_p)
+    lam = cost.lambda_for(dual_p, u, near.lam, ops.E.restrict(near.p))
+    gap = rule.gap(u, Mu, DualPoint(misfit + y_error, dual_p, p_error, lam), tracking)
     return Certificate(u, y, p, tracking, tracking + price, gap)
 
 

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from dualsparse._discrete.system import Point, System
-from dualsparse._driver.certificate import Certificate, certify, certify_zero
+from dualsparse._driver.certificate import Certificate, Certifier, certify_zero
 from dualsparse._driver.loop import iterate
 from dualsparse._driver.monitor import Monitor
 from dualsparse._driver.progress import Progress, closing_together
@@ -12,7 +13,7 @@ from dualsparse._driver.settings import Settings
 from dualsparse._driver.signals import Hold
 from dualsparse._driver.zero_control import least_norm, zero_optimum
 from dualsparse._linear.solvers import LinearSolvers
-from dualsparse._methods import METHODS
+from dualsparse._methods import build_method
 from dualsparse._methods.base import Method, Task
 from dualsparse._parallel import all_or_none
 from dualsparse._petsc.failures import LinearSolveError
@@ -44,11 +45,14 @@ class Run:
             status = "interrupted" if is_interrupted else "converged"
             return self._saved(self._result(certify_zero(self.system, zero), zero, 0.0, status))
 
-        method = METHODS[settings.method](self._task(solvers), self.start)
+        certifier = Certifier(self.system, solvers, settings.tol)
+        method = build_method(settings.method, self._task(solvers, certifier), self.start)
         progress = Progress(method.residual, settings.tol) if shows_progress else None
         with closing_together(comm, progress):
-            status = "interrupted" if is_interrupted else self._iterate(method, solvers, progress)
-            return self._saved(self._snapshot(method, solvers, status))
+            snapshot = partial(self._snapshot, method, certifier)
+            if is_interrupted:
+                return self._saved(snapshot("interrupted"))
+            return self._saved(snapshot(self._iterate(method, solvers, progress, snapshot)))
 
     def _zero_optimum(self, solvers: LinearSolvers) -> Point | None:
         system = self.system
@@ -57,18 +61,23 @@ class Run:
             return None
         return zero_optimum(system, solvers.uncontrolled(system))
 
-    def _task(self, solvers: LinearSolvers) -> Task:
+    def _task(self, solvers: LinearSolvers, certifier: Certifier) -> Task:
         system, settings = self.system, self.settings
         uncontrolled = solvers.uncontrolled(system, rough=True)
         floor = least_norm(system, uncontrolled, solvers.gain)
-        return Task(
-            system, solvers, uncontrolled, floor, settings.tol, settings.restart, settings.inexact
-        )
+        switches = settings.tol, settings.restart, settings.inexact
+        return Task(system, solvers, uncontrolled, floor, *switches, certifier.objective_and_gap)
 
-    def _iterate(self, method: Method, solvers: LinearSolvers, progress: Progress | None) -> str:
+    def _iterate(
+        self,
+        method: Method,
+        solvers: LinearSolvers,
+        progress: Progress | None,
+        snapshot: Callable[[str], Result],
+    ) -> str:
         def checkpoint() -> None:
             if self.save is not None:
-                self.save(self._snapshot(method, solvers, "running"))
+                self.save(snapshot("running"))
 
         after_step = self.monitor.watch(method, progress, checkpoint)
         status = iterate(method, self.settings.tol, self.settings.max_iterations, after_step)
@@ -76,10 +85,8 @@ class Run:
             raise LinearSolveError("the coupled system", "its steps lead nowhere")
         return "stalled" if status == "lost" else status
 
-    def _snapshot(self, method: Method, solvers: LinearSolvers, status: str) -> Result:
-        point, tol = method.point, self.settings.tol
-        certificate = certify(self.system, solvers, method.control, method.state, point, tol)
-        return self._result(certificate, point, method.residual, status)
+    def _snapshot(self, method: Method, certifier: Certifier, status: str) -> Result:
+        return self._result(certifier(method), method.point, method.residual, status)
 
     def _result(
         self, certificate: Certificate, point: Point, residual: float, status: str

@@ -1,5 +1,7 @@
 """When the best control is none."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dualsparse._discrete.system import Point, System
@@ -11,7 +13,7 @@ _SLACK = 1e-9  # two solves agree on the adjoint to about this share
 
 def zero_optimum(system: System, uncontrolled: Point, slack: float = _SLACK) -> Point | None:
     """The dual solution if u = 0 is optimal, give or take that share of the adjoint."""
-    cost = system.cost
+    cost = replace(system.cost, alpha=system.cost.alpha or 1.0)  # the test is the same for any α
     p = system.operators.E.restrict(uncontrolled.p) * (1 - slack)
     lam, m = cost.multipliers(p, np.zeros_like(p))
     if global_sum(cost.M.comm, np.count_nonzero(cost.prox(m / (cost.alpha * cost.M.W))))[0]:
@@ -22,6 +24,6 @@ def zero_optimum(system: System, uncontrolled: Point, slack: float = _SLACK) -> 
 def least_norm(system: System, uncontrolled: Point, gain: float) -> float:
     """A scale for the errors of a control that nearly vanishes: 1e-4 of its size for β = 0."""
     cost = system.cost
-    unbounded = system.operators.E.restrict(uncontrolled.p) / (cost.alpha + gain)
+    unbounded = system.operators.E.restrict(uncontrolled.p) / (cost.alpha + gain or 1.0)
     bounded = clip(unbounded, cost.lower, cost.upper)
     return 1e-4 * (cost.M.norm(bounded) or cost.M.norm(unbounded))

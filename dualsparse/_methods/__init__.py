@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dualsparse._methods.auto import Auto
 from dualsparse._methods.base import Method, Task
 from dualsparse._methods.newton import Newton
+from dualsparse._methods.proximal import Proximal
 from dualsparse._methods.sgs import Sgs
 from dualsparse._methods.sncg import Sncg
 from dualsparse._methods.subspace import Subspace
@@ -17,3 +18,8 @@ METHODS: dict[str, Callable[[Task, Start | None], Method]] = {
     "newton": Newton,
     "subspace": Subspace,
 }
+
+
+def build_method(name: str, task: Task, start: Start | None) -> Method:
+    inner = METHODS[name]
+    return inner(task, start) if task.system.cost.alpha else Proximal(task, start, inner)

@@ -1,5 +1,6 @@
 """What the methods are given, and what they offer the driver."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -17,6 +18,7 @@ class Task:
     tol: float
     restart: bool
     inexact: bool
+    certified: Callable[["Method"], tuple[float, float]]  # an iterate's objective and gap
     final_alpha: float | None = None  # if this is one of a row of problems in which α falls
 
 

@@ -14,6 +14,9 @@ from dualsparse._discrete.mass import Mass
 from dualsparse._discrete.vectors import clip, soft
 from dualsparse._parallel import Array, Mask, global_max, global_sum
 
+_FAINT = 1e-3  # of the largest β
+_REACH = 10
+
 
 @dataclass(frozen=True)
 class Response:
@@ -46,6 +49,7 @@ class Cost(ABC):
     beta: Array
     lower: Array
     upper: Array
+    pull: Array | None = None  # adds −pullᵀW u, for the proximal steps towards α = 0
 
     @abstractmethod
     def law(self, tol: float, least_norm: float) -> Law:
@@ -65,10 +69,12 @@ class Cost(ABC):
 
     def prox(self, u: Array, step: float = 1.0) -> Array:
         """The W-proximal map of the terms that μ carries, scaled by step/α."""
+        u = u if self.pull is None else u + self.pull * (step / self.alpha)
         return clip(soft(u, self.beta * (step / self.alpha)), self.lower, self.upper)
 
     def pointwise(self, p: Array) -> Array:
         """The optimality condition of the continuous problem. It divides any error in p by α."""
+        p = p if self.pull is None else p + self.pull
         return clip(soft(p, self.beta) / self.alpha, self.lower, self.upper)
 
     @property
@@ -103,6 +109,28 @@ class Cost(ABC):
         step = nearest - u
         slackness = (moments - weights * step) * step + self._l1_slackness(u, Mu, nearest, lam)
         return global_sum(M.comm, step @ (weights * step) / 2 + np.maximum(slackness, 0).sum())[0]
+
+    def linear_gap(self, u: Array, p: Array, error: float) -> tuple[float, float]:
+        """As `gap`, for α = 0 and s p. Returns that s, which keeps the minimum finite, and the gap.
+
+        Each entry of p may be off by `error`. Where β is next to nothing, no s would do. There the
+        gap is that to controls of up to ten times the L¹ norm of u.
+        """
+        comm, W, beta = self.M.comm, self.M.W, self.beta
+        rising = np.where(self.upper == math.inf, p + error, 0)
+        push = np.maximum(rising, np.where(self.lower == -math.inf, error - p, 0))
+        faint = beta <= _FAINT * global_max(comm, beta)
+        scale = 1 / global_max(comm, push[~faint] / beta[~faint], 1.0)
+        excess = global_max(comm, (scale * push - beta)[faint])
+
+        # The minimum is at a bound or at zero.
+        rest, gap = np.clip(0, self.lower, self.upper), np.zeros_like(u)
+        for end in (self.lower, self.upper, rest):
+            other = np.where(np.isfinite(end), end, rest)
+            step = other - u
+            gain = scale * (p * step + error * np.abs(step)) + beta * (np.abs(u) - np.abs(other))
+            np.maximum(gap, gain, out=gap)
+        return scale, global_sum(comm, W @ (gap + _REACH * excess * np.abs(u)))[0]
 
     def _l1_slackness(self, u: Array, Mu: Array, nearest: Array, lam: Array) -> Array:
         return self.beta * self.M.W * (np.abs(u) - np.abs(nearest))
