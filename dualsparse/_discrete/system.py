@@ -8,9 +8,12 @@ NumPy arrays of the entries that this rank owns.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 from mpi4py import MPI
+
+import numpy as np
 
 from dualsparse._discrete.actuation import Actuation
 from dualsparse._discrete.costs.base import Cost
@@ -35,6 +38,13 @@ class Operators:
     def everywhere(self) -> bool:
         """Whether control and observation both cover the domain."""
         return self.E.covers_domain and self.Mo.covers_domain
+
+    @cached_property
+    def own_gain(self) -> Array:
+        """At least ‖y‖²/‖u‖² for a control at one node, where it acts in observed cells."""
+        if not (self.E.follows_cells and self.Mo.of_cells):
+            return np.zeros_like(self.M.W)
+        return self.E.restrict(self.Mo.weights / self.A.diagonal**2) * self.M.W
 
     def destroy(self) -> None:
         for part in (self.A, self.E, self.Mo, self.M):

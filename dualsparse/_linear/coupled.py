@@ -60,6 +60,9 @@ class CoupledSolver:
         if not curvature.is_full:
             following = ops.E.extend(curvature.following.astype(float)) > 0
             self._relevance = np.maximum(following, np.sqrt(alpha / (alpha + gain)))
+            # In an insulator, an error in the control makes a far larger one in the state.
+            own_gain = ops.E.extend(curvature.following * ops.own_gain)
+            self._p_scale = self._p_scale * np.sqrt(1 + own_gain / alpha)
         self._constraint_scale = np.sqrt(ops.M.W[curvature.constrained])
         # An error in H counts against the PDE's terms, which are smaller by up to α/gain.
         self._product_accuracy = min(1e-3, max(alpha / (alpha + gain), 1e-10))

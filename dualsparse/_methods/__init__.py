@@ -1,9 +1,8 @@
 """The iterations. They see a discrete system and its linear solvers, and nothing else."""
 
-from collections.abc import Callable
-
 from dualsparse._methods.auto import Auto
-from dualsparse._methods.base import Method, Task
+from dualsparse._methods.base import Builder, Method, Task
+from dualsparse._methods.confirmed import Confirmed
 from dualsparse._methods.newton import Newton
 from dualsparse._methods.proximal import Proximal
 from dualsparse._methods.sgs import Sgs
@@ -11,7 +10,7 @@ from dualsparse._methods.sncg import Sncg
 from dualsparse._methods.subspace import Subspace
 from dualsparse._records.result import Start
 
-METHODS: dict[str, Callable[[Task, Start | None], Method]] = {
+METHODS: dict[str, Builder] = {
     "auto": Auto,
     "sgs": Sgs,
     "sncg": Sncg,
@@ -21,5 +20,4 @@ METHODS: dict[str, Callable[[Task, Start | None], Method]] = {
 
 
 def build_method(name: str, task: Task, start: Start | None) -> Method:
-    inner = METHODS[name]
-    return inner(task, start) if task.system.cost.alpha else Proximal(task, start, inner)
+    return (Confirmed if task.system.cost.alpha else Proximal)(task, start, METHODS[name])

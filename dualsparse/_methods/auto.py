@@ -6,13 +6,14 @@ faster even then (benchmarks/methods.py measures both).
 
 import math
 
-from dualsparse._discrete.system import Operators, Point
-from dualsparse._methods.base import Method, Task
+from dualsparse._discrete.system import Operators
+from dualsparse._methods.base import Task
 from dualsparse._methods.continuation import continuation_levels
 from dualsparse._methods.newton import Newton
 from dualsparse._methods.sgs import Sgs
 from dualsparse._methods.subspace import Subspace
-from dualsparse._parallel import Array, global_sum
+from dualsparse._methods.wrapper import Wrapper
+from dualsparse._parallel import global_sum
 from dualsparse._records.result import Start
 
 _OVERLAP = 0.25  # of the smaller region, from which on the block preconditioner does better
@@ -22,22 +23,17 @@ _FIRST_VERDICT = 6  # iterations of sGS
 _NEWTON_START, _NEWTON_DIGIT, _NEWTON_LEVEL = 20, 5, 20
 
 
-class Auto:
+class Auto(Wrapper):
     """It judges by iteration counts, never by the clock, so that runs repeat."""
 
     def __init__(self, task: Task, start: Start | None) -> None:
-        self._task = task
-        self._method: Method = _first_method(task, start)(task, start)
-        self._best = [self.residual]
-        self._earlier_iterations = 0
+        super().__init__(_first_method(task, start)(task, start))
+        self._task, self._best = task, [self.residual]
 
     def step(self) -> None:
         if self._is_poor():
-            self._earlier_iterations = self.linear_iterations
-            alpha = self._task.system.cost.alpha
-            start = Start(self.point, self.control, self.state, alpha, self.name)
-            self._method = Newton(self._task, start)
-        self._method.step()
+            self.hand_over(Newton(self._task, self.as_start(self._task.system.cost.alpha)))
+        self.inner.step()
         self._best.append(min(self._best[-1], self.residual))
 
     def _is_poor(self) -> bool:
@@ -54,32 +50,8 @@ class Auto:
         return digits_left > digits_each * newton
 
     @property
-    def name(self) -> str:
-        return self._method.name
-
-    @property
-    def patience(self) -> int:
-        return self._method.patience
-
-    @property
     def residual(self) -> float:
-        return self._method.residual
-
-    @property
-    def linear_iterations(self) -> int:
-        return self._earlier_iterations + self._method.linear_iterations
-
-    @property
-    def point(self) -> Point:
-        return self._method.point
-
-    @property
-    def state(self) -> Array:
-        return self._method.state
-
-    @property
-    def control(self) -> Array:
-        return self._method.control
+        return self.inner.residual
 
 
 def _first_method(task: Task, start: Start | None) -> type[Subspace | Newton | Sgs]:

@@ -7,6 +7,7 @@ from typing import Protocol
 from dualsparse._discrete.system import Point, System
 from dualsparse._linear.solvers import LinearSolvers
 from dualsparse._parallel import Array
+from dualsparse._records.result import Start
 
 
 @dataclass(frozen=True)
@@ -52,3 +53,6 @@ class Method(Protocol):
         """Feasible."""
 
     def step(self) -> None: ...
+
+
+type Builder = Callable[[Task, Start | None], Method]

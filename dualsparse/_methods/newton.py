@@ -10,6 +10,7 @@ from dualsparse._discrete.system import Point
 from dualsparse._discrete.vectors import clip
 from dualsparse._methods.base import Task
 from dualsparse._methods.continuation import STRIDE, at_level, continuation_levels
+from dualsparse._methods.easing import Easing
 from dualsparse._methods.semismooth import NewtonSteps
 from dualsparse._parallel import Array, global_sum
 from dualsparse._records.result import Start
@@ -50,9 +51,10 @@ class Newton:
         task, self._level = self._task, level
         system = at_level(task.system, level)
         self._tol = _ROUGH_TOL if level else task.tol
-        law = system.cost.law(0.03 * self._tol, task.least_norm)
+        easing = Easing(system)
+        law = system.cost.law(0.03 * self._tol * easing.care, task.least_norm)
         p = p if u is None else system.keeping_control(p, u, alpha)
-        self._steps = NewtonSteps(system, task.solvers, law, y, p)
+        self._steps = NewtonSteps(system, task.solvers, law, y, p, easing)
         self._look_ahead()
 
     def _look_ahead(self) -> None:

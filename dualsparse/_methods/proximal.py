@@ -1,16 +1,15 @@
 """α = 0, as a row of problems with the cost σ/2 ‖u − u_previous‖² and a falling σ."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from dualsparse._discrete.gaps import DualPoint, gap_rule, objective_scale
-from dualsparse._discrete.system import Point
-from dualsparse._methods.base import Method, Task
+from dualsparse._methods.base import Builder, Method, Task
 from dualsparse._methods.continuation import STRIDE
-from dualsparse._parallel import Array, global_sum
+from dualsparse._methods.wrapper import Wrapper
+from dualsparse._parallel import global_sum
 from dualsparse._records.result import Start
 
 _FIRST, _FIRST_IF_WARM, _LAST = 1e-3, 1e-5, 1e-12  # σ over the gain
@@ -18,35 +17,33 @@ _ROUGHEST = 0.1  # tolerance of a problem in the row
 _FORCING = 0.1  # its tolerance, as a share of how far the one before moved
 
 
-class Proximal:
+class Proximal(Wrapper):
     """Any method solves the problems. The residual is the duality gap over the objective."""
 
-    def __init__(
-        self, task: Task, start: Start | None, inner: Callable[[Task, Start | None], Method]
-    ) -> None:
-        self._task, self._build = task, inner
+    def __init__(self, task: Task, start: Start | None, build: Builder) -> None:
+        self._task, self._build = task, build
         self._gain = task.solvers.gain or 1.0
         self._sigma = self._gain * (_FIRST if start is None else _FIRST_IF_WARM)
-        self._tol, self._caution, self._earlier_iterations = _ROUGHEST, 1.0, 0
+        self._tol, self._caution = _ROUGHEST, 1.0
         self._centre = np.zeros_like(task.system.cost.beta) if start is None else start.control
-        self._begin(start)
+        super().__init__(self._next_method(start))
         self._judge()
 
     def step(self) -> None:
-        if self._inner.residual <= self._tol:
+        if self.inner.residual <= self._tol:
             M, u = self._task.system.cost.M, self.control
             moved = M.norm(u - self._centre) / max(M.norm(u), self._task.least_norm)
             self._tol = max(
                 min(_FORCING * moved, _ROUGHEST) * self._caution, self._tol / 100, 1e-10
             )
-            self._earlier_iterations, self._centre = self.linear_iterations, u
+            self._centre = u
             self._sigma = max(self._sigma / STRIDE, _LAST * self._gain)
-            self._begin(Start(self.point, u, self.state, 0.0, self.name))
-        if self._inner.residual > self._tol:
-            self._inner.step()
+            self.hand_over(self._next_method(self.as_start(0.0)))
+        if self.inner.residual > self._tol:
+            self.inner.step()
         self._judge()
 
-    def _begin(self, start: Start | None) -> None:
+    def _next_method(self, start: Start | None) -> Method:
         task, system, sigma = self._task, self._task.system, self._sigma
         cost = replace(system.cost, alpha=sigma, pull=sigma * self._centre)
         if start is not None:
@@ -56,7 +53,7 @@ class Proximal:
             start = replace(start, point=point, alpha=sigma)
         final = min(sigma, self._gain * max(_FIRST * task.tol, _LAST))
         inner = replace(task, system=replace(system, cost=cost), tol=self._tol, final_alpha=final)
-        self._inner = self._build(inner, start)
+        return self._build(inner, start)
 
     def _judge(self) -> None:
         """Estimate the gap without a solve. Only the certificate may call it small enough."""
@@ -71,14 +68,14 @@ class Proximal:
         )
         tracking = max(fit + system.c, 0.0)
         # A method that does not know its misfit still knows how large that may be.
-        unknown = min(self._inner.residual, 1.0) * math.sqrt(self._sigma) * ops.M.norm(u)
+        unknown = min(self.inner.residual, 1.0) * math.sqrt(self._sigma) * ops.M.norm(u)
         misfit = max(math.sqrt(abs(square)), unknown)
         dual = DualPoint(misfit, ops.E.restrict(point.p), 0.0, point.lam)
         gap = gap_rule(system.cost).gap(u, Mu, dual, tracking)
         self.residual = gap / objective_scale(tracking + price, system.c)
         if self.residual > task.tol:
             return
-        if self._caution == 1 or self._inner.residual <= self._tol:
+        if self._caution == 1 or self.inner.residual <= self._tol:
             objective, gap = task.certified(self)
             self.residual = gap / objective_scale(objective, system.c)
             self._caution /= 3  # if it goes on, errors that the estimate misses are the reason
@@ -86,25 +83,5 @@ class Proximal:
             self.residual = 2 * task.tol
 
     @property
-    def name(self) -> str:
-        return self._inner.name
-
-    @property
     def patience(self) -> int:
-        return 2 * self._inner.patience
-
-    @property
-    def linear_iterations(self) -> int:
-        return self._earlier_iterations + self._inner.linear_iterations
-
-    @property
-    def point(self) -> Point:
-        return self._inner.point
-
-    @property
-    def state(self) -> Array:
-        return self._inner.state
-
-    @property
-    def control(self) -> Array:
-        return self._inner.control
+        return 2 * self.inner.patience

@@ -8,16 +8,27 @@ from dualsparse._discrete.costs.base import Law, Response
 from dualsparse._discrete.system import System
 from dualsparse._linear.coupled import Correction
 from dualsparse._linear.solvers import LinearSolvers
+from dualsparse._methods.easing import Easing
 from dualsparse._methods.line_search import line_search
 from dualsparse._parallel import Array, global_sum
 
 _FORCING = 0.03  # the error allowed in a direction, as a share of it
 # A damped step corrects little of what earlier solves left, so their errors would pile up.
 _DAMPED_FORCING = 3e-3
+_LEAST_FORCING = 1e-7
 
 
 class NewtonSteps:
-    def __init__(self, system: System, solvers: LinearSolvers, law: Law, y: Array, p: Array):
+    def __init__(
+        self,
+        system: System,
+        solvers: LinearSolvers,
+        law: Law,
+        y: Array,
+        p: Array,
+        easing: Easing | None = None,
+    ) -> None:
+        self._easing = easing
         self.system, self._solvers, self._law = system, solvers, law
         self.y, self.p, self._forcing = y, p, _FORCING
         self.response = law(system.operators.E.restrict(p))
@@ -26,7 +37,9 @@ class NewtonSteps:
         self._solver = self._solvers.linearized(self.response.curvature, self.system.cost.alpha)
         self._defects = self.system.defects(self.y, self.p, self.response.Mu)
         if inexact:
-            return self._solver.correct(self._defects, tolerance, self._forcing)
+            care = 1.0 if self._easing is None else self._easing.care
+            forcing = min(self._forcing, max(0.3 * care, _LEAST_FORCING))
+            return self._solver.correct(self._defects, tolerance * min(10 * care, 1), forcing)
         return self._solver.correct(self._defects, 0.0, 1e-10)
 
     def advance(self, direction: Correction) -> None:
@@ -37,15 +50,21 @@ class NewtonSteps:
         """
         ops, start = self.system.operators, self.response
         dy, dp = direction.dy, direction.dp
-        tracking, expected = global_sum(
-            ops.comm, dy @ (ops.Mo @ dy), dp @ self._solver.response(direction, self._defects[1])
-        )
+        answer = self._solver.response(direction, self._defects[1])
+        tracking, expected = global_sum(ops.comm, dy @ (ops.Mo @ dy), dp @ answer)
 
-        def trial(t: float) -> tuple[float, Response]:
-            response = self._law(ops.E.restrict(self.p + t * dp))
+        easing = self._easing if self._easing and self._easing.begins_step() else None
+
+        def trial(t: float) -> tuple[float, tuple[Array, Response]]:
+            p = self.p + t * dp
+            if easing is not None:
+                p += ops.E.lift(
+                    easing.shift(ops.E.restrict(p), start, start.Mu + t * ops.E.restrict(answer))
+                )
+            response = self._law(ops.E.restrict(p))
             actual = global_sum(ops.comm, ops.E.restrict(dp) @ (response.Mu - start.Mu))[0]
-            return actual - expected - (1 - t) * tracking, response
+            return actual - expected - (1 - t) * tracking, (p, response)
 
-        t, self.response = line_search(trial, descent=tracking + expected)
-        self.y, self.p = self.y + t * dy, self.p + t * dp
+        t, (self.p, self.response) = line_search(trial, descent=tracking + expected)
+        self.y = self.y + t * dy
         self._forcing = _FORCING if t == 1 else _DAMPED_FORCING

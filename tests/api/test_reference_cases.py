@@ -14,7 +14,7 @@ shared_problem = cache(reference_problem)
 
 def runs():
     for case, discretization in OPTIMA:
-        methods = ["newton", "auto"]
+        methods = ["newton", "auto"] + ["subspace"] * (case in "ADEIJ")
         if case != "H":  # its multipliers are not unique, which first-order methods suffer from
             methods += ["sgs", "sncg"] if discretization == "dual" and case != "G" else ["sgs"]
         for path in PATHS:

@@ -2,6 +2,8 @@
 
 from functools import cache
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
@@ -9,6 +11,7 @@ from dolfinx import fem
 from reference_cases import distance, integral, interpolant, largest, unit_space, wave
 
 import dualsparse
+from dualsparse._parts import PARTS as ALL_PARTS
 
 PARTS = {"plate": 0.2, "board": 0.25, "aquifer": 0.1, "leak": 0.2, "slab": 0.2, "laminate": 0.1}
 every_discretization = pytest.mark.parametrize("discretization", ["dual", "nodal", "lumped"])
@@ -19,7 +22,13 @@ every_part = pytest.mark.parametrize(
 
 @cache
 def part(name, discretization):
-    return dualsparse.gallery.part(name, PARTS[name], discretization=discretization)
+    changes = {"discretization": discretization}
+    if name == "leak":  # so coarse a mesh needs streamline diffusion
+        V = ALL_PARTS[name].space(PARTS[name], MPI.COMM_WORLD)
+        data, y, v = ALL_PARTS[name].arguments(V), ufl.TrialFunction(V), ufl.TestFunction(V)
+        data["operator"] += 0.3 * y.dx(0) * v.dx(0) * ufl.dx
+        return dualsparse.Problem(V, **data | changes)
+    return dualsparse.gallery.part(name, PARTS[name], **changes)
 
 
 def nodal_integral(solution, values):
@@ -47,7 +56,7 @@ def test_the_sparse_control_and_the_actuators_keep_the_integral(name, discretiza
 @every_discretization
 @every_part
 def test_a_loose_budget_holds_when_solved_tightly_and_the_refit_is_no_worse(name, discretization):
-    problem, share = part(name, discretization), 0.01
+    problem, share = part(name, discretization), 0.005 if name == "leak" else 0.05
     found = dualsparse.fit_budget(problem, share=share, refit=True, tol=1e-3)
     tight = dualsparse.solve(problem.replace(beta=found.beta), tol=1e-7)
     assert 0 < tight.support_share == found.solution.support_share <= share

@@ -43,6 +43,7 @@ class Cost(ABC):
     name: ClassVar[str]  # for files and messages
     lumps_mass: ClassVar[bool] = False  # whether M = W, which makes the control law a formula
     has_lambda: ClassVar[bool] = False
+    own_gain_share: ClassVar[float] = 1.0  # how much of a node's own gain its control can use
 
     M: Mass
     alpha: float
@@ -134,6 +135,22 @@ class Cost(ABC):
 
     def _l1_slackness(self, u: Array, Mu: Array, nearest: Array, lam: Array) -> Array:
         return self.beta * self.M.W * (np.abs(u) - np.abs(nearest))
+
+    def overshoot(self, p: Array, start: Response, shares: Array, accuracy: float) -> Array:
+        """These shares of how far p lies beyond what would keep the held controls of `start`."""
+        M, u, kink = self.M, start.u, 0.0 if self.has_lambda else self.beta
+        low = np.where(u <= self.lower, -math.inf, np.where(u > 0, kink, -kink))
+        high = np.where(u >= self.upper, math.inf, np.where(u < 0, -kink, kink))
+        mu = (M @ (p - start.lam - self.alpha * u)) / M.W
+        mu = mu if self.pull is None else mu + self.pull
+        beyond = (mu - clip(mu, low, high)) * (low < high)
+        return M.solve(M.W * shares * beyond, accuracy)
+
+    def turn(self, start: Response, moments: Array, allowed: Mask, accuracy: float) -> Array:
+        """The change in p that lets the allowed controls take the sign of these moments."""
+        u = self.M.solve(moments, 1e-6)
+        turning = allowed & (u * start.u < 0)
+        return self.M.solve(2 * self.M.W * self.beta * np.sign(u) * turning, accuracy)
 
     def lambda_for(self, p: Array, u: Array, lam: Array, lam_p: Array) -> Array:
         """A λ that suits p and u, from one that suits `lam_p`."""

@@ -1,6 +1,6 @@
 """α/2 uᵀM u + βᵀ|M u|, the paper's discretization. λ carries the L¹ term, and μ the bounds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -74,6 +74,16 @@ class DualCost(Cost):
 
     def _l1_slackness(self, u: Array, Mu: Array, nearest: Array, lam: Array) -> Array:
         return self.beta * np.abs(Mu) - lam * Mu
+
+    def overshoot(self, p: Array, start: Response, shares: Array, accuracy: float) -> Array:
+        silent, rest = self._silent(start.lam), p - self.alpha * start.u
+        free = silent & (self.lower < start.u) & (start.u < self.upper)
+        lam = np.where(free, rest - self.M.solve(start.m, accuracy), start.lam)
+        beyond = lam - clip(lam, *self.lambda_box)
+        return shares * beyond + super().overshoot(p, replace(start, lam=lam), shares, accuracy)
+
+    def turn(self, start: Response, moments: Array, allowed: Mask, accuracy: float) -> Array:
+        return -2 * start.lam * (allowed & ~self._silent(start.lam) & (moments * start.lam < 0))
 
     def lambda_for(self, p: Array, u: Array, lam: Array, lam_p: Array) -> Array:
         """It moves only where M u vanishes, and so at no cost in slackness."""

@@ -15,6 +15,7 @@ from dualsparse._profiling import event
 @dataclass(frozen=True, eq=False)
 class NodalCost(Cost):
     name = "nodal"
+    own_gain_share = 0.01  # to move one control alone, p must ripple over its neighbours
 
     M: ConsistentMass
 

@@ -1,0 +1,42 @@
+"""A method's claim to have converged, checked against the certificate."""
+
+from dataclasses import replace
+
+from dualsparse._methods.base import Builder, Task
+from dualsparse._methods.wrapper import Wrapper
+from dualsparse._records.result import Start
+
+_LARGEST_GAP = 3  # times tol and the objective
+_LARGEST_BOUND = 10  # times tol and the control's norm
+_TIGHTENING = 30
+
+
+class Confirmed(Wrapper):
+    """A control within `tol` can still have a wrong state, if the operator magnifies its error.
+
+    So the method goes on, more tightly, unless the gap or the error bound is small too.
+    """
+
+    def __init__(self, task: Task, start: Start | None, build: Builder) -> None:
+        super().__init__(build(task, start))
+        self._task, self._build, self._tol = task, build, task.tol
+        self._judge()
+
+    def step(self) -> None:
+        if self.inner.residual <= self._tol:
+            self._tol /= _TIGHTENING
+            start = self.as_start(self._task.system.cost.alpha)
+            self.hand_over(self._build(replace(self._task, tol=self._tol), start))
+        if self.inner.residual > self._tol:
+            self.inner.step()
+        self._judge()
+
+    def _judge(self) -> None:
+        task, cost = self._task, self._task.system.cost
+        self.residual = self.inner.residual * (task.tol / self._tol)
+        if self.residual <= task.tol:
+            objective, gap = task.certified(self)
+            bound = _LARGEST_BOUND * task.tol * max(cost.M.norm(self.control), task.least_norm)
+            allowed = max(_LARGEST_GAP * task.tol * objective, cost.alpha / 2 * bound**2)
+            if gap > allowed:
+                self.residual = task.tol * gap / allowed
