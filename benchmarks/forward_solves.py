@@ -1,7 +1,5 @@
 """The price of an optimal control in forward solves: time, memory and growth."""
 
-import ctypes
-import gc
 from functools import partial
 
 from mpi4py import MPI  # noqa: F401  (before DOLFINx)
@@ -11,14 +9,12 @@ from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 from harness import (
     QUICK,
+    best_of,
     heading,
-    megabytes,
     mesh_name,
     on_ranks,
-    reset_peak_memory,
     row,
     serve,
-    timed,
     waves,
 )
 
@@ -52,20 +48,8 @@ def measure(n: int, dim: int, rounds: int) -> dict[str, dict[str, float]]:
     for solver in solvers.values():
         solver(*waves(8, dim))  # compiles the forms
     V, data = waves(n, dim)
-    results: dict[str, dict[str, float]] = {}
-    for name, solver in solvers.items():
-        gc.collect()
-        ctypes.CDLL(None).malloc_trim(0)  # so that no peak includes another run's freed memory
-        reset_peak_memory()
-        before = megabytes("VmRSS")
-        seconds, iterations = timed(partial(solver, V, data))
-        peak = megabytes("VmHWM")
-        results[name] = dict(seconds=seconds, iterations=iterations, peak=peak, before=before)
-    for _ in range(rounds - 1):
-        for name, solver in solvers.items():
-            seconds, _ = timed(partial(solver, V, data))
-            results[name]["seconds"] = min(results[name]["seconds"], seconds)
-    return results
+    tasks = {name: partial(solver, V, data) for name, solver in solvers.items()}
+    return best_of(tasks, dict.fromkeys(tasks, rounds))
 
 
 def main() -> None:

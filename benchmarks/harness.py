@@ -1,5 +1,7 @@
 """What the benchmarks share: the model data, a clock, tables, and runs under mpirun."""
 
+import ctypes
+import gc
 import json
 import os
 import shutil
@@ -49,6 +51,25 @@ def megabytes(field: str) -> float:
 
 def reset_peak_memory() -> None:
     Path("/proc/self/clear_refs").write_text("5")
+
+
+def best_of(
+    tasks: dict[str, Callable[[], int]], rounds: dict[str, int]
+) -> dict[str, dict[str, float]]:
+    """Each task's best time, its iterations, and the peak of memory in its first round."""
+    results: dict[str, dict[str, float]] = {}
+    for name, task in tasks.items():
+        gc.collect()
+        ctypes.CDLL(None).malloc_trim(0)  # so that no peak includes another run's freed memory
+        reset_peak_memory()
+        before = megabytes("VmRSS")
+        seconds, iterations = timed(task)
+        peak = megabytes("VmHWM")
+        results[name] = dict(seconds=seconds, iterations=iterations, peak=peak, before=before)
+    for round_number in range(1, max(rounds.values())):
+        for name in (name for name in tasks if round_number < rounds[name]):
+            results[name]["seconds"] = min(results[name]["seconds"], timed(tasks[name])[0])
+    return results
 
 
 def inner_iterations(solution: dualsparse.Solution) -> int:

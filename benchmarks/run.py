@@ -9,6 +9,9 @@ import sys
 from pathlib import Path
 
 NAMES = (
+    "parts",
+    "parts_scaling",
+    "compare_parts",
     "forward_solves",
     "two_ranks",
     "compare",

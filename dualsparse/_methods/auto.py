@@ -18,6 +18,7 @@ from dualsparse._records.result import Start
 
 _OVERLAP = 0.25  # of the smaller region, from which on the block preconditioner does better
 _MOST_BASES = 1.5  # the subspace method may fill its basis this many times in one solve
+_MOST_LEVELS_FOR_SGS = 2  # of continuation; beyond, its iterates are no help to Newton
 _FIRST_VERDICT = 6  # iterations of sGS
 # What Newton costs, in sGS iterations: to begin, for a digit, and for a level of continuation.
 _NEWTON_START, _NEWTON_DIGIT, _NEWTON_LEVEL = 20, 5, 20
@@ -58,7 +59,8 @@ def _first_method(task: Task, start: Start | None) -> type[Subspace | Newton | S
     if not _overlap(task.system.operators):
         return Subspace
     sgs_was_slow = start is not None and start.method == Newton.name
-    return Newton if task.system.cost.lumps_mass or sgs_was_slow else Sgs
+    sgs_is_slow = sgs_was_slow or continuation_levels(task) > _MOST_LEVELS_FOR_SGS
+    return Newton if task.system.cost.lumps_mass or sgs_is_slow else Sgs
 
 
 def _overlap(ops: Operators) -> bool:

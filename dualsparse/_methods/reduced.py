@@ -14,6 +14,7 @@ from dualsparse._parallel import Array
 _MOST_STEPS = 40
 _MOST_CG_STEPS = 12
 _FORCING = 0.05
+_MISTRUST = 30  # of the Hessian, which holds only while the same controls follow p
 
 
 def minimise(
@@ -30,16 +31,30 @@ def minimise(
     `response` and `gradient` are those at p, where c = 0. The gradient is c + P M u(p + c P) and a
     constant. Returns c, with its p and its response.
     """
-    c = np.zeros(basis.size)
+    c, size = np.zeros(basis.size), math.inf
     for _ in range(_MOST_STEPS):
-        if np.linalg.norm(gradient) <= limit:
+        previous, size = size, float(np.linalg.norm(gradient))
+        if size <= limit:
             break
         direction = _newton_direction(basis, response.curvature, alpha, gradient)
+        # Rounding in u, magnified by √(gain/α), can keep the gradient from falling any further.
+        if size > previous / 2 and _discounted(direction, gradient) <= limit:
+            break
         dp, start = direction @ basis.P, response
         t, response = _step(basis, law, p, dp, start.Mu, direction, gradient)
         c, p = c + t * direction, p + t * dp
         gradient = gradient + t * direction + image(basis, response.Mu - start.Mu)
     return c, p, response
+
+
+def effective_size(basis: Basis, curvature: Curvature, alpha: float, gradient: Array) -> float:
+    """Its norm, or less if it points where a very small change in the control would remove it."""
+    direction = _newton_direction(basis, curvature, alpha, gradient)
+    return min(float(np.linalg.norm(gradient)), _discounted(direction, gradient))
+
+
+def _discounted(direction: Array, gradient: Array) -> float:
+    return _MISTRUST * math.sqrt(abs(direction @ gradient))
 
 
 def _step(

@@ -15,7 +15,7 @@ from dualsparse._discrete.system import Point
 from dualsparse._methods.base import Task
 from dualsparse._methods.continuation import at_level, continuation_levels
 from dualsparse._methods.dual_iterate import DualIterate
-from dualsparse._methods.reduced import image, minimise
+from dualsparse._methods.reduced import effective_size, image, minimise
 from dualsparse._parallel import Array, global_sum
 from dualsparse._records.result import Start
 
@@ -36,7 +36,7 @@ class Subspace:
         ops, basis = self._ops, self._basis
         self._row_error = _ROW_ERROR * math.sqrt(task.final_alpha or task.system.cost.alpha)
         basis.require(3 * self._row_error)
-        self._solves, self._caution = 0, 1.0 if task.inexact else 1e-3
+        self._solves, self._caution, self._is_stuck = 0, 1.0 if task.inexact else 1e-3, False
 
         point = task.uncontrolled if start is None else start.point
         self._dual = DualIterate(task.system, task.solvers, point)
@@ -55,7 +55,8 @@ class Subspace:
             self._begin(level - 1)
         self._advance(before * (_PROGRESS if has_grown else 0.01))
         if not has_grown and level == self._level and self._error > before / 2:
-            self._caution = max(self._caution / 3, 1e-6)  # the solves err by more than they say
+            # Either the solves err by more than they say, or rounding has been reached.
+            self._caution, self._is_stuck = max(self._caution / 3, 1e-3), True
 
     def _begin(self, level: int) -> None:
         task, self._level = self._task, level
@@ -111,7 +112,12 @@ class Subspace:
 
         self._misfit = e = self._y - self._dual.state(self._y)
         squares = self._cost.optimality_squares(response.lam, response.m, response.u, response.Mu)
-        square, _, *defects = global_sum(ops.comm, e @ (ops.Mo @ e), *squares)
+        load = ops.Mo @ e
+        square, _, *defects = global_sum(ops.comm, e @ load, *squares)
+        if self._is_stuck:
+            within = self._basis.coordinates(load)
+            size = effective_size(self._basis, response.curvature, alpha, within)
+            square = max(square - within @ within, 0) + size**2
         bound = math.sqrt(abs(square)) / root + self._dual.drift / alpha + error * self._norm
         self._error = max(bound, math.sqrt(max(defects))) / self._norm
 

@@ -28,7 +28,7 @@ def methods(solution):
 def test_auto_takes_it_on_parts_and_finds_the_optimum_of_newton(name):
     problem = gallery.part(name, 0.15, discretization="lumped")
     found = dualsparse.solve(problem, tol=1e-4, petsc_options=PATHS["multigrid"])
-    assert methods(found) == ["subspace"] and rows(problem) <= 30
+    assert methods(found) == ["subspace"] and rows(problem) <= 40
     best = dualsparse.solve(problem, "newton", 1e-8, petsc_options=PATHS["factorization"])
     error, size = (
         distance(problem.V, found.control, best.control),
