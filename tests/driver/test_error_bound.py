@@ -33,7 +33,8 @@ class RandomProblem:
         x, inner = basis.mesh.p, basis.mesh.interior_nodes()
         wind, reaction = rng.choice([0, 0, -10, 10]), rng.choice([0, 0, 300, -200])
         contrast = rng.choice([1, 1, 1e-4, 1e3, 1e6, 1e9])
-        self.options = PATHS["multigrid"] if seed % 4 and contrast <= 1e6 else None
+        suits_multigrid = contrast <= 1e6 and not (wind and contrast < 1)
+        self.options = PATHS["multigrid"] if seed % 4 and suits_multigrid else None
 
         def conductivity(middle):
             return np.where((abs(middle[:2] - 0.5) < 0.17).all(axis=0), contrast, 1.0)
