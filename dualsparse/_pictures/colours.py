@@ -1,9 +1,9 @@
-"""Colour scales, in bands with round limits so that values can be read off."""
+"""Colour scales, in bands of a round width so that values can be read off."""
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.colors import BoundaryNorm, ListedColormap, Normalize
 from matplotlib.ticker import MaxNLocator
 
 from dualsparse._parallel import Array
@@ -11,11 +11,14 @@ from dualsparse._parallel import Array
 INK = "#22262b"
 ZERO = "#fcf9f0"
 ABSENT = "#d3d7dc"  # in the mesh, but not observed or not controlled
+POSITIVE, NEGATIVE = "#cb3a32", "#3577b5"
 
 _BANDS = 24
+_UNEVEN_BANDS = 6
+_CROWDED = 0.2  # readings are crowded if most lie within this share of their range
 _PALEST = 0.27  # of a control's colours, which keeps small values apart from zero
-_MINOR_SIGN = 0.1  # a sign that reaches less than this share of the other gets no colour of its own
-_LEAST_SHARE = 0.2  # of a common scale, for a field's variation to be visible on it
+_MINOR_SIGN = 0.2  # a sign that reaches less than this share of the other gets no colour of its own
+_LEAST_SHARE = 0.6  # of a common scale, for a field's variation to be visible on it
 
 
 def field_scales(target: Array, state: Array) -> tuple[ScalarMappable, ScalarMappable]:
@@ -23,8 +26,37 @@ def field_scales(target: Array, state: Array) -> tuple[ScalarMappable, ScalarMap
     both = np.r_[target, state]
     spans = [np.ptp(values) for values in (target, state) if varies(values)]
     if min(spans, default=np.inf) < _LEAST_SHARE * np.ptp(both):
-        return _field_scale(target), _field_scale(state)
-    return _field_scale(both), _field_scale(both)
+        return field_scale(target), field_scale(state)
+    return field_scale(both), field_scale(both)
+
+
+def reading_scales(readings: Array, state: Array) -> tuple[ScalarMappable, ScalarMappable]:
+    """As `field_scales`, but if a few readings dwarf the rest, each band holds as many of them."""
+    distinct = np.unique(readings)
+    if distinct.size <= _UNEVEN_BANDS or not varies(distinct):
+        return field_scales(readings, state)
+    ordered, most = np.sort(readings), 2 * readings.size // 3
+    if (ordered[most:] - ordered[:-most]).min() > _CROWDED * np.ptp(readings):
+        return field_scales(readings, state)
+    levels = np.quantile(distinct, np.linspace(0, 1, _UNEVEN_BANDS + 1))
+    gaps = np.diff(levels).clip(1e-6 * np.ptp(levels))
+    steps = 10 ** np.floor(np.log10(np.minimum(np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]])))
+    counts = levels / steps
+    counts = np.r_[np.floor(counts[0]), counts[1:-1].round(), np.ceil(counts[-1])]
+    levels = np.unique(steps * counts + 0.0)
+    shades = ListedColormap(colormaps["viridis"](np.linspace(0, 1, levels.size - 1)))
+    return ScalarMappable(BoundaryNorm(levels, shades.N), shades), field_scale(state)
+
+
+def uneven_levels(scale: ScalarMappable) -> Array | None:
+    return np.asarray(scale.norm.boundaries) if isinstance(scale.norm, BoundaryNorm) else None
+
+
+def error_scale(error: Array) -> ScalarMappable:
+    """Blue below the target, white on it and red above."""
+    largest = np.abs(error).max(initial=0) or 1
+    levels = _around_zero(-largest, largest)
+    return _banded(levels, colormaps["RdBu_r"](np.linspace(0.03, 0.97, levels.size - 1)))
 
 
 def control_scale(control: Array) -> ScalarMappable:
@@ -37,13 +69,15 @@ def control_scale(control: Array) -> ScalarMappable:
     return _banded(levels, colours)
 
 
-def _field_scale(values: Array) -> ScalarMappable:
+def field_scale(values: Array) -> ScalarMappable:
     low, high = (float(values.min()), float(values.max())) if values.size else (0.0, 0.0)
     if not varies(values):
         low, high = low - (0.1 * abs(low) or 1), high + (0.1 * abs(high) or 1)
     largest = max(-low, high)
     diverges = min(-low, high) > _MINOR_SIGN * largest
-    levels = _levels(-largest, largest) if diverges else _levels(low, high)
+    if diverges:
+        low, high = -largest, largest
+    levels = _around_zero(low, high) if low < 0 < high else _levels(low, high)
     shades = np.linspace(0, 1, levels.size - 1)
     return _banded(levels, colormaps["PuOr_r" if diverges else "viridis"](shades))
 
@@ -56,6 +90,12 @@ def _levels(low: float, high: float) -> Array:
     rounding = 1e-9 * (high - low)  # must not open another band
     locator = MaxNLocator(_BANDS, steps=[1, 2, 2.5, 5, 10])
     return np.asarray(locator.tick_values(low + rounding, high - rounding))
+
+
+def _around_zero(low: float, high: float) -> Array:
+    """With zero in the middle of a band, so that ripples about it do not show as stripes."""
+    step = np.diff(_levels(low, high))[0]
+    return step * (np.arange(np.floor(low / step + 0.5), np.ceil(high / step + 0.5) + 1) - 0.5)
 
 
 def _banded(levels: Array, colours: Array) -> ScalarMappable:

@@ -1,4 +1,12 @@
-"""The page: three fields with their colour bars, above the convergence history."""
+"""The page: panels of fields above a row of charts.
+
+Lengths are in inches, from the top left. Saving crops the page to what was drawn.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from itertools import batched
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -7,12 +15,12 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from dualsparse._assembly.answer import Answer
-from dualsparse._assembly.sensors import LocatedSensors
-from dualsparse._parallel import Array
-from dualsparse._pictures import colours, panels
+from dualsparse._pictures import charts, colours
+from dualsparse._pictures.painting import draw_view
+from dualsparse._pictures.panels import Panel, common_power, power_label, solution_panels
 from dualsparse._pictures.scene import Scene
-from dualsparse._pictures.views import View
+from dualsparse._pictures.units import Units, labelled
+from dualsparse._records.report import Report
 
 STYLE = {
     "font.size": 9.5,
@@ -26,109 +34,129 @@ STYLE = {
     "savefig.pad_inches": 0.15,
 }
 
-# Lengths are in inches, from the top left. Saving crops the page to what was drawn.
-_COLUMN, _GUTTER = 3.0, 0.8
-_PAGE = 3 * _COLUMN + 2 * _GUTTER
-_TITLE, _BELOW_VIEW, _BAR, _BELOW_BAR, _HISTORY = 0.3, 0.65, 0.11, 0.6, 1.5
+_COLUMN = {1: 8.0, 2: 3.7, 3: 3.0, 4: 2.6}  # by the number of columns
+_GUTTER, _TITLE, _BELOW_VIEW, _CHART = 0.9, 0.35, 0.7, 1.4
+_BAR, _BELOW_BAR, _LINE = 0.11, 0.46, 0.18
+_DIGIT = 0.08  # the width of one in a tick's label
+_LEAST_PITCH = 3.8  # of charts in a row
+_TALL = 1.0  # four panels that are less tall than this, for their width, go two by two
 _WIDE = 2.5  # if all views are wider than this, the fields go below one another
 
 
-def draw(answer: Answer, scene: Scene, support_share: float) -> Figure:
-    figure = Figure(figsize=(_PAGE, 1))
-    values = {name: _values(views, name) for name, views in scene.items()}
-    titles = {"target": "Target", "state": "State", "control": "Control"}
-    sensors = (
-        answer.layout.observation if isinstance(answer.layout.observation, LocatedSensors) else None
-    )
-    if sensors:
-        values["target"] = np.full(len(sensors.points), answer.target, dtype=float)
-        titles["target"] = "Sensor readings" + (", projected" if len(scene["target"]) > 1 else "")
-    elif values["target"].size and not colours.varies(values["target"]):
-        titles["target"] += f" = {values['target'][0]:.6g}"
-    scales = (
-        *colours.field_scales(values["target"], values["state"]),
-        colours.control_scale(values["control"]),
-    )
-
-    stacked = min(view.aspect for views in scene.values() for view in views) > _WIDE
-    width, tallest = (_PAGE, 2.0) if stacked else (_COLUMN, 1.5 * _COLUMN)
-    rows = zip(*scene.values(), strict=True)
-    heights = [min(tallest, max(width / view.aspect for view in row)) for row in rows]
-    for index, ((name, views), scale) in enumerate(zip(scene.items(), scales, strict=True)):
-        if not stacked or index == 0:
-            top = 0.0
-        left = 0.0 if stacked else index * (_COLUMN + _GUTTER)
-        _title(figure, left, top, titles[name])
-        top += _TITLE
-        for view, height in zip(views, heights, strict=True):
-            used = min(width, height * view.aspect)
-            axes = _axes(figure, left, top, used, used / view.aspect)
-            panels.draw_view(axes, view, name, scale)
-            if sensors and name != "control":
-                fill = scale if name == "target" else None
-                panels.draw_sensors(axes, view, sensors.points, values["target"], fill)
-            top += height + _BELOW_VIEW
-        bar = _axes(figure, left, top - 0.1, _COLUMN, _BAR)
-        _colour_bar(bar, scale, is_empty=name == "control" and support_share == 0)
-        _key(bar, _swatches(support_share, name, views))
-        top += _BELOW_BAR
-
-    _title(
-        figure,
-        0,
-        top + 0.15,
-        "Convergence"
-        if answer.report.status == "converged"
-        else f"Stopped: {answer.report.status}",
-    )
-    panels.draw_convergence(_axes(figure, 0, top + _TITLE, _PAGE, _HISTORY), answer.report)
-    return figure
+def draw(scene: Scene, report: Report, units: Units) -> Figure:
+    page = Page(solution_panels(scene, units), units.length)
+    row: dict[str, Callable[[Axes], None]] = {}
+    if scene.readings:
+        misfit = scene.readings.misfit
+        row["Misfit by sensor"] = partial(charts.draw_misfits, misfit=misfit, unit=units.state)
+    if len(scene.actuators) > 1:
+        row["Actuators"] = partial(charts.draw_strengths, actuators=scene.actuators)
+    title = "Convergence" if report.status == "converged" else f"Stopped: {report.status}"
+    page.add_charts(row | {title: partial(charts.draw_convergence, report=report)})
+    return page.figure
 
 
-def _values(views: list[View], name: str) -> Array:
-    parts = [view.images[name].ravel() for view in views]
-    values = np.concatenate(parts + [view.curves[name][1] for view in views if name in view.curves])
-    return values[~np.isnan(values)]
+class Page:
+    """Panels in a grid that suits their shape. Charts go below."""
 
+    def __init__(self, panels: list[Panel], length_unit: str) -> None:
+        first = panels[0].views
+        if min(view.aspect for panel in panels for view in panel.views) > _WIDE:
+            columns = 1
+        elif len(panels) == 4 and (
+            len(first) == 1 or sum(1 / each.aspect for each in first) < _TALL
+        ):
+            columns = 2
+        else:
+            columns = min(len(panels), max(_COLUMN))
+        self._column, self._length_unit, self._top = _COLUMN[columns], length_unit, 0.0
+        self._width = columns * (self._column + _GUTTER) - _GUTTER
+        self.figure = Figure(figsize=(self._width, 1))
+        tallest = 2.0 if columns == 1 else 3.7
+        for start in range(0, len(panels), columns):
+            row = panels[start : start + columns]
+            heights = [
+                min(tallest, max(self._column / view.aspect for view in views))
+                for views in zip(*(panel.views for panel in row), strict=True)
+            ]
+            spare = _BELOW_BAR if any(panel.last_scale for panel in row) else 0.0
+            self._top = 0.25 + max(
+                self._add_panel(panel, index * (self._column + _GUTTER), heights, spare)
+                for index, panel in enumerate(row)
+            )
 
-def _axes(figure: Figure, left: float, top: float, width: float, height: float) -> Axes:
-    return figure.add_axes((left / _PAGE, 1 - top - height, width / _PAGE, height))
+    def add_charts(self, charts: Mapping[str, Callable[[Axes], None]]) -> None:
+        """Side by side as far as they fit, each under its title."""
+        for row in batched(charts.items(), int((self._width + _GUTTER) / _LEAST_PITCH)):
+            pitch = (self._width + _GUTTER) / len(row)
+            for index, (title, chart) in enumerate(row):
+                self._title(index * pitch, title)
+                chart(self._axes(index * pitch, self._top + _TITLE, pitch - _GUTTER, _CHART))
+            self._top += _TITLE + _CHART + _BELOW_VIEW
 
+    def _add_panel(self, panel: Panel, left: float, heights: list[float], spare: float) -> float:
+        """Leaves `spare` between views for a further colour bar. Returns where the panel ends."""
+        self._title(left, labelled(panel.title, panel.unit))
+        top, bar = self._top + _TITLE, min(self._column, _COLUMN[2])
+        for view, height in zip(panel.views, heights, strict=True):
+            is_last = view is panel.views[-1]
+            scale = (is_last and panel.last_scale) or panel.scale
+            width = min(self._column, height * view.aspect)
+            axes = self._axes(left, top, width, width / view.aspect)
+            draw_view(axes, view, panel.name, scale, self._length_unit)
+            panel.overlay(axes, view)
+            top += height + (_BELOW_VIEW if view.axes else _BELOW_VIEW / 2)
+            if scale is not None and (is_last or panel.last_scale):
+                _colour_bar(self._axes(left, top - 0.1, bar, _BAR), scale, bar)
+            if not is_last:
+                top += spare
+            elif scale is not None:
+                top += _BELOW_BAR - 0.1
+        for note in panel.notes:
+            self.figure.text(left / self._width, 1 - top, note, size=9, va="center")
+            top += _LINE
+        if panel.swatches:
+            self._key(left, top, panel.swatches)
+            top += _LINE
+        return top
 
-def _title(figure: Figure, left: float, top: float, text: str) -> None:
-    figure.text(left / _PAGE, 1 - top, text, size=11.5, weight="bold", va="center")
+    def _axes(self, left: float, top: float, width: float, height: float) -> Axes:
+        box = left / self._width, 1 - top - height, width / self._width, height
+        return self.figure.add_axes(box)
 
+    def _title(self, left: float, text: str) -> None:
+        place = left / self._width, 1 - self._top
+        self.figure.text(*place, text, size=11.5, weight="bold", va="center")
 
-def _colour_bar(axes: Axes, scale: ScalarMappable, is_empty: bool) -> None:
-    if is_empty:
-        axes.set_axis_off()
-        axes.text(0, 0, "The control is zero everywhere.")
-        return
-    ticks = MaxNLocator(6, steps=[1, 2, 5, 10])
-    axes.figure.colorbar(scale, axes, orientation="horizontal", ticks=ticks)
-
-
-def _swatches(support_share: float, name: str, views: list[View]) -> dict[str, str]:
-    swatches = {}
-    if name == "control":
-        swatches[f"zero ({1 - support_share:.0%})"] = colours.ZERO
-    if any(np.isnan(view.images[name][view.inside]).any() for view in views):
-        swatches["not controlled" if name == "control" else "not observed"] = colours.ABSENT
-    return swatches
-
-
-def _key(bar: Axes, swatches: dict[str, str]) -> None:
-    patches = [
-        Patch(facecolor=colour, edgecolor=colours.INK, linewidth=0.6, label=label)
-        for label, colour in swatches.items()
-    ]
-    if patches:
-        options = {"borderpad": 0, "borderaxespad": 0, "columnspacing": 1, "handlelength": 1.3}
-        bar.legend(
-            handles=patches,
-            loc="upper left",
-            bbox_to_anchor=(0, -2.6),
-            ncols=2,
+    def _key(self, left: float, top: float, swatches: Mapping[str, str]) -> None:
+        self.figure.legend(
+            handles=[
+                Patch(facecolor=colour, edgecolor=colours.INK, linewidth=0.6, label=label)
+                for label, colour in swatches.items()
+            ],
+            loc="center left",
+            bbox_to_anchor=(left / self._width, 1 - top - 0.02),
+            ncols=len(swatches),
             frameon=False,
-            **options,
+            fontsize=9,
+            borderpad=0,
+            borderaxespad=0,
+            columnspacing=1,
+            handlelength=1.3,
         )
+
+
+def _colour_bar(axes: Axes, scale: ScalarMappable, width: float) -> None:
+    ticks = colours.uneven_levels(scale)
+    low, high = scale.get_clim()
+    if ticks is None:
+        ticks = np.asarray(MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(low, high))
+        ticks = ticks[np.abs(ticks - (low + high) / 2) < 0.5001 * (high - low)].clip(low, high)
+        ticks[np.abs(ticks) < 1e-9 * (high - low)] = 0
+    power = common_power(max(-low, high))
+    labels = [f"{tick / 10.0**power:.8g}".replace("-", "−") for tick in ticks]
+    step = math.ceil(_DIGIT * (max(map(len, labels)) + 1) * (len(labels) - 1) / width) or 1
+    bar = axes.figure.colorbar(scale, axes, orientation="horizontal")
+    bar.set_ticks(list(ticks[::step]), labels=labels[::step])
+    bar.minorticks_off()
+    axes.text(1.02, 0.4, power_label(power), transform=axes.transAxes, va="center")

@@ -1,167 +1,176 @@
-"""What goes on one pair of axes: a view of a field, or the convergence history."""
+"""A panel: one field in one or two views, with its title, colour bar and key."""
 
-from itertools import groupby
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import LineCollection
-from matplotlib.colors import to_rgba
-from matplotlib.ticker import MaxNLocator
-from scipy import ndimage
 
-from dualsparse._parallel import Array, Mask
-from dualsparse._pictures.colours import ABSENT, INK, ZERO
-from dualsparse._pictures.views import View
-from dualsparse._records.report import Report
+from dualsparse._parallel import Array
+from dualsparse._pictures import colours, marks
+from dualsparse._pictures.numbering import MOST_NUMBERED
+from dualsparse._pictures.scene import Scene
+from dualsparse._pictures.units import Units
+from dualsparse._pictures.views import View, close_up
 
-_METHODS = {
-    "sgs": ("sGS-mABCD", "#0072b2", "o"),
-    "sncg": ("SNCG", "#009e73", "D"),
-    "newton": ("Newton", "#d55e00", "s"),
-}
-_LIGHT = np.array([-0.35, 0.6, 0.72])
-_CREASE = np.cos(np.radians(40))
-_MOST_MARKERS = 80
+_FLATTENED = 0.3  # a view that spans less of the state's range gets a scale of its own
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
-def draw_view(axes: Axes, view: View, name: str, scale: ScalarMappable) -> None:
-    values = view.images[name]
-    defined = ~np.isnan(values)
-    image = np.ones((*values.shape, 4))
-    image[view.inside] = to_rgba(ABSENT)
-    if view.normals is not None:
-        image[view.inside, :3] *= 0.8 + 0.25 * (view.normals[view.inside] @ _LIGHT)[:, None]
-    image[defined] = _colours(values[defined], name, scale)
-    if view.normals is not None:
-        image[_creases(view.normals)] = to_rgba(INK)
-    extent = (view.low[0], view.high[0], view.low[1], view.high[1])
-    axes.imshow(image, origin="lower", extent=extent, aspect="auto", interpolation="nearest")
-
-    observed = ~np.isnan(view.images["target"])
-    if name == "control":
-        for sign in (-1, 1):
-            _outline(axes, extent, sign * values > 0, 0.7)
-    elif name == "state" and (observed != view.inside).any():
-        _outline(axes, extent, observed, 1.0, "white")
-    _outline(axes, extent, view.inside, 0.8)
-    if name in view.curves:
-        segments, along = view.curves[name]
-        _draw_curves(axes, segments, _colours(along, name, scale))
-    axes.set(xlim=extent[:2], ylim=extent[2:])
-    _label(axes, view)
+@dataclass(frozen=True)
+class Panel:
+    title: str
+    name: str  # of the views' image
+    views: list[View]
+    scale: ScalarMappable | None  # None if there is nothing to read off
+    unit: str
+    notes: list[str] = field(default_factory=list)
+    swatches: dict[str, str] = field(default_factory=dict)  # colours by meaning
+    overlay: Callable[[Axes, View], None] = lambda axes, view: None
+    last_scale: ScalarMappable | None = None  # for the second of two views, if it needs its own
 
 
-def draw_sensors(
-    axes: Axes, view: View, points: Array, readings: Array, scale: ScalarMappable | None
-) -> None:
-    """Discs in the colours of the readings or, without a scale, dots that only mark the places."""
-    right, up, nearness = view.frame @ points.T
-    order = np.argsort(nearness, kind="stable")
-    size = float(np.clip(6000 / len(points), 6, 70))
-    colours = "white" if scale is None else scale.to_rgba(readings[order])
-    size /= 6 if scale is None else 1
-    dots = axes.scatter(right[order], up[order], size, colours, edgecolors=INK, linewidths=0.5)
-    dots.set(zorder=4, clip_on=False)
+def solution_panels(scene: Scene, units: Units) -> list[Panel]:
+    """A constant target needs no panel: the tracking error's gives its value."""
+    states = np.r_[scene.state_range, shown_values(scene.views["state"], "state")]
+    control = control_panel(scene, units.control)
+    if scene.readings:
+        measured, misfit = scene.readings.measured, scene.readings.misfit
+        known = ~np.isnan(measured)
+        target_scale, state_scale = colours.reading_scales(measured[known], states)
+        rms = _quantities([np.sqrt(np.mean(misfit[known] ** 2))], units.state, 3)
+        error_scale = colours.error_scale(misfit[known])
+        return [
+            _sensor_panel(scene, "Sensor readings", measured, target_scale, units.state, []),
+            state_panel(scene, state_scale, units.state),
+            _sensor_panel(
+                scene, "Misfit", misfit, error_scale, units.state, [f"state − reading; RMS {rms}"]
+            ),
+            control,
+        ]
+
+    targets, errors = (shown_values(scene.views[name], name) for name in ("target", "error"))
+    is_constant = scene.constant_target is not None
+    target_scale, state_scale = colours.field_scales(states if is_constant else targets, states)
+    notes = ["state − target"]
+    if scene.constant_target is not None:
+        notes[0] += f"; the target is {_quantities([scene.constant_target], units.state, 6)}"
+    if errors.size:
+        notes.append(f"{_span(errors, units.state)} in view")
+    error_scale = colours.error_scale(errors)
+    target = _observed_panel(scene, "Target", "target", target_scale, units.state, [])
+    error = _observed_panel(scene, "Tracking error", "error", error_scale, units.state, notes)
+    state = state_panel(scene, state_scale, units.state)
+    if state.views != scene.views["target"]:
+        # A hot underside would leave the observed face in one colour.
+        face = shown_values(state.views[1:], "state")
+        if colours.varies(face) and np.ptp(face) < _FLATTENED * np.ptp(states):
+            target_scale, face_scale = colours.field_scales(face if is_constant else targets, face)
+            target = replace(target, scale=target_scale)
+            state = replace(state, scale=colours.field_scale(states), last_scale=face_scale)
+    others = [state, error, control]
+    return others if is_constant else [target, *others]
 
 
-def draw_convergence(axes: Axes, report: Report) -> None:
-    axes.set(yscale="log", xlabel="iteration", ylabel="residual")
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.grid(axis="y", color="0.92")
-    axes.minorticks_off()
+def state_panel(scene: Scene, scale: ScalarMappable, unit: str) -> Panel:
+    def mark_sensors(axes: Axes, view: View) -> None:
+        if scene.readings:
+            marks.draw_sensors(axes, view, scene.readings.points, scene.readings.measured, None)
 
-    residuals = np.array([entry.residual for entry in report.history])
-    shown = np.r_[report.tol, residuals[(residuals > 0) & np.isfinite(residuals)]]
-    floor = shown.min() / 10  # where a residual of zero is drawn
-    axes.set_ylim(floor / 2, max(5 * shown.max(), 1))
-    axes.set_xlim(0, 1.02 * max(residuals.size, 1))
-    points = np.c_[[entry.iteration for entry in report.history], residuals.clip(floor)]
-    start, labelled = 0, set()
-    for method, entries in groupby(entry.method for entry in report.history):
-        label, colour, marker = _METHODS.get(method, (method, INK, "o"))
-        stop = start + len(list(entries))
-        axes.plot(*points[max(start - 1, 0) : stop].T, color=colour, linewidth=1.4)
-        axes.plot(
-            *points[start:stop].T,
-            color=colour,
-            marker=marker if stop - start <= _MOST_MARKERS else "",
-            markersize=3.5,
-            label=None if method in labelled else label,
-        )
-        start = stop
-        labelled.add(method)
-    axes.axhline(report.tol, color="0.4", ls="--", linewidth=0.9, label=f"tol = {report.tol:g}")
-    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False, borderpad=0)
-    if not report.history:
-        axes.set_xticks([])
-        note = f"no iterations; the residual at the start is {report.residual:.2g}"
-        axes.text(0.5, 0.6, note, ha="center", transform=axes.transAxes)
+    notes = [f"{_span(scene.state_range, unit)} on the whole mesh"]
+    return Panel("State", "state", scene.views["state"], scale, unit, notes, {}, mark_sensors)
 
 
-def _colours(values: Array, name: str, scale: ScalarMappable) -> Array:
-    colours = scale.to_rgba(values)
-    if name == "control":
-        colours[values == 0] = to_rgba(ZERO)
-    return colours
+def control_panel(scene: Scene, unit: str) -> Panel:
+    views, count = scene.views["control"], len(scene.actuators)
+    swatches = {"zero": colours.ZERO} | _absent(views, "control", "not controlled")
+    if not count:
+        notes = ["The control is zero everywhere."]
+        return Panel("Control", "control", views, None, unit, notes, swatches)
+
+    places = {view: marks.actuator_places(view) for view in views}
+    unseen = {
+        number: np.array(actuator.centroid)
+        for number, actuator in enumerate(scene.actuators[:MOST_NUMBERED], 1)
+        if not any(number in each for each in places.values())
+    }
+    notes = [
+        f"{count} actuator{'s' * (count > 1)}, on {percent(scene.support_share)} of the region"
+    ]
+    if count > MOST_NUMBERED:
+        notes.append(f"the strongest {MOST_NUMBERED} are numbered")
+    if unseen:
+        notes.append("+ marks one that is out of view")
+
+    def number(axes: Axes, view: View) -> None:
+        marks.draw_numbers(axes, view, places[view], unseen)
+
+    scale = colours.control_scale(scene.control_range)
+    return Panel("Control", "control", views, scale, unit, notes, swatches, number)
 
 
-def _draw_curves(axes: Axes, segments: Array, colours: Array) -> None:
-    # Round ends fill the corners but cover their neighbours, so square ones go on top.
-    for paint, width, ends in ((INK, 7.4, "round"), (colours, 6, "round"), (colours, 6, "butt")):
-        lines = LineCollection(list(segments), colors=paint, linewidths=width, capstyle=ends)
-        lines.set(zorder=3, clip_on=False, snap=False, antialiased=ends == "round")
-        axes.add_collection(lines)
+def shown_values(views: list[View], name: str) -> Array:
+    parts = [view.images[name].ravel() for view in views]
+    values = np.concatenate(parts + [view.curves[name][1] for view in views if name in view.curves])
+    return values[~np.isnan(values)]
 
 
-def _creases(normals: Array) -> Mask:
-    creases = np.zeros(normals.shape[:2], dtype=bool)
-    creases[1:] |= (normals[1:] * normals[:-1]).sum(axis=2) < _CREASE
-    creases[:, 1:] |= (normals[:, 1:] * normals[:, :-1]).sum(axis=2) < _CREASE
-    return ndimage.binary_dilation(creases, np.ones((2, 2), dtype=bool))
+def percent(share: float) -> str:
+    """With enough digits that only none reads 0%, and only all reads 100%."""
+    margin = 100 * min(share, 1 - share)
+    decimals = max(0, 1 - math.floor(math.log10(margin))) if margin > 1e-10 else 0
+    return f"{share:.{decimals}%}"
 
 
-def _outline(
-    axes: Axes, extent: tuple[float, ...], mask: Mask, width: float, colour: str = INK
-) -> None:
-    # Blurring takes the pixels' steps out of the line.
-    level = ndimage.gaussian_filter(mask.astype(float), 0.9)
-    if level.min() < 0.5 < level.max():
-        axes.contour(level, [0.5], colors=colour, linewidths=width, origin="lower", extent=extent)
+def common_power(largest: float) -> int:
+    """The power of ten to take out of numbers up to this size; zero if they read well without."""
+    power = math.floor(math.log10(largest) + 1e-6) if 0 < largest < math.inf else 0
+    return 0 if -3 < power < 4 else power
 
 
-def _label(axes: Axes, view: View) -> None:
-    notes = [view.caption] if view.caption else []
-    if not 0.95 < view.stretch < 1.05:
-        direction = "height" if view.stretch > 1 else "width"
-        notes.append(f"{direction} ×{max(view.stretch, 1 / view.stretch):.3g}")
-    axes.annotate(
-        ", ".join(notes), (1, 1), (-3, 3), "axes fraction", "offset points", ha="right", color="0.3"
-    )
-    axes.spines[:].set_visible(False)
-    if view.axes is None:
-        axes.set(xticks=[], yticks=[])
-        _draw_triad(axes, view.frame)
-        return
-    box = np.round(np.divide(axes.bbox.size, axes.figure.dpi), 3)
-    for axis, index, inches in zip((axes.xaxis, axes.yaxis), view.axes, box, strict=True):
-        axis.set_major_locator(MaxNLocator(int(np.clip(2 * inches, 2, 6)), steps=[1, 2, 5, 10]))
-        axis.set_label_text(f"${'xyz'[index]}$")
-    axes.ticklabel_format(scilimits=(-4, 5))
-    axes.yaxis.label.set_rotation(0)
+def power_label(power: int) -> str:
+    return f"×10{str(power).translate(_SUPERSCRIPTS)}" if power else ""
 
 
-def _draw_triad(axes: Axes, frame: Array) -> None:
-    for name, direction in zip("xyz", frame[:2].T, strict=True):
-        axes.annotate(
-            f"${name}$",
-            (-0.04, 0.04),
-            tuple(26 * direction),
-            "axes fraction",
-            "offset points",
-            {"arrowstyle": "<-", "color": "0.3", "linewidth": 0.7, "shrinkA": 0, "shrinkB": 0},
-            ha="center",
-            va="center",
-            annotation_clip=False,
-        )
+def _observed_panel(
+    scene: Scene, title: str, name: str, scale: ScalarMappable, unit: str, notes: list[str]
+) -> Panel:
+    views = [close_up(view, name) for view in scene.views[name]]
+    return Panel(title, name, views, scale, unit, notes, _absent(views, name, "not observed"))
+
+
+def _sensor_panel(
+    scene: Scene, title: str, values: Array, scale: ScalarMappable, unit: str, notes: list[str]
+) -> Panel:
+    def discs(axes: Axes, view: View) -> None:
+        assert scene.readings
+        marks.draw_sensors(axes, view, scene.readings.points, values, scale)
+
+    views = scene.views["target"]
+    if len(views) > 1:
+        views = [replace(view, caption="all sensors, projected") for view in views]
+    if colours.uneven_levels(scale) is not None:
+        notes = [*notes, "the scale's steps are uneven"]
+    return Panel(title, "target", views, scale, unit, notes, {}, discs)
+
+
+def _absent(views: list[View], name: str, meaning: str) -> dict[str, str]:
+    is_partial = any(np.isnan(view.images[name][view.inside]).any() for view in views)
+    return {meaning: colours.ABSENT} if is_partial else {}
+
+
+def _quantities(values: list[float], unit: str, digits: int) -> str:
+    power = common_power(max(map(abs, values)))
+    numbers = " to ".join(f"{value / 10.0**power + 0.0:.{digits}g}" for value in values)
+    parts = numbers.replace("-", "−"), power_label(power), unit
+    return " ".join(part for part in parts if part)
+
+
+def _span(values: Array, unit: str) -> str:
+    """Three digits, and more if the ends agree in the first."""
+    low, high = values.min(), values.max()
+    shared = math.log10(max(-low, high) / (high - low)) if colours.varies(values) else 0
+    whole = len(f"{max(-low, high) / 10.0 ** common_power(max(-low, high)):.0f}")
+    return _quantities([low, high], unit, max(3 + round(shared), whole))

@@ -17,9 +17,10 @@ from dualsparse._files.geometry import geometry_element
 from dualsparse._parallel import Array, Indices, Mask
 from dualsparse._pictures.simplices import subdivision
 
-# A sample is a row of these, after its three coordinates.
-CHANNELS = ("state", "sparse_control", "target", "observed", "controlled")
-TARGET, OBSERVED, CONTROLLED = (3 + CHANNELS.index(name) for name in CHANNELS[-3:])
+# A sample is a row of these, after its three coordinates. A cell or facet touches at most one
+# actuator of each sign; the last two are their numbers.
+CHANNELS = ("state", "sparse_control", "target", "observed", "controlled", "positive", "negative")
+TARGET, OBSERVED, CONTROLLED, POSITIVE, NEGATIVE = range(3 + 2, 3 + len(CHANNELS))
 
 _PIECES_ACROSS = {1: 250, 2: 250, 3: 100}  # by dimension: coarser meshes are subdivided
 _FINEST_LEVEL = {1: 64, 2: 12, 3: 6}
@@ -30,7 +31,8 @@ _ASKEW = np.array([1, np.e, np.pi])
 class Sampler:
     """Samples the cells, or the boundary facets. Only making one communicates."""
 
-    def __init__(self, answer: Answer, on_boundary: bool) -> None:
+    def __init__(self, answer: Answer, numbers: Array, on_boundary: bool) -> None:
+        """`numbers` has the signed number of each owned node's actuator, or zero."""
         nodes = answer.layout.nodes
         self._V, self._mesh = nodes.V, nodes.V.mesh
         self.region = Region(nodes, ufl.ds if on_boundary else ufl.dx, "the mesh")
@@ -44,6 +46,7 @@ class Sampler:
         self._points, self._simplices = subdivision(dimension, is_simplex, level)
 
         self._nodal = _nodal_channels(answer)
+        self._numbers = nodes.with_ghosts(numbers).astype(np.int8)[self.region.corners]
         self._target: Any = None
         if self._is_comparable(answer.layout.observation):
             self._prepare_target(answer)
@@ -103,6 +106,8 @@ class Sampler:
         samples = np.concatenate([x, basis @ self._nodal[self._V.dofmap.list[cells]]], axis=2)
         samples[..., OBSERVED] = observed[:, None]
         samples[..., CONTROLLED] = self.controlled[batch, None]
+        samples[..., POSITIVE] = self._numbers[batch].max(axis=1, initial=0)[:, None]
+        samples[..., NEGATIVE] = -self._numbers[batch].min(axis=1, initial=0)[:, None]
         if self._target is not None and observed.any():
             values = self._target_values(cells[observed], side, x[observed]).reshape(
                 -1, len(points)
@@ -126,12 +131,17 @@ class Sampler:
 
 
 def shown_fields(samples: Array) -> dict[str, Array]:
-    """Target, state and control from samples, each NaN where it is not defined."""
+    """Fields from samples, each NaN where it is not defined, and the actuators' numbers or zero."""
     at = dict(zip(CHANNELS, np.moveaxis(samples[..., 3:], -1, 0), strict=False))
+    target = np.where(at["observed"] > 0.5, at["target"], np.nan)
+    control = np.where(at["controlled"] > 0.5, at["sparse_control"], np.nan)
+    numbers = np.select([control > 0, control < 0], [at["positive"], at["negative"]])
     return {
-        "target": np.where(at["observed"] > 0.5, at["target"], np.nan),
+        "target": target,
         "state": at["state"],
-        "control": np.where(at["controlled"] > 0.5, at["sparse_control"], np.nan),
+        "error": at["state"] - target,
+        "control": control,
+        "actuator": numbers.round().astype(int),
     }
 
 

@@ -1,122 +1,66 @@
-"""Which views show a solution best."""
+"""All that a picture shows, gathered from the ranks. Drawing it needs no communication."""
+
+from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
+from dolfinx import fem
 
+from dualsparse._assembly.actuators import Actuator
 from dualsparse._assembly.answer import Answer
-from dualsparse._assembly.regions import Region
-from dualsparse._parallel import Array, Indices, Mask, all_or_none, global_max, global_sum, on_root
-from dualsparse._pictures import views
-from dualsparse._pictures.sampling import Sampler
+from dualsparse._assembly.sensors import LocatedSensors
+from dualsparse._parallel import Array, global_max
+from dualsparse._pictures.cameras import Cameras, choose_cameras
+from dualsparse._pictures.subject import Subject
 from dualsparse._pictures.views import View
 
-type Scene = dict[str, list[View]]  # for target, state and control
 
-_TIE = 1e-3  # differences below this share do not decide, so that the partition does not
-_NUDGE = 1e-3  # of the way from a node to the centre of a cell
-_CAMERA = np.array([0.5, -0.7, 0.55])
-_FLAT = 0.9  # a surface counts as flat if this share of its area shows along one axis
+@dataclass(frozen=True)
+class Readings:
+    """One row or entry a sensor. A reading that is left out is NaN."""
 
-
-def compose(answer: Answer) -> Scene:
-    observation = answer.layout.observation
-    observes_boundary = isinstance(observation, Region) and not observation.of_cells
-    controls_boundary = not answer.layout.control.of_cells
-    cells = Sampler(answer, on_boundary=False)
-    if observes_boundary or controls_boundary:
-        boundary = Sampler(answer, on_boundary=True)
-
-    if cells.region.dimension == 2:
-        observed = controlled = [views.plane_view(cells)]
-        if observes_boundary:
-            views.add_curves(observed[0], boundary, "target", boundary.observed)
-        if controls_boundary:
-            views.add_curves(controlled[0], boundary, "control", boundary.controlled)
-    else:
-        if not (observes_boundary and controls_boundary):
-            observed, controlled = _slices(answer, cells)
-        if observes_boundary:
-            observed = _surfaces(boundary, boundary.observed)
-        if controls_boundary:
-            controlled = _surfaces(boundary, boundary.controlled)
-    return {"target": observed, "state": observed, "control": controlled}
+    points: Array
+    measured: Array
+    misfit: Array  # the state minus the reading
 
 
-def _slices(answer: Answer, cells: Sampler) -> tuple[list[View], list[View]]:
-    """Two slices for the observed cells, and two for the control. They differ only if need be."""
-    comm = answer.layout.nodes.comm
-    point = _strongest_place(answer, cells)
-    slices = [views.slice_view(cells, axis, point[axis]) for axis in range(3)]
-    axes = on_root(comm, lambda: _most_telling(slices))
-    observed = [slices[axis] for axis in axes]
-    if global_sum(comm, cells.observed.sum())[0]:
-        for index, axis in enumerate(axes):
-            met = cells.observed & views.cells_near_plane(cells, axis, point[axis])
-            if not global_sum(comm, met.sum())[0]:
-                middle = _middle(cells, _centres(cells, cells.observed))
-                observed[index] = views.slice_view(cells, axis, middle[axis])
-    return observed, [slices[axis] for axis in axes]
+@dataclass(frozen=True)
+class Scene:
+    """Valid on rank 0."""
+
+    views: dict[str, list[View]]  # for "target", "state", "error" and "control"
+    # The least and the greatest value on the whole mesh, in view or not.
+    state_range: Array
+    control_range: Array
+    actuators: list[Actuator]
+    support_share: float
+    readings: Readings | None
+    constant_target: float | None  # if it was given as one number
 
 
-def _strongest_place(answer: Answer, cells: Sampler) -> Array:
-    """A point of the control region next to the node with the largest control.
-
-    Where the control is at its bound, or zero, the adjoint tells where it is wanted most.
-    """
-    nodes, region = answer.layout.nodes, answer.layout.control
-    chosen = region.touched.copy()
-    for name in ("sparse_control", "adjoint"):
-        strength = np.abs(getattr(answer.fields, name))
-        chosen &= strength >= (1 - _TIE) * global_max(nodes.comm, strength[chosen])
-    node = _middle(cells, nodes.coordinates[chosen])
-    # A plane through the node itself could run along the region's boundary.
-    touching = (nodes.local_coordinates == node).all(axis=1)[region.corners].any(axis=1)
-    return node + _NUDGE * (_middle(cells, _centres(cells, region.cells[touching])) - node)
-
-
-def _centres(cells: Sampler, chosen: Mask | Indices) -> Array:
-    return cells.region.nodes.V.mesh.geometry.x[cells.cell_nodes[chosen]].mean(axis=1)
-
-
-def _middle(cells: Sampler, points: Array) -> Array:
-    """Of all ranks' points, the one nearest to their mean."""
-    comm = cells.region.nodes.comm
-    count, *total = global_sum(comm, len(points), *points.sum(axis=0))
-    low, high = views.extent(cells, np.eye(3))
-    offsets = (points - np.divide(total, count)) / (high - low)
-    keys = np.c_[np.linalg.norm(offsets, axis=1), offsets].round(9)
-    best = np.c_[keys, points][np.lexsort(keys.T[::-1])[:1]].tolist()
-    return np.array(min(row for rows in comm.allgather(best) for row in rows)[-3:])
+def compose(answer: Answer, cameras: Cameras | None = None) -> Scene:
+    """Give `cameras` to see several answers from the same places."""
+    subject = Subject(answer)
+    cameras = cameras or choose_cameras(subject)
+    state_range, control_range = (
+        np.array([sign * global_max(subject.comm, sign * values, -np.inf) for sign in (-1, 1)])
+        for values in (answer.fields.state, answer.fields.sparse_control)
+    )
+    return Scene(
+        {name: [subject.view(camera) for camera in each] for name, each in cameras.items()},
+        state_range,
+        control_range,
+        subject.actuators,
+        answer.support_share(),
+        _readings(answer),
+        float(answer.target) if isinstance(answer.target, Real | fem.Constant) else None,
+    )
 
 
-def _most_telling(slices: list[View]) -> list[int]:
-    """The normals of the two slices with the most control, or failing that the most area."""
-    pixel = np.array([np.prod(view.high - view.low) / view.inside.size for view in slices])
-    amounts = pixel * [np.nansum(np.abs(view.images["control"])) for view in slices]
-    if not amounts.any():
-        amounts = pixel * [view.inside.sum() for view in slices]
-    least = np.flatnonzero(amounts <= (1 + _TIE) * amounts.min())[0]
-    return [axis for axis in (2, 1, 0) if axis != least]
-
-
-def _surfaces(boundary: Sampler, chosen: Mask) -> list[View]:
-    """An oblique view of the chosen facets; then one face on if they are flat, or from behind."""
-    comm = boundary.region.nodes.comm
-    sums = np.zeros(4)
-    with all_or_none(comm):
-        for batch, samples in boundary.pieces(chosen):
-            areas = views.outward_areas(boundary, batch, samples).reshape(-1, 3)
-            sums += np.r_[np.linalg.norm(areas, axis=1).sum(), areas.sum(axis=0)]
-    area, *total = global_sum(comm, *sums)
-    normal = np.divide(total, area)
-    towards = np.where(np.abs(normal) > _TIE, np.copysign(_CAMERA, normal), _CAMERA)
-    axis = int(np.abs(normal).argmax())
-    is_flat = abs(normal[axis]) > _FLAT
-    second = views.frame_along(axis, np.sign(normal[axis])) if is_flat else _oblique(-towards)
-    frames = _oblique(towards), second
-    return [views.surface_view(boundary, frame, chosen) for frame in frames]
-
-
-def _oblique(towards: Array) -> Array:
-    right = np.cross([0, 0, 1], towards)
-    frame = np.array([right, np.cross(towards, right), towards])
-    return frame / np.linalg.norm(frame, axis=1, keepdims=True)
+def _readings(answer: Answer) -> Readings | None:
+    sensors = answer.layout.observation
+    if not isinstance(sensors, LocatedSensors):
+        return None
+    fitted = sensors.read(answer.layout.nodes.function(answer.fields.state))
+    measured = np.full(fitted.size, np.ma.asarray(answer.target, dtype=float).filled(np.nan))
+    return Readings(sensors.points, measured, fitted - measured)

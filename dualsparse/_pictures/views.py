@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,10 +13,11 @@ from dualsparse._pictures.simplices import cut
 
 _MARGIN = 0.02
 _ASPECTS = (1 / 3, 10)  # of width to height; a view beyond these is stretched
+_CLOSEST, _WORTH_CLOSING_IN = 0.25, 0.6  # shares of a view's width
 _BULGE = 0.25  # how far a curved cell may reach beyond its nodes, as a share of their span
 
 
-@dataclass
+@dataclass(eq=False)
 class View:
     """Images are NaN where there is nothing to show. They are valid on rank 0 only."""
 
@@ -47,6 +48,29 @@ class View:
         return float(width / height / self.aspect)
 
 
+def close_up(view: View, name: str) -> View:
+    """The part of a view around a field that fills little of it, in the same shape."""
+    pixels = np.argwhere(~np.isnan(view.images[name]))
+    if view.axes is None or view.curves or not pixels.size:
+        return view
+    shape = np.array(view.inside.shape)
+    share = max(1.25 * (np.ptp(pixels, axis=0) / shape).max(), _CLOSEST)
+    if share > _WORTH_CLOSING_IN:
+        return view
+    size = (share * shape).round().astype(int)
+    start = ((pixels.min(axis=0) + pixels.max(axis=0) - size) // 2).clip(0, shape - size)
+    box = tuple(map(slice, start, start + size))
+    low, high = view.low + (view.high - view.low) * ([start, start + size] / shape)[:, ::-1]
+    return replace(
+        view,
+        low=low,
+        high=high,
+        caption=f"close-up, {view.caption}" if view.caption else "close-up",
+        images={key: image[box] for key, image in view.images.items()},
+        normals=None if view.normals is None else view.normals[box],
+    )
+
+
 def frame_along(axis: int, sign: float = 1.0) -> Array:
     """Looks along a coordinate axis, from the side `sign`."""
     return np.eye(3)[[*(other for other in range(3) if other != axis), axis]] * [[1], [1], [sign]]
@@ -59,8 +83,8 @@ def plane_view(cells: Sampler) -> View:
     return _render(cells, frame, "", ((each, 0.0) for each in triangles))
 
 
-def add_curves(view: View, boundary: Sampler, name: str, chosen: Mask) -> None:
-    """Give a 2D view the field `name` on some boundary facets."""
+def add_curves(view: View, boundary: Sampler, names: Iterable[str], chosen: Mask) -> None:
+    """Give a 2D view these fields on some boundary facets."""
     comm = boundary.region.nodes.comm
     with all_or_none(comm):
         shape = (2, 3 + len(CHANNELS))
@@ -69,7 +93,8 @@ def add_curves(view: View, boundary: Sampler, name: str, chosen: Mask) -> None:
     if gathered is not None:
         segments = np.concatenate(gathered)
         ends = segments[..., :3] @ view.frame[:2].T
-        view.curves[name] = ends, shown_fields(segments.mean(axis=1))[name]
+        fields = shown_fields(segments.mean(axis=1))
+        view.curves |= {name: (ends, fields[name]) for name in names}
 
 
 def slice_view(cells: Sampler, axis: int, position: float) -> View:
@@ -102,7 +127,9 @@ def surface_view(boundary: Sampler, frame: Array, chosen: Mask) -> View:
             yield samples[facing], lift[:, None]
 
     signs = [f"{'+' if c > 0 else '−'}{a}" for a, c in zip("xyz", frame[2], strict=True) if c]
-    return _render(boundary, frame, f"from {' '.join(signs)}", triangles(), is_surface=True)
+    # Face on, the axes run the same way from either side, as on a map.
+    caption = f"the {signs[0]} side" if len(signs) == 1 else f"from {' '.join(signs)}"
+    return _render(boundary, frame, caption, triangles(), is_surface=True)
 
 
 def outward_areas(boundary: Sampler, batch: Indices, samples: Array) -> Array:

@@ -3,6 +3,7 @@
 import dataclasses
 import sys
 from functools import cache
+from itertools import combinations
 
 from mpi4py import MPI
 
@@ -18,9 +19,13 @@ from matplotlib.image import imread
 from reference_cases import cells_where, facets_where, interpolant, reference_problem, unit_space
 
 from dualsparse import InputError, Iteration, Problem, Sensors, solve
-from dualsparse._pictures import colours, figure, panels, raster, sampling
+from dualsparse._pictures import charts, colours, figure, marks, panels, raster, sampling
+from dualsparse._pictures.cameras import choose_cameras
+from dualsparse._pictures.plot import plot
 from dualsparse._pictures.scene import compose
 from dualsparse._pictures.simplices import subdivision
+from dualsparse._pictures.subject import Subject
+from dualsparse._pictures.units import Units, checked_units
 
 COMM = MPI.COMM_WORLD
 parallel = pytest.mark.parallel
@@ -47,7 +52,28 @@ def solve_for(V, target=ramp, **options):
 
 
 def scene_of(solution):
-    return COMM.bcast(compose(solution._answer))
+    return COMM.bcast(compose(solution._answer)).views
+
+
+def page_of(solution, units=None):
+    scene = COMM.bcast(compose(solution._answer))
+    return figure.draw(scene, solution._answer.report, checked_units(units))
+
+
+def forced(V, control, **options):
+    """The solution whose control is given."""
+    bound = interpolant(V, control)
+    return solve_for(V, bounds=(bound, bound), discretization="lumped", **options)
+
+
+def spikes(levels):
+    return lambda x: sum(
+        level * np.isclose(x[: len(place)].T, place).all(axis=1) for place, level in levels.items()
+    )
+
+
+def badges(axes):
+    return {int(text.get_text()): text for text in axes.texts if text.get_text().isdigit()}
 
 
 def pixel_centres(view):
@@ -203,7 +229,7 @@ def test_sensors_a_zero_control_and_an_empty_history_on_a_thin_domain():
     V.mesh.geometry.x[:, 0] *= 50
     points, readings = np.array([[10, 0.5], [40, 0.25]]), [1.0, 3.0]
     solution = solve_for(V, readings, observe_on=Sensors(points), beta=1e9)
-    page = figure.draw(solution._answer, scene_of(solution), solution.support_share)
+    page = page_of(solution)
 
     (discs,) = [each for each in page.axes[0].collections if len(each.get_offsets()) == 2]
     assert np.array_equal(discs.get_offsets(), points)
@@ -212,17 +238,155 @@ def test_sensors_a_zero_control_and_an_empty_history_on_a_thin_domain():
     assert any(text.startswith("no iterations") for text in texts(page))
 
 
+def test_the_error_is_the_state_minus_the_target_and_a_small_region_is_enlarged():
+    V = unit_space(8)
+    corner = cells_where(V, lambda x: (x[:2] > 0.7).all(axis=0))
+    scene = compose(solve_for(V, beta=1e9, observe_on=corner)._answer)  # the state is zero
+    (panel,) = [each for each in panels.solution_panels(scene, Units()) if each.name == "error"]
+    (view,) = panel.views
+    x, error = pixel_centres(view), view.images["error"]
+    observed = (abs(x - 0.875) < 0.125).all(axis=0)
+    assert observed.mean() > 0.5
+    assert np.array_equal(~np.isnan(error), observed)
+    assert error[observed] == pytest.approx(-ramp(x)[observed])
+
+
+@parallel
+@pytest.mark.three_ranks
+def test_numbers_follow_the_list_even_for_a_ring_around_another_actuator():
+    def control(x):
+        ring = np.rint(16 * np.abs(x[:2] - 0.5).max(axis=0))
+        return 1.0 * (ring == 4) + 9.0 * (ring == 0) - 20.0 * (ring == 1)
+
+    solution = forced(unit_space(16), control)
+    assert [round(256 * each.integral) for each in solution.actuators()] == [-160, 32, 9]
+    (view,) = scene_of(solution)["control"]
+    rings = {n: 16 * np.abs(x - 0.5).max() for n, x in marks.actuator_places(view).items()}
+    assert rings == pytest.approx({1: 1, 2: 4, 3: 0}, abs=0.6)
+
+
+def test_crowded_numbers_do_not_overprint_and_only_the_strongest_are_given():
+    levels = {(i / 32, j / 32): i + j / 10 for i in (2, 4, 6, 8) for j in (2, 4, 6, 8)}
+    page = page_of(forced(unit_space(32), spikes(levels)))
+    (shown,) = [badges(axes) for axes in page.axes if badges(axes)]
+    strongest = sorted(levels, key=levels.get, reverse=True)[:12]
+    assert list(shown) == list(range(1, 13))
+    assert [text.xy for text in shown.values()] == pytest.approx(np.array(strongest), abs=0.02)
+    page.draw_without_rendering()
+    discs = [text.get_bbox_patch().get_window_extent() for text in shown.values()]
+    for a, b in combinations(discs, 2):
+        assert np.linalg.norm((a.min + a.max) - (b.min + b.max)) > a.width + b.width
+
+
+@parallel
+def test_slices_meet_the_strongest_actuator_rather_than_the_highest_peak():
+    broad = {(0.25, 0.25, 0.25): 2.0, (0.375, 0.25, 0.25): 1.5, (0.25, 0.375, 0.25): 1.5}
+    page = page_of(forced(unit_space(8, 3), spikes(broad | {(0.75, 0.75, 0.75): 3.0})), "mm")
+    captions = {text for text in texts(page) if text[1:4] == " = "}
+    assert {caption[1:] for caption in captions} == {" = 0.25 mm"}
+    for shown in filter(None, map(badges, page.axes)):
+        assert shown[2].xy == pytest.approx((0.75, 0.75))
+    assert "+ marks one that is out of view" in texts(page)
+
+
+@parallel
+def test_a_hot_underside_is_in_view_and_on_the_scale():
+    V = unit_space(4, 3)
+    y, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    solution = forced(
+        V,
+        spikes({(0.5, 0.5, 0): 100.0}),
+        operator=(ufl.inner(ufl.grad(y), ufl.grad(v)) + y * v) * ufl.dx,
+        bcs=[],
+        control_on=facets_where(V, lambda x: x[2] < 1e-9),
+        observe_on=facets_where(V, lambda x: x[2] > 1 - 1e-9),
+    )
+    hottest = COMM.allreduce(solution.state.x.array.max(), op=MPI.MAX)
+    state = panels.solution_panels(COMM.bcast(compose(solution._answer)), Units())[1]
+    below, above = (np.nanmax(view.images["state"]) for view in state.views)
+    assert above < 0.6 * hottest < 0.9 * hottest < below
+    assert state.scale.get_clim()[1] >= hottest
+    assert above <= state.last_scale.get_clim()[1] < 0.6 * hottest
+
+
+def test_one_answer_can_be_seen_through_the_cameras_of_another():
+    V = unit_space(4, 3)
+    first, second = (forced(V, spikes({(c, c, c): 1.0}))._answer for c in (0.25, 0.75))
+    for view in compose(second, choose_cameras(Subject(first))).views["control"]:
+        assert view.caption.endswith("0.25")
+        assert not np.nan_to_num(view.images["control"]).any()
+
+
+@parallel
+def test_each_sensor_has_its_misfit():
+    points, readings = np.array([[0.25, 0.5], [0.5, 0.5], [0.75, 0.25]]), np.array([1.0, -2, 0])
+    V = unit_space(8)
+    solution = solve_for(V, readings, observe_on=Sensors(points))
+    state = [
+        interpolant(V, spikes({tuple(x): 1.0})).x.array * solution.state.x.array for x in points
+    ]
+    expected = [sum(COMM.allgather(each[: V.dofmap.index_map.size_local].sum())) for each in state]
+    (chart,) = [axes for axes in page_of(solution).axes if axes.get_ylabel() == "misfit"]
+    tips = np.array(chart.collections[0].get_segments())[:, 1]
+    assert tips == pytest.approx(np.c_[range(3), expected - readings])
+
+
+@pytest.mark.parametrize("offset", [0, 300])
+def test_small_readings_differ_in_colour_beside_a_large_one(offset):
+    readings = offset + np.r_[np.linspace(1e-3, 1e-2, 20), 5.0]
+    scale, _ = colours.reading_scales(readings, offset + np.array([0, 100.0]))
+    assert len({*map(tuple, scale.to_rgba(readings))}) >= 5
+    assert scale.get_clim()[0] <= readings.min() < readings.max() <= scale.get_clim()[1]
+
+
+def test_a_share_is_never_rounded_to_none_or_all():
+    shares = [0, 3.1e-5, 0.0047, 0.25, 0.9996, 1]
+    assert [*map(panels.percent, shares)] == ["0%", "0.0031%", "0.47%", "25%", "99.960%", "100%"]
+
+
+def test_a_target_that_is_one_number_is_stated_instead_of_drawn():
+    V = unit_space(8)
+    shown = texts(page_of(solve_for(V, fem.Constant(V.mesh, -2.5))))
+    assert "state − target; the target is −2.5" in shown
+    assert "Target" not in shown
+
+
+def test_units_label_the_axes_and_the_fields():
+    page = page_of(solved(), {"length": "mm", "state": "°C", "control": "W/m²"})
+    assert {"$x$ (mm)", "State (°C)", "Tracking error (°C)", "Control (W/m²)"} <= texts(page)
+    assert checked_units(["m", None, "W"]) == Units("m", "", "W")
+
+
+@parallel
+@pytest.mark.parametrize(
+    ("units", "message"),
+    [
+        ("°C", "what each unit is of.*got '°C'"),
+        (("m", "K"), "what each unit is of"),
+        ({"temperature": "K"}, "'temperature'; choose from 'length', 'state', 'control'"),
+        ({"length": 1000}, r"units\['length'\] must be a string"),
+        ({"state": r"$\nonsense$"}, r"units\['state'\].*formula"),
+    ],
+)
+def test_bad_units_are_refused_by_name(shared_path, units, message):
+    with pytest.raises(InputError, match=message):
+        plot(solved()._answer, shared_path / "picture.png", units)
+    assert not any(shared_path.iterdir())
+
+
 def test_convergence_shows_each_method_and_the_tolerance():
     steps = [("sgs", 1.0), ("sgs", 0.1), ("newton", 1e-3), ("newton", 0.0)]
+    steps += [("subspace", 0.1), ("another", 0.1)]
     history = tuple(Iteration(k + 1, *step, 1, 0.0) for k, step in enumerate(steps))
     axes = Figure().add_subplot()
-    panels.draw_convergence(
+    charts.draw_convergence(
         axes, dataclasses.replace(solved()._answer.report, history=history, tol=1e-5)
     )
     lines = {line.get_label(): line for line in axes.lines}
     assert lines["sGS-mABCD"].get_xydata().tolist() == [[1, 1.0], [2, 0.1]]
     assert lines["Newton"].get_xdata().tolist() == [3, 4]
     assert axes.get_ylim()[0] < lines["Newton"].get_ydata()[-1] < 1e-5
+    assert lines["subspace"].get_color() != lines["another"].get_color()
     assert lines["tol = 1e-05"].get_ydata()[0] == 1e-5
 
 

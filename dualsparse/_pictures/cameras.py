@@ -1,0 +1,129 @@
+"""Which views show a solution best."""
+
+import numpy as np
+
+from dualsparse._parallel import Array, Indices, Mask, all_or_none, global_max, global_sum, on_root
+from dualsparse._pictures import views
+from dualsparse._pictures.sampling import Sampler
+from dualsparse._pictures.subject import Camera, Plane, Slice, Subject, Surface
+from dualsparse._pictures.views import View
+
+type Cameras = dict[str, list[Camera]]  # for "target", "state", "error" and "control"
+
+_TIE = 1e-3  # differences below this share do not decide, so that the partition does not
+_NUDGE = 1e-3  # of the way from a node to the centre of a cell
+_CAMERA = np.array([0.5, -0.7, 0.55])
+_WORTH_A_VIEW = 1.05  # how much more of the state's range another view must show
+_FLAT = 0.9  # a surface counts as flat if this share of its area shows along one axis
+
+
+def choose_cameras(subject: Subject) -> Cameras:
+    observed: list[Camera] = [Plane()]
+    controlled = observed
+    if subject.answer.layout.nodes.V.mesh.topology.dim == 3:
+        if not (subject.observes_boundary and subject.controls_boundary):
+            observed, controlled = _slices(subject)
+        if subject.observes_boundary:
+            observed = _surfaces(subject.boundary, of_control=False)
+        if subject.controls_boundary:
+            controlled = _surfaces(subject.boundary, of_control=True)
+    state = _for_state(subject, observed, controlled)
+    return {"target": observed, "state": state, "error": observed, "control": controlled}
+
+
+def _for_state(subject: Subject, observed: list[Camera], controlled: list[Camera]) -> list[Camera]:
+    """Those of the target, unless they miss extremes at the control, such as a hot underside."""
+    if observed == controlled:
+        return observed
+    options = [[first, *observed[1:]] for first in (observed[0], *controlled)]
+    states = [[subject.view(camera).images["state"] for camera in each] for each in options]
+
+    def widest() -> int:
+        values = [np.concatenate([image[~np.isnan(image)] for image in each]) for each in states]
+        spans = np.array([np.ptp(each) if each.size else 0.0 for each in values])
+        return int(np.argmax(_WORTH_A_VIEW * spans >= spans.max()))
+
+    return options[on_root(subject.comm, widest)]
+
+
+def _slices(subject: Subject) -> tuple[list[Camera], list[Camera]]:
+    """Two slices for the observed cells, and two for the control. They differ only if need be."""
+    comm, cells = subject.comm, subject.cells
+    point = _strongest_place(subject)
+    slices = [Slice(axis, point[axis]) for axis in range(3)]
+    taken = [subject.view(each) for each in slices]
+    axes = on_root(comm, lambda: _most_telling(taken))
+    observed: list[Camera] = [slices[axis] for axis in axes]
+    if global_sum(comm, cells.observed.sum())[0]:
+        for index, axis in enumerate(axes):
+            met = cells.observed & views.cells_near_plane(cells, axis, point[axis])
+            if not global_sum(comm, met.sum())[0]:
+                observed[index] = Slice(axis, _middle(cells, _centres(cells, cells.observed))[axis])
+    return observed, [slices[axis] for axis in axes]
+
+
+def _strongest_place(subject: Subject) -> Array:
+    """A point of the control region next to the peak of the strongest actuator.
+
+    Where the control is at its bound, or zero, the adjoint tells where it is wanted most.
+    """
+    answer, cells = subject.answer, subject.cells
+    nodes, region = answer.layout.nodes, answer.layout.control
+    chosen = np.abs(subject.numbers) == 1 if subject.actuators else region.touched.copy()
+    for name in ("sparse_control", "adjoint"):
+        strength = np.abs(getattr(answer.fields, name))
+        chosen &= strength >= (1 - _TIE) * global_max(nodes.comm, strength[chosen])
+    node = _middle(cells, nodes.coordinates[chosen])
+    # A plane through the node itself could run along the region's boundary.
+    touching = (nodes.local_coordinates == node).all(axis=1)[region.corners].any(axis=1)
+    return node + _NUDGE * (_middle(cells, _centres(cells, region.cells[touching])) - node)
+
+
+def _centres(cells: Sampler, chosen: Mask | Indices) -> Array:
+    return cells.region.nodes.V.mesh.geometry.x[cells.cell_nodes[chosen]].mean(axis=1)
+
+
+def _middle(cells: Sampler, points: Array) -> Array:
+    """Of all ranks' points, the one nearest to their mean."""
+    comm = cells.region.nodes.comm
+    count, *total = global_sum(comm, len(points), *points.sum(axis=0))
+    low, high = views.extent(cells, np.eye(3))
+    offsets = (points - np.divide(total, count)) / (high - low)
+    keys = np.c_[np.linalg.norm(offsets, axis=1), offsets].round(9)
+    best = np.c_[keys, points][np.lexsort(keys.T[::-1])[:1]].tolist()
+    return np.array(min(row for rows in comm.allgather(best) for row in rows)[-3:])
+
+
+def _most_telling(slices: list[View]) -> list[int]:
+    """The normals of the two slices with the most control, or failing that the most area."""
+    pixel = np.array([np.prod(view.high - view.low) / view.inside.size for view in slices])
+    amounts = pixel * [np.nansum(np.abs(view.images["control"])) for view in slices]
+    if not amounts.any():
+        amounts = pixel * [view.inside.sum() for view in slices]
+    least = np.flatnonzero(amounts <= (1 + _TIE) * amounts.min())[0]
+    return [axis for axis in (2, 1, 0) if axis != least]
+
+
+def _surfaces(boundary: Sampler, of_control: bool) -> list[Camera]:
+    """An oblique view of a region's facets; then one face on if they are flat, or from behind."""
+    chosen = boundary.controlled if of_control else boundary.observed
+    comm = boundary.region.nodes.comm
+    sums = np.zeros(4)
+    with all_or_none(comm):
+        for batch, samples in boundary.pieces(chosen):
+            areas = views.outward_areas(boundary, batch, samples).reshape(-1, 3)
+            sums += np.r_[np.linalg.norm(areas, axis=1).sum(), areas.sum(axis=0)]
+    area, *total = global_sum(comm, *sums)
+    normal = np.divide(total, area)
+    towards = np.where(np.abs(normal) > _TIE, np.copysign(_CAMERA, normal), _CAMERA)
+    axis = int(np.abs(normal).argmax())
+    is_flat = abs(normal[axis]) > _FLAT
+    second = views.frame_along(axis, np.sign(normal[axis])) if is_flat else _oblique(-towards)
+    frames = _oblique(towards), second
+    return [Surface(tuple(frame.flat), of_control) for frame in frames]
+
+
+def _oblique(towards: Array) -> Array:
+    right = np.cross([0, 0, 1], towards)
+    frame = np.array([right, np.cross(towards, right), towards])
+    return frame / np.linalg.norm(frame, axis=1, keepdims=True)

@@ -1,0 +1,45 @@
+"""The units on a picture's axes and colour bars. They are labels, and convert nothing."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from dualsparse._arguments import check_choice
+from dualsparse._errors import InputError
+
+type UnitNames = Mapping[str, str | None] | Sequence[str | None] | str | None
+
+_QUANTITIES = ("length", "state", "control")
+_LENGTHS = {"nm", "um", "µm", "μm", "mm", "cm", "dm", "m", "km", "in", "inch", "ft", "yd", "mi"}
+_EXAMPLE = '{"length": "m", "state": "°C", "control": "W/m²"}'
+
+
+@dataclass(frozen=True)
+class Units:
+    length: str = ""
+    state: str = ""  # and so of the target and the tracking error
+    control: str = ""
+
+
+def checked_units(given: Any) -> Units:
+    """From a dict, three names in order, or the name of a length. Does not communicate."""
+    if given is None:
+        return Units()
+    if isinstance(given, str) and given in _LENGTHS:
+        return Units(length=given)
+    if isinstance(given, tuple | list) and len(given) == len(_QUANTITIES):
+        given = dict(zip(_QUANTITIES, given, strict=True))
+    if not isinstance(given, Mapping):
+        raise InputError(f"units must say what each unit is of, as in {_EXAMPLE}; got {given!r}")
+    for quantity, unit in given.items():
+        check_choice(quantity, "key of units", _QUANTITIES)
+        if not isinstance(unit, str | None):
+            raise InputError(
+                f"units[{quantity!r}] must be a string, not {unit!r}: "
+                "units label the picture, and convert nothing"
+            )
+    return Units(**{quantity: unit or "" for quantity, unit in given.items()})
+
+
+def labelled(text: str, unit: str) -> str:
+    return f"{text} ({unit})" if unit else text
