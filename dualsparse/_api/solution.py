@@ -8,6 +8,7 @@ from dualsparse._assembly.answer import Answer
 from dualsparse._assembly.expression import control_expression
 from dualsparse._files import export, storage
 from dualsparse._pictures import plot
+from dualsparse._pictures.units import UnitNames
 from dualsparse._records.report import Iteration
 
 
@@ -59,9 +60,9 @@ class Solution:
         """Write the control, sparse control, state and adjoint for ParaView."""
         export.export(self._answer, path)
 
-    def plot(self, path: str | os.PathLike[str]) -> None:
+    def plot(self, path: str | os.PathLike[str], *, units: UnitNames = None) -> None:
         """Draw the target, state, control and convergence into a picture file."""
-        plot.plot(self._answer, path)
+        plot.plot(self._answer, path, units)
 
     def __repr__(self) -> str:
         methods = " then ".join(dict.fromkeys(entry.method for entry in self.history))
