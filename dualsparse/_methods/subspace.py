@@ -117,7 +117,7 @@ class Subspace:
         if self._is_stuck:
             within = self._basis.coordinates(load)
             size = effective_size(self._basis, response.curvature, alpha, within)
-            square = max(square - within @ within, 0) + size**2
+            square = max(square - float(within @ within), 0.0) + size**2
         bound = math.sqrt(abs(square)) / root + self._dual.drift / alpha + error * self._norm
         self._error = max(bound, math.sqrt(max(defects))) / self._norm
 
