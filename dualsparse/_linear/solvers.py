@@ -13,6 +13,7 @@ from dualsparse._linear.coupled import CoupledSolver
 from dualsparse._linear.elliptic import ACCURACY, EllipticSolver
 from dualsparse._linear.factorization import Factorization
 from dualsparse._linear.presb import Presb
+from dualsparse._linear.probe import Probe, probe
 from dualsparse._linear.rough import RoughSolves
 from dualsparse._linear.sizes import Sizes
 from dualsparse._linear.usage import OptionUsage
@@ -23,7 +24,7 @@ from dualsparse._petsc.options import FACTORIZATIONS, Options, with_prefix
 _FACTORIZATION_IS_FASTER = {2: 500, 3: 200}
 _FACTORIZATION_IS_FASTER_IN_GENERAL = {2: 2_000, 3: 500}  # with flow, regions or sensors
 _FACTORIZATION_FITS = {2: 1_000_000, 3: 50_000}
-_ROUGH = 1e-3
+_ROUGH, _BENIGN_ROUGH = 1e-3, 0.05
 
 
 class LinearSolvers:
@@ -85,35 +86,25 @@ class LinearSolvers:
             if known.f is system.f and known.g is system.g and (rough or not is_rough):
                 return point
         rough = rough and not self.factorizes
+        # The probe comes first: later solves may have turned to a factorization.
+        accuracy = _BENIGN_ROUGH if self.probe.is_benign else _ROUGH
         y = self.state.solve(system.f)
-        p = self.adjoint.solve(system.g - system.operators.Mo @ y, _ROUGH if rough else ACCURACY)
+        p = self.adjoint.solve(system.g - system.operators.Mo @ y, accuracy if rough else ACCURACY)
         zero = np.zeros_like(self.operators.M.W)
         self._uncontrolled = system, Point(y, p, zero, zero), rough
         return self._uncontrolled[1]
 
     @cached_property
-    def _probe(self) -> tuple[float, float, float]:
-        ops, sizes = self.operators, self.sizes
-        y = self.state.solve(ops.E.extend(ops.M.W), accuracy=1e-6)
-        gain = global_sum(ops.comm, y @ (ops.Mo @ y))[0] / sizes.controlled
-        # Krylov iterations grow as the root of the condition number; good multigrid needs under 15.
-        slack = max(1.0, (self.state.iterations / 15) ** 2)
-        return gain, slack, sizes.root_mean_square(y) / sizes.controlled
+    def probe(self) -> Probe:
+        return probe(self.operators, self.sizes, self.state)
 
     @property
     def gain(self) -> float:
-        """‖y‖²/‖u‖² for a constant control: nearly the α at which the two costs balance."""
-        return self._probe[0]
+        return self.probe.gain
 
     @property
     def slack(self) -> float:
-        """The factor by which a preconditioned residual may understate the error."""
-        return self._probe[1]
-
-    @property
-    def compliance(self) -> float:
-        """The RMS of the state that a total load of one makes, when spread over the controls."""
-        return self._probe[2]
+        return self.probe.slack
 
     def held_multipliers(self, cost: Cost) -> CoupledSolver:
         """The solver for p with λ and μ held."""

@@ -63,7 +63,7 @@ class Newton:
         squares = system.cost.optimality_squares(response.lam, response.m, response.u, response.Mu)
         norm, *defects = map(math.sqrt, global_sum(system.operators.comm, *squares))
         norm = max(norm, self._task.least_norm)
-        self._direction = self._steps.direction(0.3 * self._tol * norm, self._task.inexact)
+        self._direction = self._steps.direction(0.45 * self._tol * norm, self._task.inexact)
         self.linear_iterations += self._direction.iterations
         self._error = max(self._direction.size, *defects) / norm
 

@@ -1,0 +1,105 @@
+"""The price of an optimum, and of a path, on the six parts, in forward solves of each."""
+
+import math
+import statistics
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401  (before DOLFINx)
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem.petsc import LinearProblem
+from harness import COMM, QUICK, best_of, heading, on_ranks, row, serve
+
+import dualsparse
+from dualsparse._parts import PARTS
+
+TOL = 1e-4
+RESOLUTION = 0.2 if QUICK else 1.0
+_CG = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8}
+_FOR_FLOW = {"ksp_type": "gmres", "mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
+
+
+def forward(name: str, V: fem.FunctionSpace, data: dict[str, Any]) -> int:
+    bcs = data.get("bcs")
+    if bcs is None:
+        facets = mesh.exterior_facet_indices(V.mesh.topology)
+        dofs = fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, facets)
+        bcs = [fem.dirichletbc(0.0, dofs, V)]
+    problem = LinearProblem(
+        data["operator"],
+        ufl.TestFunction(V) * ufl.dx,
+        bcs=bcs,
+        petsc_options_prefix="forward_",
+        petsc_options=_CG | (_FOR_FLOW if name == "leak" else {}),
+    )
+    problem.solve()
+    assert problem.solver.getConvergedReason() > 0
+    return problem.solver.getIterationNumber()
+
+
+def optimum(
+    V: fem.FunctionSpace, data: dict[str, Any], method: str = "auto", **changes: Any
+) -> int:
+    with dualsparse.Problem(V, **{"discretization": "lumped"} | data | changes) as problem:
+        return dualsparse.solve(problem, method, TOL).iterations
+
+
+def path(V: fem.FunctionSpace, data: dict[str, Any]) -> int:
+    with dualsparse.Problem(V, discretization="lumped", **data) as problem:
+        betas = np.geomspace(0.9 * problem.beta_max(), data["beta"], 20)
+        return sum(solution.iterations for solution in dualsparse.path(problem, betas, tol=TOL))
+
+
+def tasks(name: str, resolution: float) -> dict[str, Callable[[], int]]:
+    V = PARTS[name].space(resolution, COMM)
+    V.mesh.topology.create_connectivity(V.mesh.topology.dim - 1, V.mesh.topology.dim)
+    data = PARTS[name].arguments(V)
+    return {
+        "forward": partial(forward, name, V, data),
+        "lumped": partial(optimum, V, data),
+        "dual": partial(optimum, V, data, discretization="dual"),
+        "nodal": partial(optimum, V, data, discretization="nodal"),
+        "alpha = 0": partial(optimum, V, data, alpha=0),
+        "newton": partial(optimum, V, data, "newton"),
+        "path": partial(path, V, data),
+    }
+
+
+def measure(name: str, resolution: float, rounds: dict[str, int]) -> dict[str, dict[str, float]]:
+    for task in ("forward", "lumped"):
+        tasks(name, 0.2)[task]()  # compiles the forms
+    found = tasks(name, resolution)
+    return best_of({task: found[task] for task in rounds}, rounds)
+
+
+def geometric_mean(values: list[float]) -> str:
+    return f"{math.exp(statistics.fmean(map(math.log, values))):.1f}"
+
+
+def main() -> None:
+    others = ("dual", "nodal", "alpha = 0", "newton")
+    rounds = {"forward": 3, "lumped": 2} | dict.fromkeys(("path", *others), 1)
+    title = "Time in forward solves (iterations); then time over that of `lumped`; then memory"
+    heading(title, "part", "forward solve", "one optimum", "path of 20", *others, "memory")
+    costs: dict[str, list[float]] = {"lumped": [], "path": []}
+    for name in PARTS:
+        run = on_ranks(1, __file__, name, RESOLUTION, rounds)
+        unit, ours = run["forward"], run["lumped"]
+        for task, column in costs.items():
+            column.append(run[task]["seconds"] / unit["seconds"])
+        row(
+            name,
+            f"{unit['seconds']:.2f} s",
+            *(f"{costs[task][-1]:.1f} ({run[task]['iterations']})" for task in costs),
+            *(f"{run[task]['seconds'] / ours['seconds']:.1f}" for task in others),
+            f"{ours['peak'] / unit['peak']:.2f}",
+        )
+    row("geometric mean", "", *map(geometric_mean, costs.values()), *[""] * (len(others) + 1))
+
+
+if __name__ == "__main__":
+    serve(measure, main)

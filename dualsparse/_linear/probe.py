@@ -1,0 +1,46 @@
+"""What one solve, for a constant control, tells of the operator and of its solver."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dualsparse._discrete.state import StateSolver
+from dualsparse._discrete.system import Operators
+from dualsparse._linear.sizes import Sizes
+from dualsparse._parallel import global_max, global_sum
+
+_GLANCE, _GLANCE_ITERATIONS = 0.05, 2
+_CLOSE_LOOK, _CLOSE_LOOK_ITERATIONS = 1e-6, 15  # good multigrid needs fewer
+_MILD_CONTRAST = 100
+
+
+@dataclass(frozen=True)
+class Probe:
+    gain: float  # ‖y‖²/‖u‖²: nearly the α at which the tracking term and the L² cost balance
+    compliance: float  # the RMS of the state, for a total load of one
+    slack: float  # the factor by which a preconditioned residual may understate the error
+    is_benign: bool  # whether multigrid is known to be good, so that no error can hide from it
+
+
+def probe(ops: Operators, sizes: Sizes, solver: StateSolver) -> Probe:
+    load = ops.E.extend(ops.M.W)
+    if is_benign := solver.name == "multigrid" and _is_plain_diffusion(ops):
+        y = solver.solve(load, _GLANCE)
+        is_benign = solver.iterations <= _GLANCE_ITERATIONS and solver.name == "multigrid"
+    if not is_benign:
+        y = solver.solve(load, _CLOSE_LOOK)
+    # Krylov iterations grow as the root of the condition number.
+    slack = max(1.0, (solver.iterations / _CLOSE_LOOK_ITERATIONS) ** 2)
+    gain = global_sum(ops.comm, y @ (ops.Mo @ y))[0] / sizes.controlled
+    return Probe(gain, sizes.root_mean_square(y) / sizes.controlled, slack, is_benign)
+
+
+def _is_plain_diffusion(ops: Operators) -> bool:
+    """Symmetric, with no negative reaction and no high contrast, and observed everywhere."""
+    if not (ops.A.symmetric and ops.everywhere):
+        return False
+    diagonal = ops.A.diagonal
+    deficit = global_max(ops.comm, -(ops.A @ np.ones_like(diagonal)) / np.abs(diagonal))
+    largest, least = global_max(ops.comm, diagonal), -global_max(ops.comm, -diagonal, -math.inf)
+    return deficit < 1e-12 and largest < _MILD_CONTRAST * least
