@@ -18,8 +18,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from common import parse, parser, plain_errors, say
-from dolfinx import fem, geometry, mesh
-from dolfinx.fem.petsc import LinearProblem
+from dolfinx import fem, mesh
 from matplotlib.figure import Figure
 
 import dualsparse
@@ -27,17 +26,15 @@ import dualsparse
 LENGTH, WIDTH = 100.0, 40.0  # m
 SPEED, DIFFUSIVITY = 0.5, 0.5  # m/s in midstream, m²/s
 OUTFALLS = np.array([[23.0, 12.0, 3.0], [37.0, 28.0, 2.0], [64.0, 17.0, 1.5]])  # x, y and g/s
-SENSORS = np.array([[x, y, 0.0] for x in range(10, 100, 10) for y in range(2, 40, 6)])
+SENSORS = np.array([[x, y] for x in range(10, 100, 10) for y in range(2, 40, 6)])
 NOISE = 0.005  # standard deviation of a reading, g/m³
 
 # 1 g/s spread over 10 m² costs as much as one reading that is off by one standard deviation.
 ALPHA = 10.0
-# The mean of the squared misfit that noise alone causes, plus two of its standard deviations.
-PLAUSIBLE_MISFIT = len(SENSORS) + 2 * np.sqrt(2 * len(SENSORS))
 TRACE = 0.02  # pieces below this share of the total release are not reported as sources
 
 
-def river(size: int) -> tuple[fem.FunctionSpace, ufl.Form, list[fem.DirichletBC]]:
+def river(size: int, readings: np.ndarray) -> dualsparse.Problem:
     cells = [size, max(1, round(size * WIDTH / LENGTH))]
     corners = [np.zeros(2), np.array([LENGTH, WIDTH])]
     domain = mesh.create_rectangle(MPI.COMM_WORLD, corners, cells, mesh.CellType.quadrilateral)
@@ -49,86 +46,33 @@ def river(size: int) -> tuple[fem.FunctionSpace, ufl.Form, list[fem.DirichletBC]
     # Streamline diffusion, which is zero wherever the cell Peclet number is below one.
     upwinding = ufl.max_value(speed * fem.Constant(domain, LENGTH / size) / 2 - DIFFUSIVITY, 0)
     diffusion = DIFFUSIVITY * ufl.dot(ufl.grad(y), ufl.grad(v)) + upwinding * y.dx(0) * v.dx(0)
-    operator = (diffusion + speed * y.dx(0) * v) * ufl.dx
-
     inflow = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0))
-    return V, operator, [fem.dirichletbc(0.0, inflow, V)]
-
-
-def measure(size: int, seed: int) -> np.ndarray:
-    """Simulate the readings. With field data, read them from a file instead."""
-    V, operator, bcs = river(size)
-    release = fem.Function(V)
-    release.interpolate(  # each outfall is a Gaussian with a standard deviation of 1 m
-        lambda x: sum(
-            rate / (2 * np.pi) * np.exp(-((x[0] - x0) ** 2 + (x[1] - y0) ** 2) / 2)
-            for x0, y0, rate in OUTFALLS
-        )
-    )
-    concentration = LinearProblem(
-        operator,
-        release * ufl.TestFunction(V) * ufl.dx,
-        bcs=bcs,
-        petsc_options_prefix="truth_",
-        petsc_options={"ksp_type": "preonly", "pc_type": "lu", "ksp_error_if_not_converged": True},
-    ).solve()
-
-    candidates = geometry.compute_collisions_points(geometry.bb_tree(V.mesh, 2), SENSORS)
-    cells = geometry.compute_colliding_cells(V.mesh, candidates, SENSORS)
-    here = np.diff(cells.offsets) > 0
-    exact = np.full(len(SENSORS), -np.inf)
-    exact[here] = concentration.eval(SENSORS[here], cells.array[cells.offsets[:-1][here]]).ravel()
-    V.mesh.comm.Allreduce(MPI.IN_PLACE, exact, op=MPI.MAX)
-    return exact + np.random.default_rng(seed).normal(0, NOISE, len(SENSORS))
-
-
-def inverse_problem(
-    size: int, readings: np.ndarray, discretization: str = "lumped"
-) -> dualsparse.Problem:
-    """The sources are a few cells wide, and with "lumped" their outlines are still exact."""
-    V, operator, bcs = river(size)
     return dualsparse.Problem(
         V,
-        operator=operator,
-        bcs=bcs,
+        operator=(diffusion + speed * y.dx(0) * v) * ufl.dx,
+        bcs=[fem.dirichletbc(0.0, inflow, V)],
         bounds=(0.0, None),
         observe_on=dualsparse.Sensors(SENSORS, weights=1 / NOISE**2),
         target=readings,
         alpha=ALPHA,
-        beta=0.0,  # identify sets it
-        discretization=discretization,
+        beta=0.0,  # fit_noise sets it
+        discretization="lumped",  # the sources are a few cells wide, and this keeps them sharp
     )
 
 
-def visibility(problem: dualsparse.Problem) -> np.ndarray:
-    """How far 1 g/s at each node moves the readings, in standard deviations of the noise.
+def measure(size: int, seed: int) -> np.ndarray:
+    """Simulate the readings. With field data, read them from a file instead."""
 
-    With the control held at zero and one sensor reading NOISE, the adjoint is that sensor's share.
-    """
-    squares = 0.0
-    for readings in NOISE * np.eye(len(SENSORS)):
-        adjoint = dualsparse.solve(problem.replace(target=readings, bounds=(0.0, 0.0))).adjoint
-        squares += adjoint.x.array**2
-    return np.sqrt(squares)
+    def release(x: np.ndarray) -> np.ndarray:
+        """Each outfall is a Gaussian with a standard deviation of 1 m."""
+        return sum(
+            rate / (2 * np.pi) * np.exp(-((x[0] - x0) ** 2 + (x[1] - y0) ** 2) / 2)
+            for x0, y0, rate in OUTFALLS
+        )
 
-
-def identify(problem: dualsparse.Problem) -> dualsparse.Solution:
-    """The sparsest solution whose misfit noise can explain: the discrepancy principle.
-
-    A constant beta would put the sources on the sensors, where a gram goes furthest. So beta is a
-    level times the visibility, and a source must stand that many standard deviations above noise.
-    """
-    weight = fem.Function(problem.V)
-    weight.x.array[:] = visibility(problem)
-    levels = np.geomspace(64, 1, 13)
-    path = dualsparse.path(problem, (level * weight for level in levels.tolist()))
-    say(f"\n level   pieces   misfit (noise explains {PLAUSIBLE_MISFIT:.0f})")
-    for level, solution in zip(levels, path, strict=True):
-        misfit = solution.tracking_error**2
-        say(f"{level:6.1f}  {len(solution.actuators()):7}  {misfit:7.0f}")
-        if misfit <= PLAUSIBLE_MISFIT:
-            return solution
-    raise dualsparse.InputError("no sources explain the readings on this mesh; raise --size")
+    with river(size, np.zeros(len(SENSORS))) as problem:
+        exact = dualsparse.evaluate(problem, release).readings
+    return exact + np.random.default_rng(seed).normal(0, NOISE, len(SENSORS))
 
 
 def split_off_traces(solution: dualsparse.Solution) -> tuple[list[dualsparse.Actuator], float]:
@@ -152,12 +96,12 @@ def draw(solution: dualsparse.Solution, readings: np.ndarray, file: Path) -> Non
 
     colours = {"cmap": "viridis", "vmin": 0, "vmax": concentration.max()}
     figure.colorbar(top.tricontourf(x, y, concentration, 20, **colours), label="g/m³", shrink=0.9)
-    top.scatter(*SENSORS.T[:2], c=readings, edgecolors="white", **colours)
+    top.scatter(*SENSORS.T, c=readings, edgecolors="white", **colours)
     top.set_title("Readings (dots) on the fitted concentration; the river flows to the right")
 
     shading = bottom.tripcolor(x, y, release, shading="gouraud", cmap="Oranges")
     figure.colorbar(shading, label="g/(s m²)", shrink=0.9)
-    bottom.plot(*SENSORS.T[:2], ".", color="grey", markersize=3, label="sensor")
+    bottom.plot(*SENSORS.T, ".", color="grey", markersize=3, label="sensor")
     bottom.plot(*OUTFALLS.T[:2], "o", color="tab:blue", fillstyle="none", ms=14, label="outfall")
     bottom.plot(*found.T, "k+", label="found")
     bottom.set_title("Recovered release")
@@ -174,8 +118,9 @@ def main() -> None:
 
     # Readings made on the inversion's own mesh would share its errors and flatter the result.
     readings = measure(max(200, 2 * flags.size), flags.seed)
-    problem = inverse_problem(flags.size, readings)
-    solution = identify(problem)
+    found = dualsparse.fit_noise(river(flags.size, readings))
+    solution = found.solution
+    say(f"At level {found.beta:.2f}, the readings are fitted to {solution.rms_error:.4f} g/m³ RMS")
 
     sources, traces = split_off_traces(solution)
     say("\nsource  x (m)  y (m)  rate (g/s)  nearest outfall")

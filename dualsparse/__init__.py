@@ -5,21 +5,26 @@ from dualsparse._environment import check_environment as _check_environment
 _check_environment()
 
 from dualsparse import gallery, norms
+from dualsparse._api.evaluate import evaluate
 from dualsparse._api.load import load
 from dualsparse._api.problem import Problem
 from dualsparse._api.solution import Solution
 from dualsparse._api.solve import solve
 from dualsparse._assembly.actuators import Actuator
+from dualsparse._assembly.candidates import Candidates
 from dualsparse._assembly.sensors import Sensors
 from dualsparse._errors import ConvergenceError, InputError
 from dualsparse._meshes import TaggedMesh, read_mesh
 from dualsparse._records.report import Iteration
-from dualsparse._searches.budget import Placement, fit_budget
+from dualsparse._searches.budget import fit_budget
+from dualsparse._searches.noise import fit_noise
 from dualsparse._searches.path import path
+from dualsparse._searches.placement import Placement
 from dualsparse._version import __version__
 
 __all__ = [
     "Actuator",
+    "Candidates",
     "ConvergenceError",
     "InputError",
     "Iteration",
@@ -29,7 +34,9 @@ __all__ = [
     "Solution",
     "TaggedMesh",
     "__version__",
+    "evaluate",
     "fit_budget",
+    "fit_noise",
     "gallery",
     "load",
     "norms",

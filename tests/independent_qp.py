@@ -75,7 +75,8 @@ class Optimum:
     def assert_matches(self, solution):
         """Clarabel's objective is good to about 1e-9, and so its control to the root of that."""
         assert abs(solution.objective - self.objective) <= 1e-7 * self.objective
-        error = gathered(solution.control) - self.control
+        levels = list(solution.levels.values())
+        error = (levels or gathered(solution.control)) - self.control
         assert error @ self.metric @ error <= 1e-8 * (self.control @ self.metric @ self.control)
         assert np.allclose(gathered(solution.state), self.state, atol=1e-4 * abs(self.state).max())
 
@@ -95,23 +96,33 @@ def optimum(
     Mc=None,
     probes=None,
     Mo=None,
+    candidates=None,
 ):
-    """With `probes`, the tracking term is the Mo-norm of probes @ y - target."""
+    """With `probes`, the tracking term is the Mo-norm of probes @ y - target.
+
+    `candidates` has one column of loads for each; the control, beta and bounds are then theirs.
+    """
     n = basis.N
-    beta, lower, upper, load = (np.broadcast_to(a, n) for a in (beta, *bounds, load))
+    sites = n if candidates is None else candidates.shape[1]
+    beta, lower, upper = (np.broadcast_to(a, sites) for a in (beta, *bounds))
+    load = np.broadcast_to(load, n)
     A = laplace.assemble(basis) if A is None else A
     Mo, Mc = (mass.assemble(basis) if m is None else m for m in (Mo, Mc))
     probes = sparse.identity(n) if probes is None else probes
     is_fixed = np.isin(np.arange(n), basis.mesh.boundary_nodes() if fixed is None else fixed)
-    W = Mc @ np.ones(n)
-    controlled = (W > 1e-14) & ~(is_fixed & (lower <= 0) & (upper >= 0))
-    Mc = sparse.diags(W) if discretization == "lumped" else Mc
-    F, C = (sparse.identity(n, format="csc")[:, kept] for kept in (~is_fixed, controlled))
+    if candidates is None:
+        W = Mc @ np.ones(n)
+        controlled = (W > 1e-14) & ~(is_fixed & (lower <= 0) & (upper >= 0))
+        loads = Mc = sparse.diags(W) if discretization == "lumped" else Mc
+    else:
+        W, controlled = candidates.sum(axis=0), np.ones(sites, dtype=bool)
+        loads, Mc = sparse.csr_matrix(candidates), sparse.diags(W)
+    F, C = (sparse.identity(kept.size, format="csc")[:, kept] for kept in (~is_fixed, controlled))
     M, lift = C.T @ Mc @ C, is_fixed * lift
 
     # The meshes are small, so the state can be eliminated: y = S u + y0.
     factors = splu((F.T @ A @ F).tocsc())
-    S = F @ factors.solve((F.T @ Mc @ C).toarray())
+    S = F @ factors.solve((F.T @ loads @ C).toarray())
     y0 = F @ factors.solve(F.T @ (load - A @ lift)) + lift
     seen, miss = probes @ S, probes @ y0 - target
 

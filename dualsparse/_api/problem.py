@@ -9,9 +9,10 @@ import ufl
 from dolfinx import fem
 
 from dualsparse._api.handle import Handle
+from dualsparse._assembly.assemble import assemble
+from dualsparse._assembly.candidates import Candidates
 from dualsparse._assembly.checks import check_space
 from dualsparse._assembly.fields import Field
-from dualsparse._assembly.model import assemble
 from dualsparse._assembly.nodal_data import Bounds
 from dualsparse._assembly.nodes import Nodes
 from dualsparse._assembly.sensors import Sensors
@@ -19,6 +20,8 @@ from dualsparse._driver.workspace import Workspace, free_abandoned_problems
 from dualsparse._errors import InputError
 from dualsparse._parallel import Array
 from dualsparse._profiling import event, single_threaded_blas
+
+type ByName = Mapping[str, Any]
 
 _UNCHANGED: Any = object()
 
@@ -34,14 +37,19 @@ class Problem:
         V: a scalar degree-1 Lagrange space, in 2D or 3D.
         target: a field; with `Sensors`, an array of their readings.
         alpha: the weight of the L² cost, positive.
-        beta: the weight of the L¹ cost, a non-negative field.
-        bounds: (lower, upper), each a field, None or infinite.
+        beta: the weight of the L¹ cost, a non-negative field; with `Candidates`, a number or a
+            dict by name.
+        bounds: (lower, upper), each a field, None or infinite; with `Candidates`, each a number or
+            a dict by name, or one dict of pairs.
         operator: the bilinear form a. Default: the Laplacian.
         source: a field, or the linear form ℓ, which may hold Neumann and Robin data.
         bcs: Dirichlet conditions on the state. Default: zero on the whole boundary.
-        control_on: a measure over cells or boundary facets. Default: the domain.
-        observe_on: the same, or `Sensors`.
-        discretization: "dual", "nodal" or "lumped".
+        control_on: a measure over cells or boundary facets, or `Candidates`. Default: the domain.
+        observe_on: such a measure, or `Sensors`.
+        thickness: a field that weights every integral but those of your own forms: the depth of a
+            plate, or 2πr about an axis.
+        discretization: "dual", "nodal" or "lumped". Default: "dual", or "lumped" where only that
+            is supported, as with `Candidates`.
 
     Raises:
         InputError: on every rank, naming the argument.
@@ -55,14 +63,15 @@ class Problem:
         *,
         target: Field | Sequence[float] | Array,
         alpha: float,
-        beta: Field,
-        bounds: Bounds = None,
+        beta: Field | ByName,
+        bounds: Bounds | ByName = None,
         operator: ufl.Form | None = None,
         source: Field | ufl.Form | None = None,
         bcs: Sequence[fem.DirichletBC] | None = None,
-        control_on: ufl.Measure | None = None,
+        control_on: ufl.Measure | Candidates | None = None,
         observe_on: ufl.Measure | Sensors | None = None,
-        discretization: str = "dual",
+        thickness: Field | None = None,
+        discretization: str | None = None,
     ) -> None:
         check_space(V)
         nodes = Nodes(V)
@@ -78,6 +87,7 @@ class Problem:
             bcs=bcs,
             control_on=control_on,
             observe_on=observe_on,
+            thickness=thickness,
             discretization=discretization,
         )
         workspace = Workspace(model.system.operators, model.setup.explain_failure)
@@ -92,7 +102,7 @@ class Problem:
         return self._handle.model.system.cost.alpha
 
     @property
-    def beta(self) -> Field:
+    def beta(self) -> Field | ByName:
         """As it was given."""
         return self._beta
 
@@ -107,8 +117,8 @@ class Problem:
         target: Field | Sequence[float] | Array = _UNCHANGED,
         source: Field | ufl.Form | None = _UNCHANGED,
         alpha: float = _UNCHANGED,
-        beta: Field = _UNCHANGED,
-        bounds: Bounds = _UNCHANGED,
+        beta: Field | ByName = _UNCHANGED,
+        bounds: Bounds | ByName = _UNCHANGED,
     ) -> Self:
         """A problem with other data that shares this one's matrices and linear solvers."""
         given = {"target": target, "source": source, "alpha": alpha, "beta": beta, "bounds": bounds}
@@ -117,13 +127,24 @@ class Problem:
         vars(new).update(_handle=self._handle.replace(**data), _beta=data.get("beta", self._beta))
         return new
 
-    def beta_max(self, *, petsc_options: Mapping[str, Any] | None = None) -> float:
+    def beta_max(
+        self, *, shape: Field | ByName | None = None, petsc_options: Mapping[str, Any] | None = None
+    ) -> float:
         """The constant β from which on the control is zero; infinite if the bounds exclude zero.
 
         It is the largest |p| of the uncontrolled problem over the control nodes, counting only the
-        signs that the bounds allow.
+        signs that the bounds allow. With a `shape`, it is the level for β = level × shape.
         """
-        return self._handle.beta_max(petsc_options)
+        handle = handle_of(self)
+        return handle.beta_max(petsc_options, handle.model.shape(shape))
+
+    def visibility(self, *, petsc_options: Mapping[str, Any] | None = None) -> fem.Function:
+        """The norm of what a unit source at each node does to the sensors, with their weights.
+
+        It takes one adjoint solve a sensor, to about three digits, and is then kept.
+        """
+        layout, found = self._handle.model.layout, self._handle.visibility(petsc_options)
+        return layout.nodes.function(layout.from_free(found.of_nodes), "visibility")
 
     def close(self) -> None:
         """Free the PETSc objects, which are shared with the problems made by `replace`.

@@ -2,10 +2,12 @@
 
 import math
 import os
+from typing import Any
 
 from dualsparse._assembly.actuators import Actuator, find_actuators
 from dualsparse._assembly.answer import Answer
 from dualsparse._assembly.expression import control_expression
+from dualsparse._assembly.sensors import LocatedSensors
 from dualsparse._files import export, storage
 from dualsparse._pictures import plot
 from dualsparse._pictures.units import UnitNames
@@ -13,7 +15,7 @@ from dualsparse._records.report import Iteration
 
 
 class Solution:
-    """An optimal control, or the last iterate on the way to one. Made by `solve` and `load`.
+    """An optimal control, or the last iterate on the way to one. `evaluate` also makes one.
 
     Attributes may be read on any one rank. Methods must be called on every rank.
 
@@ -24,11 +26,15 @@ class Solution:
         control_expression: the pointwise optimality condition in UFL; second-order accurate.
         objective: the tracking term plus the discretization's control terms.
         tracking_error: ‖state − target‖ over what is observed.
+        rms_error: the root mean square of state − target there, with the sensors' weights.
+        readings: the state at the sensors; None without `Sensors`.
+        levels: the control on each candidate, by name; empty without `Candidates`.
         gap: the duality gap.
         error_bound: √(2 gap/α), which bounds the L² distance of `control` to the discrete optimum.
         residual: an estimate of that distance, relative to the control's norm.
         support_share: the share of the control region on which `sparse_control` is not zero.
-        status: "converged", or what stopped the solve.
+        status: "converged", "evaluated", or what stopped the solve.
+        linear_solver: what solved the PDE, such as "lu" or "gamg".
         converged, iterations, seconds, history: how it went.
     """
 
@@ -40,17 +46,27 @@ class Solution:
         )
         self.control_expression = control_expression(answer)
         self.support_share = answer.support_share()
+        self.levels = answer.layout.sites.by_name(answer.controls.control)
+        sensors = answer.layout.observation
+        self.readings = sensors.read(self.state) if isinstance(sensors, LocatedSensors) else None
+        self._norm = answer.control_norm()
+        # One rank may print the summary alone, and could not count the actuators then.
+        self._actuators = find_actuators(answer) if nodes.comm.size > 1 else None
 
         self.objective, self.gap, self.residual = report.objective, report.gap, report.residual
         self.tracking_error = math.sqrt(2 * report.tracking)
+        self.rms_error = self.tracking_error / math.sqrt(answer.observed_size)
         self.error_bound = math.sqrt(2 * report.gap / report.alpha)
         self.status, self.converged = report.status, report.status == "converged"
         self.history: tuple[Iteration, ...] = report.history
         self.iterations, self.seconds = len(report.history), report.seconds
+        self.linear_solver = report.linear_solver
 
     def actuators(self) -> list[Actuator]:
-        """The connected pieces of the support of `sparse_control`, strongest first."""
-        return find_actuators(self._answer)
+        """The candidates in use, or the connected pieces of `sparse_control`; strongest first."""
+        if self._actuators is None:
+            self._actuators = find_actuators(self._answer)
+        return list(self._actuators)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file that `dualsparse.load` reads on any number of ranks."""
@@ -64,13 +80,22 @@ class Solution:
         """Draw the target, state, control and convergence into a picture file."""
         plot.plot(self._answer, path, units)
 
+    def to_pyvista(self) -> Any:
+        """A `pyvista.UnstructuredGrid` with the fields of `export`. Every rank gets all of it."""
+        return export.to_pyvista(self._answer)
+
     def __repr__(self) -> str:
         methods = " then ".join(dict.fromkeys(entry.method for entry in self.history))
-        outcome = "converged" if self.converged else f"not converged ({self.status})"
+        is_complete = self.status in ("converged", "evaluated")
+        outcome = self.status if is_complete else f"not converged ({self.status})"
+        bound = f"{self.error_bound:.2g}"
+        if self._norm:
+            bound = f"{self.error_bound / self._norm:.2g} of the control's norm"
         return (
             f"Solution: {outcome}\n"
             f"  objective    {self.objective:.9g}\n"
-            f"  error bound  {self.error_bound:.2g} (residual {self.residual:.2g})\n"
+            f"  error bound  {bound} (residual {self.residual:.2g})\n"
+            f"  actuators    {len(self.actuators())}\n"
             f"  no control   on {1 - self.support_share:.1%} of the control region\n"
             f"  iterations   {self.iterations}{f' ({methods})' if methods else ''}\n"
             f"  time         {self.seconds:.2f} s"

@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from dualsparse._api.handle import Handle
+from dualsparse._api.handle import Handle, naming_solver
 from dualsparse._api.problem import Problem, handle_of
 from dualsparse._api.solution import Solution, answer_of
 from dualsparse._assembly.answer import Answer
@@ -17,9 +17,11 @@ from dualsparse._driver.settings import Settings
 from dualsparse._driver.signals import held_signals
 from dualsparse._errors import ConvergenceError, InputError
 from dualsparse._files.checkpoint import Checkpoint
+from dualsparse._linear.solvers import LinearSolvers
 from dualsparse._parallel import all_or_none
 from dualsparse._profiling import event, single_threaded_blas
 from dualsparse._records.report import Iteration
+from dualsparse._records.result import Result
 
 _EXPLANATIONS = {
     "max_iterations": 'max_iterations was reached. Raise it, or use method="auto" or "newton"',
@@ -107,8 +109,13 @@ def solve_from(
         start = resumed or start
         monitor = Monitor(comm, settings, signals, resumed.report.history if resumed else ())
         guess = model.start(start) if start else None
-        run = Run(model.system, settings, guess, signals, monitor, file.save if file else None)
-        result = handle.workspace.with_solvers(settings.petsc_options, run)
+
+        def run(solvers: LinearSolvers) -> Result:
+            save = (lambda result: file.save(naming_solver(result, solvers))) if file else None
+            result = Run(model.system, settings, guess, signals, monitor, save)(solvers)
+            return naming_solver(result, solvers)
+
+        result = handle.with_solvers(settings.petsc_options, run)
         solution = handle.solution(model.answer(result))
         if solution.status == "interrupted":
             signals.answer()

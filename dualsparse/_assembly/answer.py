@@ -1,7 +1,10 @@
 """A result on the mesh: all that a solution, a file or a picture is made of."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from dualsparse._assembly.layout import Layout
 from dualsparse._assembly.signature import Signature
@@ -20,6 +23,15 @@ class Fields:
     # The method's last iterate.
     iterate_y: Array
     iterate_p: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Controls:
+    """Values on the owned sites. Where those are the nodes, the first two are the fields."""
+
+    control: Array
+    sparse_control: Array
+    # The method's last iterate.
     lam: Array
     M_mu: Array
     # The data, which are zero outside the control region.
@@ -32,13 +44,26 @@ class Fields:
 class Answer:
     layout: Layout
     target: Any  # as the user gave it
+    observed_size: float  # of the region, or the sum of the weights of the readings
     fields: Fields
+    controls: Controls
     report: Report
     signature: Signature  # of the problem
     ids: Indices | None = None  # the numbers of the nodes in that signature, if not the mesh's
 
     def support_share(self) -> float:
         weights = self.layout.weights
-        support = weights @ (self.fields.sparse_control != 0)
+        support = weights @ (self.controls.sparse_control != 0)
         support, region = global_sum(self.layout.nodes.comm, support, weights.sum())
         return support / region
+
+    def control_norm(self) -> float:
+        """In L², by the nodal quadrature rule."""
+        return math.sqrt(self._integral(self.controls.control**2))
+
+    def total(self) -> float:
+        """∫|u| by the nodal quadrature rule, which never understates it."""
+        return self._integral(np.abs(self.controls.control))
+
+    def _integral(self, values: Array) -> float:
+        return global_sum(self.layout.nodes.comm, self.layout.weights @ values)[0]

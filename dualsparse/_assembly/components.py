@@ -12,16 +12,21 @@ def component_labels(nodes: Nodes, cells: Indices, colours: Array) -> Indices:
     A piece's label is the largest of its node ids. Nodes of colour zero get −1.
     """
     local_colours = nodes.with_ghosts(colours)
-    roots = _local_roots(cells, local_colours)
-    labels = np.where(local_colours != 0, nodes.local_ids, -1).astype(np.float64)
+    coloured = np.flatnonzero(local_colours != 0)
+    # The work is on the coloured nodes alone. One more stands for all the others.
+    numbers = np.full(nodes.local, coloured.size, dtype=np.int32)
+    numbers[coloured] = np.arange(coloured.size)
+    roots = _local_roots(numbers[cells], np.r_[local_colours[coloured], 0])[:-1]
+    labels = np.full(nodes.local, -1.0)
+    labels[coloured] = nodes.local_ids[coloured]
     while True:
         # Each round carries the labels across one partition boundary.
-        largest = np.full(nodes.local, -1.0)
-        np.maximum.at(largest, roots, labels)
-        spread = nodes.with_ghosts(nodes.largest(largest[roots]))
-        if not global_sum(nodes.comm, (spread != labels).sum())[0]:
+        before, largest = labels[coloured], np.full(coloured.size, -1.0)
+        np.maximum.at(largest, roots, before)
+        labels[coloured] = largest[roots]
+        labels = nodes.with_ghosts(nodes.largest(labels))
+        if not global_sum(nodes.comm, (labels[coloured] != before).sum())[0]:
             return labels[: nodes.owned].astype(np.int64)
-        labels = spread
 
 
 def _local_roots(cells: Indices, colours: Array) -> Indices:

@@ -17,7 +17,9 @@ def control_expression(answer: Answer) -> ufl.core.expr.Expr:
     formula divides that by α.
     """
     nodes, region, fields = answer.layout.nodes, answer.layout.control, answer.fields
-    comm, mesh, alpha = nodes.comm, nodes.V.mesh, answer.report.alpha
+    comm, mesh, alpha, data = nodes.comm, nodes.V.mesh, answer.report.alpha, answer.controls
+    if answer.layout.sites.names or answer.report.status == "evaluated":
+        return nodes.function(fields.control, "control")  # no pointwise condition holds
 
     def coefficient(values: Array, name: str) -> fem.Constant | fem.Function:
         inside = values[region.touched]
@@ -26,12 +28,12 @@ def control_expression(answer: Answer) -> ufl.core.expr.Expr:
             return fem.Constant(mesh, largest)
         # Interpolating an infinite bound would give NaN; one that is never reached serves as well.
         far = global_max(comm, np.abs(fields.iterate_p)) / alpha
-        for bound in (fields.lower, fields.upper):
+        for bound in (data.lower, data.upper):
             far = global_max(comm, np.abs(bound[np.isfinite(bound)]), far)
         return nodes.function(values.clip(-2 * far, 2 * far), name)
 
-    p, beta = nodes.function(fields.iterate_p, "p"), coefficient(fields.beta, "beta")
-    lower, upper = coefficient(fields.lower, "lower"), coefficient(fields.upper, "upper")
+    p, beta = nodes.function(fields.iterate_p, "p"), coefficient(data.beta, "beta")
+    lower, upper = coefficient(data.lower, "lower"), coefficient(data.upper, "upper")
     soft = p - ufl.max_value(-beta, ufl.min_value(p, beta))
     formula = ufl.max_value(lower, ufl.min_value(soft / fem.Constant(mesh, alpha), upper))
     return region.indicator * formula if region.of_cells and not region.is_domain else formula

@@ -7,6 +7,7 @@ import numpy as np
 from dualsparse._assembly.nodes import Nodes
 from dualsparse._assembly.regions import Region
 from dualsparse._assembly.sensors import LocatedSensors
+from dualsparse._assembly.sites import Sites
 from dualsparse._parallel import Array, Indices
 
 
@@ -15,20 +16,27 @@ class Layout:
     """It holds no PETSc object, so a solution can keep it after its problem is closed."""
 
     nodes: Nodes
-    control: Region
+    sites: Sites
     observation: Region | LocatedSensors
     free: Indices  # the owned nodes that no Dirichlet condition fixes
-    controlled: Indices  # the owned nodes that carry a control
-    weights: Array  # ∫φ over the control region, on all owned nodes
+    controlled: Indices  # the owned sites that carry a control
+    weights: Array  # the size of each owned site; for a node, ∫φ over the control region
     lift: Array  # the Dirichlet values, on all owned nodes
 
+    @property
+    def control(self) -> Region:
+        return self.sites.region
+
     def from_free(self, values: Array) -> Array:
-        return self._spread(values, self.free)
+        """On all owned nodes."""
+        return _spread(values, self.free, self.nodes.owned)
 
     def from_controls(self, values: Array) -> Array:
-        return self._spread(values, self.controlled)
+        """On all owned sites."""
+        return _spread(values, self.controlled, self.weights.size)
 
-    def _spread(self, values: Array, nodes: Indices) -> Array:
-        spread = np.zeros(self.nodes.owned)
-        spread[nodes] = values
-        return spread
+
+def _spread(values: Array, places: Indices, size: int) -> Array:
+    spread = np.zeros(size)
+    spread[places] = values
+    return spread

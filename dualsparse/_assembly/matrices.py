@@ -8,6 +8,7 @@ from dolfinx import fem
 
 from dualsparse._assembly.forms import assemble_matrix, empty_matrix
 from dualsparse._assembly.nodes import Nodes
+from dualsparse._assembly.thickness import weighted
 from dualsparse._parallel import require
 from dualsparse._petsc.matrix import Matrix
 
@@ -48,5 +49,7 @@ class Assembler:
         return Matrix(PETSc.Mat().createAIJ((size, size), csr=csr, comm=self._nodes.comm))
 
 
-def mass_form(V: fem.FunctionSpace, measure: ufl.Measure) -> ufl.Form:
-    return ufl.TrialFunction(V) * ufl.TestFunction(V) * measure
+def mass_form(
+    V: fem.FunctionSpace, measure: ufl.Measure, thickness: fem.Function | None = None
+) -> ufl.Form:
+    return weighted(ufl.TrialFunction(V) * ufl.TestFunction(V), thickness) * measure

@@ -1,36 +1,39 @@
 """A problem in assembled form, and the way between its vectors and the mesh."""
 
 import dataclasses
-from collections.abc import Sequence
+import math
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-import ufl
 from dolfinx import fem
 
-from dualsparse._arguments import check_choice, positive_number
-from dualsparse._assembly import checks
-from dualsparse._assembly.answer import Answer, Fields
-from dualsparse._assembly.fields import Field
+from dualsparse._arguments import positive_number
+from dualsparse._assembly.answer import Answer, Controls, Fields
 from dualsparse._assembly.layout import Layout
-from dualsparse._assembly.nodal_data import Bounds, nodal_beta, nodal_bounds
-from dualsparse._assembly.nodes import Nodes
-from dualsparse._assembly.regions import Region
+from dualsparse._assembly.sensors import LocatedSensors
 from dualsparse._assembly.setup import SetUp
 from dualsparse._assembly.signature import Signature, data_signature, node_marks, operator_signature
+from dualsparse._assembly.visibility import AdjointSolve, Visibility
 from dualsparse._discrete.costs import DISCRETIZATIONS
 from dualsparse._discrete.system import Point, System
-from dualsparse._parallel import Array, Indices, Mask, all_or_none, require
+from dualsparse._errors import InputError
+from dualsparse._parallel import Array, Indices, Mask, all_or_none, global_max, require
 from dualsparse._records.result import Result, Start
+
+_ROUNDING = 1e-12  # by which a given control may exceed a bound, as a share of that
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
+    """The shapes and masks that it hands out cover the owned sites. Callers only pass them back."""
+
     setup: SetUp
     system: System
     target: Any  # as given, for pictures
-    # On the owned nodes.
+    observed_size: float
+    # On the owned sites.
     beta: Array
     lower: Array
     upper: Array
@@ -39,133 +42,213 @@ class Model:
     def layout(self) -> Layout:
         return self.setup.layout
 
+    @property
+    def has_sensors(self) -> bool:
+        return isinstance(self.layout.observation, LocatedSensors)
+
+    @property
+    def has_candidates(self) -> bool:
+        return bool(self.layout.sites.names)
+
+    # Other data.
+
     def replace(self, **data: Any) -> Self:
         """With another `target`, `source`, `alpha`, `beta` or `bounds`, as a user gives them."""
-        setup, layout = self.setup, self.layout
+        setup, layout, system = self.setup, self.layout, self.system
         own: dict[str, Any] = {}
-        terms: dict[str, Any] = {}
-        weights: dict[str, Any] = {}
+        on_sites: dict[str, Array] = {}
         if "alpha" in data:
             with all_or_none(layout.nodes.comm):
-                weights["alpha"] = positive_number(data["alpha"], "alpha")
+                alpha = positive_number(data["alpha"], "alpha")
+            system = dataclasses.replace(system, cost=dataclasses.replace(system.cost, alpha=alpha))
         if "beta" in data:
-            own["beta"] = nodal_beta(layout.control, data["beta"])
+            on_sites["beta"] = layout.sites.beta(data["beta"])
         if "bounds" in data:
-            own["lower"], own["upper"] = nodal_bounds(layout.control, data["bounds"])
-            must_act = (own["lower"] > 0) | (own["upper"] < 0)
+            on_sites["lower"], on_sites["upper"] = layout.sites.bounds(data["bounds"])
+            must_act = (on_sites["lower"] > 0) | (on_sites["upper"] < 0)
             require(
                 layout.nodes.comm,
-                np.array_equal(setup.control_nodes(must_act), layout.controlled),
+                np.array_equal(setup.controlled(must_act), layout.controlled),
                 "these bounds differ from the old ones in whether they allow zero on the Dirichlet "
                 "boundary, which changes the control nodes; build a new Problem",
             )
-        weights |= {name: values[layout.controlled] for name, values in own.items()}
         if "source" in data:
-            terms["f"] = setup.state_load(data["source"])
+            system = dataclasses.replace(system, f=setup.state_load(data["source"]))
         if "target" in data:
-            own["target"] = _snapshot(data["target"])
-            terms["g"], terms["c"] = setup.tracking_terms(data["target"])
-        cost = dataclasses.replace(self.system.cost, **weights)
-        system = dataclasses.replace(self.system, cost=cost, **terms)
-        return dataclasses.replace(self, system=system, **own)
+            ops = system.operators
+            tracked = setup.tracking.tracked(data["target"], ops.Mo)
+            if tracked.Mo is not ops.Mo:
+                ops = dataclasses.replace(ops, Mo=tracked.Mo)
+            system = dataclasses.replace(system, operators=ops, g=tracked.g, c=tracked.c)
+            own = {"target": snapshot(data["target"]), "observed_size": tracked.size}
+        return dataclasses.replace(self, system=system, **own)._with(**on_sites)  # noqa: SLF001
 
-    def confined(self, answer: Answer | None) -> Self:
-        """With β = 0, and the control as near to zero as it may be off the answer's support."""
-        support: Mask | bool = answer is not None and answer.fields.sparse_control != 0
+    def _with(self, **on_sites: Any) -> Self:
+        on_controls = {name: values[self.layout.controlled] for name, values in on_sites.items()}
+        cost = dataclasses.replace(self.system.cost, **on_controls)
+        system = dataclasses.replace(self.system, cost=cost)
+        return dataclasses.replace(self, system=system, **on_sites)
+
+    def feasible_control(self, given: Any) -> Array:
+        """A user's control, as a vector of the discrete problem."""
+        layout, cost = self.layout, self.system.cost
+        u = layout.sites.control(given)[layout.controlled]
+        with all_or_none(layout.nodes.comm):
+            if not np.isfinite(u).all():
+                raise InputError("control contains NaN or infinity")
+            feasible = np.clip(u, cost.lower, cost.upper)
+            if (outside := np.abs(u - feasible) > _ROUNDING * np.abs(u).max(initial=0)).any():
+                first = outside.argmax()
+                raise InputError(
+                    f"control is {u[first]} {layout.sites.describe(layout.controlled[first])}, "
+                    f"outside its bounds ({cost.lower[first]}, {cost.upper[first]})"
+                )
+        return feasible
+
+    # What the searches need.
+
+    def shape(self, given: Any) -> Array | None:
+        if given is None:
+            return None
+        shape = self.layout.sites.beta(given, "shape")
+        if not global_max(self.layout.nodes.comm, shape[self.layout.controlled]):
+            raise InputError("shape is zero wherever the control acts")
+        return shape
+
+    def visibility(self, solve: AdjointSolve) -> Visibility:
+        return self.setup.visibility(self.system.operators, solve)
+
+    def visible_shape(self, visibility: Visibility) -> Array:
+        return self.layout.from_controls(visibility.of_controls)
+
+    def at_level(self, level: float, shape: Array) -> Self:
+        return self._with(beta=level * shape)
+
+    def threshold(self, p: Array, shape: Array | None) -> float:
+        """The level from which on the control is zero, given the uncontrolled adjoint."""
+        cost, controlled_p = self.system.cost, self.system.operators.E.restrict(p)
+        unpriced = self.unpriced(shape)[self.layout.controlled]
+        if shape is not None and cost.threshold(controlled_p * unpriced) > 0:
+            return math.inf
+        return cost.threshold(self._per_shape(controlled_p, shape))
+
+    def largest_pull(self, answer: Answer, shape: Array | None) -> float:
+        """The largest |p| of an answer over the controls, in units of the shape."""
+        return global_max(self.layout.nodes.comm, np.abs(self._pulls(answer, shape)))
+
+    def pulls(self, answer: Answer, shape: Array | None) -> dict[str, float]:
+        """For each candidate, the level below which it would join the answer's control."""
+        p, (may_fall, may_rise) = self._pulls(answer, shape), self.system.cost.allowed_signs
+        return self.layout.sites.by_name(np.maximum(p * may_rise, -p * may_fall))
+
+    def _pulls(self, answer: Answer, shape: Array | None) -> Array:
+        p = answer.fields.adjoint[self.layout.free]
+        return self._per_shape(self.system.operators.E.restrict(p), shape)
+
+    def _per_shape(self, values: Array, shape: Array | None) -> Array:
+        if shape is None:
+            return values
+        shape = shape[self.layout.controlled]
+        return np.divide(values, shape, out=np.zeros_like(values), where=shape > 0)
+
+    def plausible_error(self, noise: Any) -> float:
+        """The largest tracking error that noise explains."""
+        with all_or_none(self.layout.nodes.comm):
+            return self.setup.tracking.plausible_error(self.system.operators.Mo, noise)
+
+    def support(self, answer: Answer) -> Mask:
+        return answer.controls.sparse_control != 0
+
+    def unpriced(self, shape: Array | None) -> Mask:
+        return np.zeros(self.beta.size, dtype=bool) if shape is None else shape == 0
+
+    def named(self, names: Collection[str]) -> Mask:
+        return self.layout.sites.control(dict.fromkeys(names, 1.0)) != 0
+
+    def confined(self, kept: Mask) -> Self:
+        """With the control as near to zero as it may be, except on these sites."""
         rest = np.clip(0, self.lower, self.upper)
-        bounds = [np.where(support, bound, rest) for bound in (self.lower, self.upper)]
-        return self.replace(beta=0.0, bounds=[self.layout.nodes.function(b) for b in bounds])
+        lower, upper = (np.where(kept, bound, rest) for bound in (self.lower, self.upper))
+        return self._with(lower=lower, upper=upper)
+
+    def combined(self, weights: list[float], answers: list[Answer]) -> Answer:
+        """A linear combination of what `start` reads."""
+
+        def mixed(records: list[Any], names: tuple[str, ...]) -> Any:
+            terms = list(zip(weights, records, strict=True))
+            sums = {name: sum(w * getattr(record, name) for w, record in terms) for name in names}
+            return dataclasses.replace(records[-1], **sums)
+
+        fields = mixed([answer.fields for answer in answers], ("state", "iterate_y", "iterate_p"))
+        controls = mixed([answer.controls for answer in answers], ("control", "lam", "M_mu"))
+        return dataclasses.replace(answers[-1], fields=fields, controls=controls)
+
+    # Between vectors and the mesh.
 
     def signature(self, ids: Indices | None = None) -> Signature:
         """To compare it with a file's, give that file's numbers for the nodes."""
+        setup, ops = self.setup, self.system.operators
         if ids is None:
-            return self.setup.signature | data_signature(self.layout, self.system, self.setup.marks)
+            return setup.signature(ops) | data_signature(self.layout, self.system, setup.marks)
         marks = node_marks(ids)
-        fixed = operator_signature(self.layout, self.system.operators, marks)
+        fixed = operator_signature(self.layout, ops, marks)
         return fixed | data_signature(self.layout, self.system, marks)
 
     def answer(self, result: Result) -> Answer:
         layout, point = self.layout, result.point
-        fields = Fields(
+        controls = Controls(
             control=layout.from_controls(result.control),
             sparse_control=layout.from_controls(result.sparse_control),
-            state=layout.from_free(result.state) + layout.lift,
-            adjoint=layout.from_free(result.adjoint),
-            iterate_y=layout.from_free(point.y) + layout.lift,
-            iterate_p=layout.from_free(point.p),
             lam=layout.from_controls(point.lam),
             M_mu=layout.from_controls(point.m),
             beta=self.beta,
             lower=self.lower,
             upper=self.upper,
         )
-        return Answer(layout, self.target, fields, result.report, self.signature())
+        fields = Fields(
+            control=layout.sites.on_nodes(controls.control),
+            sparse_control=layout.sites.on_nodes(controls.sparse_control),
+            state=layout.from_free(result.state) + layout.lift,
+            adjoint=layout.from_free(result.adjoint),
+            iterate_y=layout.from_free(point.y) + layout.lift,
+            iterate_p=layout.from_free(point.p),
+        )
+        target, size = self.target, self.observed_size
+        return Answer(layout, target, size, fields, controls, result.report, self.signature())
 
     def start(self, answer: Answer) -> Start:
         """A starting point, from the answer to any problem on this mesh."""
         free, controlled, cost = self.layout.free, self.layout.controlled, self.system.cost
-        fields, report = answer.fields, answer.report
-        p, lam, m = fields.iterate_p[free], fields.lam[controlled], fields.M_mu[controlled]
-        if report.discretization != cost.name:
+        fields, controls, report = answer.fields, answer.controls, answer.report
+        p = fields.iterate_p[free]
+        has_same_sites = answer.layout.sites.names == self.layout.sites.names
+        if has_same_sites and report.discretization == cost.name:
+            lam, m = controls.lam[controlled], controls.M_mu[controlled]
+        else:
             # The multipliers mean something else there; the pointwise condition gives new ones.
             controlled_p = self.system.operators.E.restrict(p)
-            lam, m = cost.multipliers(controlled_p, cost.pointwise(controlled_p))
+            u, alpha = cost.pointwise(controlled_p), cost.alpha
+            lam, m = cost.multipliers(controlled_p, u)
+        if has_same_sites:
+            u, alpha = controls.control[controlled], report.alpha
         point = Point(fields.iterate_y[free], p, lam, m)
         method = report.history[-1].method if report.history else ""
-        return Start(point, fields.control[controlled], fields.state[free], report.alpha, method)
+        return Start(point, u, fields.state[free], alpha, method)
 
     def with_new_sparse_control(self, answer: Answer) -> Answer:
         """The answer, with the sparse control that its own cost makes of its control."""
-        fields, controlled = answer.fields, self.layout.controlled
+        controls, controlled = answer.controls, self.layout.controlled
         kind = DISCRETIZATIONS[answer.report.discretization]
         M = self.setup.new_mass(kind)
-        data = (values[controlled] for values in (fields.beta, fields.lower, fields.upper))
-        cost, sparse = kind(M, answer.report.alpha, *data), fields.control.copy()
-        sparse[controlled] = cost.sparse(fields.control[controlled], fields.lam[controlled])
+        data = (values[controlled] for values in (controls.beta, controls.lower, controls.upper))
+        cost, sparse = kind(M, answer.report.alpha, *data), controls.control.copy()
+        sparse[controlled] = cost.sparse(controls.control[controlled], controls.lam[controlled])
         M.destroy()
-        fields = dataclasses.replace(fields, sparse_control=sparse)
-        return dataclasses.replace(answer, fields=fields)
+        fields = dataclasses.replace(answer.fields, sparse_control=sparse)
+        controls = dataclasses.replace(controls, sparse_control=sparse)
+        return dataclasses.replace(answer, fields=fields, controls=controls)
 
 
-def assemble(
-    nodes: Nodes,
-    *,
-    target: Any,
-    alpha: float,
-    beta: Field,
-    bounds: Bounds,
-    operator: ufl.Form | None,
-    source: Field | ufl.Form | None,
-    bcs: Sequence[fem.DirichletBC] | None,
-    control_on: Any,
-    observe_on: Any,
-    discretization: str,
-) -> Model:
-    """From the arguments of `Problem`."""
-    V = nodes.V
-    with all_or_none(nodes.comm):
-        alpha = positive_number(alpha, "alpha")
-        check_choice(discretization, "discretization", DISCRETIZATIONS)
-        if operator is None:
-            y, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-            operator = ufl.inner(ufl.grad(y), ufl.grad(v)) * ufl.dx
-        else:
-            checks.check_form(V, operator, "operator", arity=2)
-        checks.check_conditions(V, [] if bcs is None else bcs)
-    control, kind = Region(nodes, control_on, "control_on"), DISCRETIZATIONS[discretization]
-    data = nodal_beta(control, beta), *nodal_bounds(control, bounds)
-    must_act = (data[1] > 0) | (data[2] < 0)
-
-    setup = SetUp(nodes, operator, bcs, control, observe_on, must_act, kind)
-    try:
-        f, (g, c) = setup.state_load(source), setup.tracking_terms(target)
-    except BaseException:
-        setup.destroy()
-        raise
-    cost = kind(setup.operators.M, alpha, *(values[setup.layout.controlled] for values in data))
-    return Model(setup, System(setup.operators, cost, f, g, c), _snapshot(target), *data)
-
-
-def _snapshot(target: Any) -> Any:
+def snapshot(target: Any) -> Any:
     """Users often refill one Function or array for the next problem."""
     return target.copy() if isinstance(target, fem.Function | np.ndarray | list) else target

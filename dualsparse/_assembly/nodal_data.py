@@ -13,13 +13,13 @@ from dualsparse._parallel import Array, all_or_none
 type Bounds = tuple[Field | None, Field | None] | None
 
 
-def nodal_beta(control: Region, beta: Field) -> Array:
+def nodal_beta(control: Region, beta: Field, name: str = "beta") -> Array:
     """Zero outside the region."""
-    values = nodal_values(control.nodes, beta, "beta", control.cells)
+    values = nodal_values(control.nodes, beta, name, control.cells)
     values = np.where(control.touched, values, 0.0)
     with all_or_none(control.nodes.comm):
         if (wrong := values[(values < 0) | np.isinf(values)]).size:
-            raise InputError(f"beta must be finite and not negative, but reaches {wrong[0]}")
+            raise InputError(f"{name} must be finite and not negative, but reaches {wrong[0]}")
     return values
 
 

@@ -7,8 +7,10 @@ from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import fem, la
+from scipy import sparse
 
-from dualsparse._parallel import Array, Indices, lasting_communicator
+from dualsparse._discrete.functionals import Functionals
+from dualsparse._parallel import Array, Exchange, Indices, lasting_communicator
 
 
 class Nodes:
@@ -50,6 +52,17 @@ class Nodes:
         vector.destroy()
         return local[: self.owned]
 
+    def functionals(self, local: sparse.sparray) -> Functionals:
+        """Add what the ranks hold of a matrix with one column a local node."""
+        entries = local.tocoo()
+        owners = np.r_[np.full(self.owned, self.comm.rank), self.index_map.owners]
+        route = Exchange(self.comm, owners[entries.col])
+        numbers = self.index_map.local_to_global(entries.col.astype(np.int32))
+        rows, values = route.send(entries.row.astype(np.int64)), route.send(entries.data)
+        columns = route.send(numbers) - self.index_map.local_range[0]
+        shape = entries.shape[0], self.owned
+        return Functionals(self.comm, sparse.csr_array((values, (rows, columns)), shape=shape))
+
     @cached_property
     def _geometry_nodes(self) -> Indices:
         cells = self.V.dofmap.list
@@ -61,7 +74,10 @@ class Nodes:
     def local_coordinates(self) -> Array:
         return self.V.mesh.geometry.x[self._geometry_nodes]
 
-    @property
+    def coordinates_of(self, nodes: Indices) -> Array:
+        return self.V.mesh.geometry.x[self._geometry_nodes[nodes]]
+
+    @cached_property
     def local_ids(self) -> Indices:
         """The nodes' numbers in the mesh's input. On a refined mesh they depend on the ranks."""
         return np.asarray(self.V.mesh.geometry.input_global_indices)[self._geometry_nodes]

@@ -16,6 +16,7 @@ _POINTS_PER_BATCH = 100_000
 class Batch:
     """A quadrature rule on some cells, or on the same facet of some cells."""
 
+    entities: Indices  # the places of these cells among those that were asked for
     nodes: Indices  # (cells, basis functions); only those that do not vanish there
     basis: Array  # (points, basis functions)
     x: Array  # (3, cells, points)
@@ -23,9 +24,16 @@ class Batch:
 
 
 def batches(
-    V: fem.FunctionSpace, cells: Indices, facets: Indices | None, degree: int
+    V: fem.FunctionSpace,
+    cells: Indices,
+    facets: Indices | None,
+    degree: int,
+    thickness: fem.Function | None = None,
 ) -> Iterator[Batch]:
-    """Walk over the cells or, if given, over one local facet of each. Does not communicate."""
+    """Walk over the cells or, if given, over one local facet of each. Does not communicate.
+
+    The weights include the thickness.
+    """
     cell_type = V.mesh.basix_cell()
     dimension = V.mesh.topology.dim - (facets is not None)
     corners = basix.geometry(cell_type)
@@ -43,14 +51,23 @@ def batches(
         if V.mesh.ufl_domain().is_piecewise_linear_simplex_domain():
             slopes = slopes[:, :1]
 
-        chosen = cells if facets is None else cells[facets == index]
+        chosen = np.arange(cells.size) if facets is None else np.flatnonzero(facets == index)
         size = max(1, _POINTS_PER_BATCH // weights.size)
         for start in range(0, chosen.size, size):
-            part = chosen[start : start + size]
+            entities = chosen[start : start + size]
+            part = cells[entities]
             positions = V.mesh.geometry.x.T[:, V.mesh.geometry.dofmaps[0][part]]
             jacobians = _spanned_measure([positions @ slope.T for slope in slopes])
             nodes = V.dofmap.list[part][:, vertices]
-            yield Batch(nodes, basis, positions @ table[0].T, jacobians * weights)
+            if thickness is not None:
+                jacobians = jacobians * _values(thickness, part, points)
+            yield Batch(entities, nodes, basis, positions @ table[0].T, jacobians * weights)
+
+
+def _values(function: fem.Function, cells: Indices, points: Array) -> Array:
+    space = function.function_space
+    basis = space.element.basix_element.tabulate(0, points)[0, :, :, 0]
+    return function.x.array[space.dofmap.list[cells]] @ basis.round(14).T
 
 
 def _spanned_measure(tangents: list[Array]) -> Array:

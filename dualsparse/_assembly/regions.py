@@ -1,6 +1,6 @@
 """Regions of cells or boundary facets, and integrals of fields over them."""
 
-import math
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -11,13 +11,15 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import MeshTags, exterior_facet_indices
+from scipy import sparse
 
 from dualsparse._assembly.checks import check_tags
 from dualsparse._assembly.fields import Field, call, check_field, coefficients, is_callable
 from dualsparse._assembly.forms import assemble_load, local_integral
 from dualsparse._assembly.matrices import Assembler, mass_form
 from dualsparse._assembly.nodes import Nodes
-from dualsparse._assembly.quadrature import batches
+from dualsparse._assembly.quadrature import Batch, batches
+from dualsparse._assembly.thickness import degree_of, weighted
 from dualsparse._errors import InputError
 from dualsparse._parallel import Array, Indices, Mask, all_or_none, global_sum
 from dualsparse._petsc.matrix import Matrix
@@ -29,27 +31,29 @@ _HIGHEST_ESTIMATED_DEGREE = {1: 8, 2: 8, 3: 6}
 
 
 class Region:
-    """The cells or boundary facets of a UFL measure."""
+    """The cells or boundary facets of a UFL measure. Any thickness weights its integrals."""
 
-    rank = math.inf  # unlike that of sensors, it grows with the mesh
-
-    def __init__(self, nodes: Nodes, measure: Any, name: str) -> None:
-        self.nodes, self.name = nodes, name
+    def __init__(
+        self, nodes: Nodes, measure: Any, name: str, thickness: fem.Function | None = None
+    ) -> None:
+        self.nodes, self.name, self._thickness = nodes, name, thickness
         mesh = nodes.V.mesh
         with all_or_none(nodes.comm):
-            parts = _checked_parts(nodes.V, ufl.dx if measure is None else measure, name)
+            parts = checked_parts(nodes.V, ufl.dx if measure is None else measure, name)
         self.of_cells = parts[0].integral_type() == "cell"
         self.dimension = mesh.topology.dim - (not self.of_cells)
         self._least_degree = max(part.metadata().get("quadrature_degree", 0) for part in parts)
 
-        entities, self.is_domain = self._entities(parts)
-        if self.of_cells:
-            self.cells, self.facets = entities, None
-        else:
+        self.entities, self.is_domain = self._entities(parts)  # in increasing order
+        self.cells, self.facets, entities = self.entities, None, self.entities
+        if not self.of_cells:
             kind = fem.IntegralType.exterior_facet
             with all_or_none(nodes.comm):
-                entities = fem.compute_integration_domains(kind, mesh.topology, entities)
-            self.cells, self.facets = entities[0::2].copy(), entities[1::2].copy()
+                pairs = fem.compute_integration_domains(kind, mesh.topology, entities)
+            self.cells, self.facets = pairs[0::2].copy(), pairs[1::2].copy()
+            if thickness is not None:
+                self._drop_facets_without_area()
+            entities = np.column_stack([self.cells, self.facets]).ravel()
         # One tag for every region, so that one compiled form serves them all.
         part = {} if self.is_domain else {"subdomain_id": 1, "subdomain_data": [(1, entities)]}
         self._measure = ufl.Measure(parts[0].integral_type(), domain=mesh, **part)
@@ -79,6 +83,29 @@ class Region:
             )
         return candidates[chosen], self.of_cells and bool(count == available)
 
+    def _drop_facets_without_area(self) -> None:
+        """Such as those on an axis, where a control would have neither cost nor effect."""
+        assert self.facets is not None
+        kept = self.basis_integrals().sum(axis=1) > 0
+        if not global_sum(self.nodes.comm, kept.sum())[0]:
+            raise InputError(f"{self.name} has no size: the thickness is zero there")
+        self.entities, self.cells = self.entities[kept], self.cells[kept]
+        self.facets = self.facets[kept]
+
+    def _batches(self, degree: int) -> Iterator[Batch]:
+        degree += degree_of(self._thickness)
+        return batches(self.nodes.V, self.cells, self.facets, degree, self._thickness)
+
+    def basis_integrals(self) -> sparse.csr_array:
+        """∫φ, with one row a cell or facet and one column a local node."""
+        corners = self.corners
+        values = np.zeros(corners.shape)
+        with all_or_none(self.nodes.comm):
+            for batch in self._batches(2 + self._jacobian_degree):
+                values[batch.entities] = batch.weights @ batch.basis
+        entries = values.ravel(), corners.ravel(), np.arange(len(corners) + 1) * corners.shape[1]
+        return sparse.csr_array(entries, shape=(len(corners), self.nodes.local))
+
     @property
     def corners(self) -> Indices:
         """The nodes of each cell or facet."""
@@ -106,7 +133,7 @@ class Region:
         return indicator
 
     def mass(self, assembler: Assembler) -> Matrix:
-        return assembler.matrix(mass_form(self.nodes.V, self._measure), "the mesh")
+        return assembler.matrix(mass_form(self.nodes.V, self._measure, self._thickness), "the mesh")
 
     def load(self, field: Field, name: str, mass: Matrix | None = None) -> tuple[Array, float]:
         """∫ field φ for each owned node, and ∫ field². This region's mass saves an assembly."""
@@ -131,22 +158,23 @@ class Region:
 
     def _integrate_form(self, field: ufl.core.expr.Expr, name: str) -> tuple[Array, float]:
         estimate = ufl.algorithms.estimate_total_polynomial_degree(field)
-        degree = 2 * max(estimate, 1) + self._jacobian_degree
+        degree = 2 * max(estimate, 1) + self._jacobian_degree + degree_of(self._thickness)
         degree = min(degree + degree % 2, _HIGHEST_ESTIMATED_DEGREE[self.dimension])
         # With one rule for both integrals, the misfit that they add up to cannot be negative.
         measure = self._measure(degree=max(degree, self._least_degree))
-        load = assemble_load(self.nodes, field * ufl.TestFunction(self.nodes.V) * measure, name)
-        return load, local_integral(self.nodes, field**2 * measure, name)
+        moment = weighted(field * ufl.TestFunction(self.nodes.V), self._thickness)
+        load = assemble_load(self.nodes, moment * measure, name)
+        return load, local_integral(self.nodes, weighted(field**2, self._thickness) * measure, name)
 
     def _integrate_callable(self, field: Field, name: str) -> tuple[Array, float]:
         degree = max(_CALLABLE_DEGREE[self.dimension], self._least_degree)
         local, square = np.zeros(self.nodes.local), 0.0
         with all_or_none(self.nodes.comm):
-            for batch in batches(self.nodes.V, self.cells, self.facets, degree):
+            for batch in self._batches(degree):
                 values = call(field, batch.x.reshape(3, -1), name).reshape(batch.weights.shape)
-                weighted = values * batch.weights
-                np.add.at(local, batch.nodes.ravel(), (weighted @ batch.basis).ravel())
-                square += float(np.vdot(weighted, values))
+                terms = values * batch.weights
+                np.add.at(local, batch.nodes.ravel(), (terms @ batch.basis).ravel())
+                square += float(np.vdot(terms, values))
         return self.nodes.summed(local), square
 
     @property
@@ -161,15 +189,25 @@ class Region:
 
     def gamma(self) -> float:
         """A γ with W ≤ γM. It holds for the sums if it holds on each cell or facet."""
-        if self.nodes.V.ufl_domain().is_piecewise_linear_simplex_domain():
+        is_affine = self.nodes.V.ufl_domain().is_piecewise_linear_simplex_domain()
+        if is_affine and not degree_of(self._thickness):
             return self.dimension + 2.0
         smallest = 1.0
         with all_or_none(self.nodes.comm):
-            for batch in batches(self.nodes.V, self.cells, self.facets, 2 + self._jacobian_degree):
+            for batch in self._batches(2 + self._jacobian_degree):
                 scaled = batch.basis / np.sqrt(batch.weights @ batch.basis)[:, None, :]
                 masses = (scaled * batch.weights[:, :, None]).transpose(0, 2, 1) @ scaled
                 smallest = min(smallest, np.linalg.eigvalsh(masses)[:, 0].min())
         return 1 / self.nodes.comm.allreduce(float(smallest), op=MPI.MIN)
+
+
+def require_free_nodes(comm: MPI.Comm, name: str, weights: Array) -> None:
+    """`weights` are those of a region or of sensors, on the free nodes."""
+    if not global_sum(comm, weights.sum())[0]:
+        raise InputError(
+            f"{name} lies wholly on the Dirichlet boundary, where the state is given. "
+            "By default that is the whole boundary; pass bcs= to change it"
+        )
 
 
 def boundary_facets(V: fem.FunctionSpace) -> Indices:
@@ -178,7 +216,7 @@ def boundary_facets(V: fem.FunctionSpace) -> Indices:
     return exterior_facet_indices(topology)
 
 
-def _checked_parts(V: fem.FunctionSpace, measure: Any, name: str) -> list[ufl.Measure]:
+def checked_parts(V: fem.FunctionSpace, measure: Any, name: str) -> list[ufl.Measure]:
     parts = list(measure._measures) if isinstance(measure, ufl.measure.MeasureSum) else [measure]  # noqa: SLF001
     if not all(isinstance(part, ufl.Measure) for part in parts):
         raise InputError(

@@ -1,6 +1,6 @@
 """The part of a problem that takes time to build, and that related problems share."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -19,10 +19,11 @@ from dualsparse._assembly.regions import Region, boundary_facets
 from dualsparse._assembly.sensors import LocatedSensors, Sensors
 from dualsparse._assembly.signature import Marks, Signature, node_marks, operator_signature
 from dualsparse._assembly.singularity import require_anchored_parts, require_regular
-from dualsparse._discrete.actuation import Actuation, NodalActuation
+from dualsparse._assembly.sites import Sites
+from dualsparse._assembly.tracking import RegionTracking, SensorTracking
+from dualsparse._assembly.visibility import AdjointSolve, Visibility, find_visibility
 from dualsparse._discrete.costs.base import Cost
-from dualsparse._discrete.mass import ConsistentMass, LumpedMass, Mass
-from dualsparse._discrete.observation import AssembledObservation
+from dualsparse._discrete.mass import Mass
 from dualsparse._discrete.state import SteadyOperator
 from dualsparse._discrete.system import Operators
 from dualsparse._errors import InputError
@@ -38,19 +39,20 @@ class SetUp:
         nodes: Nodes,
         operator: ufl.Form,
         bcs: Sequence[fem.DirichletBC] | None,
-        control: Region,
+        sites: Sites,
         observe_on: Any,
+        thickness: fem.Function | None,
         must_act: Mask,
         kind: type[Cost],
     ) -> None:
-        """`must_act` marks the nodes whose bounds exclude zero."""
-        self._nodes, self._control = nodes, control
-        self._observation = observation = (
+        """`must_act` marks the sites whose bounds exclude zero."""
+        self._nodes, self._must_act = nodes, must_act
+        observation = (
             LocatedSensors(nodes, observe_on)
             if isinstance(observe_on, Sensors)
-            else Region(nodes, observe_on, "observe_on")
+            else Region(nodes, observe_on, "observe_on", thickness)
         )
-        self._domain = control if control.is_domain else Region(nodes, None, "the mesh")
+        self._domain = Region(nodes, None, "the mesh", thickness)
         self._fixed, self._lift = _dirichlet_data(nodes, bcs)
         self._free = free = np.flatnonzero(~self._fixed)
         if not global_sum(nodes.comm, free.size)[0]:
@@ -62,82 +64,47 @@ class SetUp:
 
         assembler = Assembler(nodes, operator)
         self._A, At, self._lifted_load = self._free_operator(assembler.matrix(operator, "operator"))
-        self._observed_mass = observation.mass(assembler)
-        everywhere = control.is_domain and observation.is_domain
-        control_mass = self._observed_mass if everywhere else control.mass(assembler)
-        ones = np.ones(nodes.owned)
-        weights, observed = (control_mass @ ones) * control.touched, self._observed_mass @ ones
-        self._require_free_nodes(control, weights)
-        self._require_free_nodes(observation, observed)
-        controlled = self.control_nodes(must_act)
-        self.layout = Layout(nodes, control, observation, free, controlled, weights, self._lift)
-
-        Mo = self._observed_mass.restricted(free)
-        is_alike = everywhere and not global_sum(nodes.comm, controlled.size - free.size)[0]
-        M = self._mass(kind, lambda: Mo if is_alike else control_mass.restricted(controlled))
-        if not everywhere:
-            control_mass.destroy()
-
-        volumes = weights if control.is_domain else self._domain.load(1.0, "")[0]
-        rank = int(
-            min(global_sum(nodes.comm, np.count_nonzero(observed[free]))[0], observation.rank)
+        self.tracking = (
+            SensorTracking(observation, free, self._lift)
+            if isinstance(observation, LocatedSensors)
+            else RegionTracking(observation, assembler, free, self._lift)
         )
-        self.operators = Operators(
-            nodes.comm,
-            SteadyOperator(self._A, At, volumes[free], nodes.V.mesh.topology.dim),
-            self._actuation(),
-            AssembledObservation(
-                Mo, observed[free], observation.is_domain, observation.of_cells, rank
-            ),
-            M,
+        mass = self.tracking.domain_mass
+        control = sites.discretized(assembler, self._fixed, must_act, kind, mass)
+        self.layout = Layout(
+            nodes, sites, observation, free, control.controlled, control.weights, self._lift
         )
+        volumes = control.weights if control.E.covers_domain else self._domain.load(1.0, "")[0]
+        self.A = SteadyOperator(self._A, At, volumes[free], nodes.V.mesh.topology.dim)
+        self.E, self.M = control.E, control.M
+        # Masked readings change the operators. These are of the latest that were asked about.
+        self._signature: tuple[Operators, Signature] | None = None
+        self._visibility: tuple[Operators, Visibility] | None = None
 
-    def control_nodes(self, must_act: Mask) -> Indices:
-        return np.flatnonzero(self._control.touched & (~self._fixed | must_act))
+    def controlled(self, must_act: Mask) -> Indices:
+        return self.layout.sites.controlled(self._fixed, must_act)
 
     def new_mass(self, kind: type[Cost]) -> Mass:
-        """The M of another cost on these control nodes. The caller destroys it."""
-
-        def matrix() -> Matrix:
-            full = self._control.mass(Assembler(self._nodes, ufl.Form([])))
-            part = full.restricted(self.layout.controlled)
-            full.destroy()
-            return part
-
-        return self._mass(kind, matrix)
-
-    def _mass(self, kind: type[Cost], matrix: Callable[[], Matrix]) -> Mass:
-        comm, W = self._nodes.comm, self.layout.weights[self.layout.controlled]
-        if kind.lumps_mass:
-            return LumpedMass(comm, W)
-        return ConsistentMass(comm, matrix(), W, self._control.gamma())
-
-    def _actuation(self) -> Actuation:
-        controlled, region = self.layout.controlled, self._control
-        shared = np.flatnonzero(~self._fixed[controlled])
-        among_free = np.searchsorted(self._free, controlled[shared])
-        shape = controlled.size, self._free.size
-        return NodalActuation(
-            self._nodes.comm, shape, shared, among_free, region.is_domain, region.of_cells
-        )
+        """The M of another cost on these controls. The caller destroys it."""
+        assembler = Assembler(self._nodes, ufl.Form([]))
+        return self.layout.sites.discretized(assembler, self._fixed, self._must_act, kind, None).M
 
     @cached_property
     def marks(self) -> Marks:
         return node_marks(self._nodes.ids)
 
-    @cached_property
-    def signature(self) -> Signature:
-        return operator_signature(self.layout, self.operators, self.marks)
+    def signature(self, ops: Operators) -> Signature:
+        if self._signature is None or self._signature[0] is not ops:
+            self._signature = ops, operator_signature(self.layout, ops, self.marks)
+        return self._signature[1]
+
+    def visibility(self, ops: Operators, solve: AdjointSolve) -> Visibility:
+        if self._visibility is None or self._visibility[0] is not ops:
+            self._visibility = ops, find_visibility(ops, solve)
+        return self._visibility[1]
 
     def explain_failure(self) -> None:
         require_anchored_parts(self._nodes, self._free, self._A)
-
-    def _require_free_nodes(self, region: Region | LocatedSensors, weights: Array) -> None:
-        if not region.is_domain and not global_sum(self._nodes.comm, weights[self._free].sum())[0]:
-            raise InputError(
-                f"{region.name} lies wholly on the Dirichlet boundary, where the state is given. "
-                "By default that is the whole boundary; pass bcs= to change it"
-            )
 
     def _free_operator(self, full: Matrix) -> tuple[Matrix, Matrix, Array]:
         """A and Aᵀ on the free nodes, and the load that the Dirichlet values put on them."""
@@ -164,20 +131,13 @@ class SetUp:
             load = assemble_load(self._nodes, source, "source")
             require(self._nodes.comm, np.isfinite(load).all(), "source contains NaN or infinity")
         else:
-            mass = self._observed_mass if self._observation.is_domain else None
-            load, _ = self._domain.load(source, "source", mass)
+            mass = self.tracking.domain_mass
+            load, _ = self._domain.load(source, "source", mass[0] if mass else None)
         return self._lifted_load + load[self._free]
 
-    def tracking_terms(self, target: Any) -> tuple[Array, float]:
-        """g and c."""
-        load, square = self._observation.load(target, "target", self._observed_mass)
-        lifted = self._observed_mass @ self._lift
-        c = square / 2 + global_sum(self._nodes.comm, self._lift @ (lifted / 2 - load))[0]
-        return (load - lifted)[self._free], float(c)
-
     def destroy(self) -> None:
-        self.operators.destroy()
-        self._observed_mass.destroy()
+        for part in (self.A, self.E, self.M, self.tracking):
+            part.destroy()
 
 
 def _dirichlet_data(nodes: Nodes, bcs: Sequence[fem.DirichletBC] | None) -> tuple[Mask, Array]:

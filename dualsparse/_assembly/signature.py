@@ -52,13 +52,14 @@ def operator_signature(layout: Layout, ops: Operators, marks: Marks) -> Signatur
         "operator": left * (ops.A @ right),
         "bcs": marks[0] * layout.lift,
         "observe_on": left * (ops.Mo @ right),
-        "control_on": marks[0][layout.controlled] * ops.M.W,
+        "control_on": layout.sites.marks(marks[0])[layout.controlled] * ops.M.W,
     }
     return _summed(ops.comm, terms)
 
 
 def data_signature(layout: Layout, system: System, marks: Marks) -> Signature:
-    cost, free, controlled = system.cost, marks[0][layout.free], marks[0][layout.controlled]
+    cost, free = system.cost, marks[0][layout.free]
+    controlled = layout.sites.marks(marks[0])[layout.controlled]
     terms = {"source": free * system.f, "target": free * system.g, "beta": controlled * cost.beta}
     for name, bound in (("lower", cost.lower), ("upper", cost.upper)):
         terms[f"{name} bound"] = controlled * np.where(np.isinf(bound), 0, bound)

@@ -3,15 +3,20 @@
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
-from typing import Protocol
+from functools import cached_property
+from typing import Any, Protocol
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
+from scipy import sparse
 
+from dualsparse._discrete.functionals import Functionals
 from dualsparse._parallel import Array, Indices
 from dualsparse._petsc.matrix import local_matrix
+
+_RIDGE = 1e-6  # candidates that overlap can depend on each other
 
 
 class Actuation(Protocol):
@@ -61,6 +66,45 @@ class NodalActuation:
     def assembled(self) -> Iterator[PETSc.Mat]:
         ones = np.ones(self.shared_free.size)
         matrix = local_matrix(self.comm, self.shape, self.shared_control, self.shared_free, ones)
+        try:
+            yield matrix
+        finally:
+            matrix.destroy()
+
+    def destroy(self) -> None:
+        """It holds no PETSc object."""
+
+
+@dataclass(frozen=True, eq=False)
+class CandidateActuation:
+    """One control on each candidate. E takes the mean over it, or the value at it."""
+
+    means: Functionals  # of the free nodes
+
+    covers_domain = False
+    follows_cells = False
+
+    def restrict(self, p: Array) -> Array:
+        return (self.means @ p)[self.means.share]
+
+    def extend(self, moments: Array) -> Array:
+        return self.means.combined(self.means.gathered(moments))
+
+    def lift(self, values: Array) -> Array:
+        """The least such p."""
+        return self.means.combined(self._gram.solve(self.means.gathered(values)))
+
+    @cached_property
+    def _gram(self) -> Any:
+        """The factors of E Eᵀ, which couples only candidates that share a node."""
+        from scipy.sparse.linalg import splu  # slow to import, and seldom needed
+
+        gram = self.means.comm.allreduce(self.means.local @ self.means.local.T)
+        return splu(sparse.csc_array(gram + _RIDGE * sparse.diags_array(gram.diagonal())))
+
+    @contextmanager
+    def assembled(self) -> Iterator[PETSc.Mat]:
+        matrix = self.means.assembled()
         try:
             yield matrix
         finally:

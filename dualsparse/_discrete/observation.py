@@ -1,12 +1,16 @@
 """The observation Mo: the Hessian of the tracking term. It may be singular."""
 
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Protocol
 
 from petsc4py import PETSc
 
-from dualsparse._parallel import Array
+import numpy as np
+
+from dualsparse._discrete.functionals import Functionals
+from dualsparse._parallel import Array, global_sum
 from dualsparse._petsc.matrix import Matrix
 
 
@@ -36,7 +40,7 @@ class Observation(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class AssembledObservation:
-    """The mass matrix of a region or of sensors, on the free nodes."""
+    """The mass matrix of a region, on the free nodes."""
 
     matrix: Matrix
     weights: Array
@@ -52,3 +56,39 @@ class AssembledObservation:
 
     def destroy(self) -> None:
         self.matrix.destroy()
+
+
+class SensorObservation:
+    """Pᵀ diag(weights) P, where P takes the free nodes' values to the sensors."""
+
+    covers_domain = False
+    of_cells = False
+
+    def __init__(self, probes: Functionals, sensor_weights: Array) -> None:
+        self._probes, self.sensor_weights = probes, sensor_weights
+        self.weights = probes.combined(sensor_weights)
+        nodes = global_sum(probes.comm, np.count_nonzero(self.weights))[0]
+        self.rank = min(int(nodes), int(np.count_nonzero(sensor_weights)))
+
+    def __matmul__(self, y: Array) -> Array:
+        return self._probes.combined(self.sensor_weights * (self._probes @ y))
+
+    def sensor_loads(self) -> Iterator[Array]:
+        """One vector for each sensor in use. Their outer products add up to Mo."""
+        for sensor in np.flatnonzero(self.sensor_weights):
+            factors = np.zeros_like(self.sensor_weights)
+            factors[sensor] = np.sqrt(self.sensor_weights[sensor])
+            yield self._probes.combined(factors)
+
+    @contextmanager
+    def assembled(self) -> Iterator[PETSc.Mat]:
+        root = self._probes.scaled(np.sqrt(self.sensor_weights)).assembled()
+        matrix = root.transposeMatMult(root)
+        try:
+            yield matrix
+        finally:
+            matrix.destroy()
+            root.destroy()
+
+    def destroy(self) -> None:
+        """It holds no PETSc object."""

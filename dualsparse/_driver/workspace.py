@@ -43,6 +43,12 @@ class Workspace:
         if self._closed:
             raise InputError("the problem has been closed, itself or one related by replace()")
 
+    def serve(self, operators: Operators) -> None:
+        """Related problems differ in their operators if they mask different readings."""
+        if operators is not self._operators:
+            self._drop_solvers()
+            self._operators = operators
+
     def with_solvers[T](
         self, petsc_options: Mapping[str, Any] | None, task: Callable[[LinearSolvers], T]
     ) -> T:

@@ -12,6 +12,7 @@ from dualsparse._assembly.answer import Answer, Fields
 from dualsparse._assembly.model import Model
 from dualsparse._assembly.signature import connectivity_checksum, differences, mesh_signature
 from dualsparse._errors import InputError
+from dualsparse._files import controls
 from dualsparse._files.matching import AXES, PATCH, SavedRows, another_mesh, patch_marks
 from dualsparse._files.paths import shared_path, writable_path
 from dualsparse._files.table import read_table, row_type, write_table
@@ -19,7 +20,7 @@ from dualsparse._parallel import all_or_none
 from dualsparse._records.report import Iteration, Report
 from dualsparse._version import __version__
 
-_COLUMNS = {field.name: field.name for field in fields(Fields)} | {"lam": "lambda"}
+_FIELDS = [field.name for field in fields(Fields)]
 
 
 def write(path: Any, answer: Answer) -> None:
@@ -28,7 +29,8 @@ def write(path: Any, answer: Answer) -> None:
     # A loaded solution keeps the ids of its file, as the checksums in its report depend on them.
     ids = np.asarray(nodes.ids if answer.ids is None else answer.ids, np.int64)
     places = dict(zip(AXES, nodes.coordinates.T, strict=True)) | {PATCH: patch_marks(nodes)}
-    columns = places | {column: getattr(answer.fields, name) for name, column in _COLUMNS.items()}
+    of_sites, candidates = controls.stored(answer.layout.sites, answer.controls)
+    columns = places | {name: getattr(answer.fields, name) for name in _FIELDS} | of_sites
     with all_or_none(nodes.comm):
         rows = np.empty(nodes.owned, row_type(list(columns)))
         rows["id"] = ids
@@ -42,7 +44,8 @@ def write(path: Any, answer: Answer) -> None:
     }
     mesh = mesh_signature(nodes) | {"connectivity": connectivity_checksum(nodes, ids)}
     report = asdict(answer.report) | {"signature": answer.signature}
-    header = {"versions": versions, "mesh": mesh, "report": report}
+    report["observed_size"] = answer.observed_size
+    header = {"versions": versions, "mesh": mesh, "report": report} | candidates
     write_table(nodes.comm, target, header, rows)
 
 
@@ -54,6 +57,7 @@ def read(path: Any, model: Model) -> tuple[Answer, str]:
     try:
         numbers, saved_mesh = header["report"], header["mesh"]
         signature = numbers.pop("signature")
+        size = numbers.pop("observed_size", model.observed_size)
         history = tuple(Iteration(**entry) for entry in numbers["history"])
         report = Report(**numbers | {"history": history})
     except (KeyError, TypeError) as error:
@@ -64,8 +68,10 @@ def read(path: Any, model: Model) -> tuple[Answer, str]:
                 source, f"it has {name} = {saved_mesh.get(name)}, and the problem's mesh {value}"
             )
     columns = SavedRows(nodes, rows, source).on_nodes(saved_mesh.get("connectivity"))
-    saved = Fields(**{name: columns[column] for name, column in _COLUMNS.items()})
-    answer = Answer(model.layout, model.target, saved, report, signature, columns["id"])
+    saved = Fields(**{name: columns[name] for name in _FIELDS})
+    on_sites = controls.restored(model.layout.sites, columns, header, source)
+    ids = columns["id"]
+    answer = Answer(model.layout, model.target, size, saved, on_sites, report, signature, ids)
     if version == 1:  # its sparse control came from a formula that magnifies errors by 1/α
         answer = model.with_new_sparse_control(answer)
     changed = differences(model.signature(answer.ids), signature)

@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from typing import Any
 from xml.sax.saxutils import quoteattr
 
 from mpi4py import MPI
@@ -40,6 +41,23 @@ def write_pvd(comm: MPI.Comm, target: Path, mesh: Mesh, fields: dict[str, fem.Fu
     with replacing(comm, target) as partial:
         on_root(comm, lambda: partial.write_text(text, encoding="utf-8"))
         write_vtu(comm, grid, mesh, fields)
+
+
+def pyvista_grid(comm: MPI.Comm, mesh: Mesh, fields: dict[str, fem.Function]) -> Any:
+    """The whole mesh, on every rank."""
+    with all_or_none(comm):
+        try:
+            import pyvista
+        except ImportError:
+            raise ImportError("to_pyvista needs PyVista: pip install pyvista") from None
+        arrays = _owned_arrays(mesh, fields)
+    whole = {name: np.concatenate(comm.allgather(array)) for name, array in arrays.items()}
+    corners = whole["connectivity"].reshape(whole["types"].size, -1)
+    cells = np.insert(corners, 0, corners.shape[1], axis=1)
+    grid = pyvista.UnstructuredGrid(cells.ravel(), whole["types"], whole["points"])
+    grid.point_data.update({name: whole[name] for name in fields})
+    grid.set_active_scalars(next(iter(fields)))
+    return grid
 
 
 def _write_grid(comm: MPI.Comm, path: Path, mesh: Mesh, fields: dict[str, fem.Function]) -> None:

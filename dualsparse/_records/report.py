@@ -26,3 +26,4 @@ class Report:
     gap: float
     seconds: float
     history: tuple[Iteration, ...]
+    linear_solver: str = "unknown"  # files of version 1 do not say

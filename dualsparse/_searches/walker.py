@@ -1,42 +1,70 @@
 """Solves for one β after another."""
 
+import copy
 import dataclasses
 import math
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 from dualsparse._api.handle import Handle
 from dualsparse._api.solution import Solution, answer_of
 from dualsparse._api.solve import settings_from, solve_from, starting_answer
 from dualsparse._assembly.answer import Answer
-from dualsparse._assembly.fields import Field
+from dualsparse._assembly.model import Model
 from dualsparse._driver.signals import held_signals
 from dualsparse._errors import InputError
-from dualsparse._parallel import all_or_none
+from dualsparse._parallel import Array, all_or_none
 
-_EXTRAPOLATED = ("control", "state", "iterate_y", "iterate_p", "lam", "M_mu")
 _POINTS = 3
 _LARGEST_AMPLIFICATION = 8.0  # equal steps give 7
+
+
+class Trial(NamedTuple):
+    level: float
+    solution: Solution
 
 
 class Walker:
     """Each solve starts from a guess made of the last few solutions."""
 
-    def __init__(self, handle: Handle, options: dict[str, Any]) -> None:
-        """`options` are those of `solve`."""
+    def __init__(self, handle: Handle, options: dict[str, Any], shape: Array | None = None) -> None:
+        """`options` are those of `solve`. With a `Model.shape`, each β is a level times that."""
         if options.get("checkpoint") is not None:
             raise InputError("checkpoint holds one problem, not several beta; save each solution")
-        self.handle, self.settings = handle, settings_from(options)
+        self.handle, self.settings, self.shape = handle, settings_from(options), shape
         with all_or_none(handle.comm):
             self.settings = self.settings.checked()
         self._latest = starting_answer(handle, options.get("start"))
         self._known: list[tuple[float, Answer]] = []
 
-    def solve(self, beta: Field, **changes: Any) -> Solution:
+    def on(self, model: Model) -> Self:
+        """A walker that starts afresh, for another model on the same set-up."""
+        other = copy.copy(self)
+        vars(other).update(handle=self.handle.with_model(model), _latest=None, _known=[])
+        return other
+
+    def at(self, beta: Any) -> Handle:
+        if self.shape is None:
+            return self.handle.replace(beta=beta)
+        return self.handle.with_model(self.handle.model.at_level(beta, self.shape))
+
+    def highest_useful_level(self) -> float:
+        """One from which on the control no longer changes."""
+        model = self.handle.model
+        if math.isfinite(top := self.handle.beta_max(self.settings.petsc_options, self.shape)):
+            return top
+        # Some control acts at any level: the bounds force it, or the shape makes it free.
+        least = self.on(model.confined(model.unpriced(self.shape))).solve(0.0)
+        return 2 * model.largest_pull(answer_of(least), self.shape)
+
+    def trial(self, level: float) -> Trial:
+        return Trial(level, self.solve(level))
+
+    def solve(self, beta: Any, **changes: Any) -> Solution:
         """`changes` override the settings for this solve."""
         settings = dataclasses.replace(self.settings, **changes)
         with held_signals(self.handle.comm) as signals:
-            solution = solve_from(self.handle.replace(beta=beta), settings, self._guess(beta))
+            solution = solve_from(self.at(beta), settings, self._guess(beta))
             if solution.status == "interrupted":
                 signals.answer()
         self._latest = answer_of(solution)
@@ -47,7 +75,7 @@ class Walker:
             self._known = []
         return solution
 
-    def _guess(self, beta: Field) -> Answer | None:
+    def _guess(self, beta: Any) -> Answer | None:
         """Polynomial extrapolation in β, from as many solutions as keeps it tame."""
         if not isinstance(beta, Real):
             return self._latest
@@ -56,16 +84,6 @@ class Walker:
             betas = [value for value, _ in known]
             weights = [math.prod((at - b) / (a - b) for b in betas if b != a) for a in betas]
             if sum(map(abs, weights)) <= _LARGEST_AMPLIFICATION:
-                return _combined(weights, [answer for _, answer in known])
+                return self.handle.model.combined(weights, [answer for _, answer in known])
             known = known[1:]
         return self._latest
-
-
-def _combined(weights: list[float], answers: list[Answer]) -> Answer:
-    terms = list(zip(weights, answers, strict=True))
-    changes: dict[str, Any] = {
-        name: sum(weight * getattr(answer.fields, name) for weight, answer in terms)
-        for name in _EXTRAPOLATED
-    }
-    last = answers[-1]
-    return dataclasses.replace(last, fields=dataclasses.replace(last.fields, **changes))

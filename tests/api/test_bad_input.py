@@ -100,7 +100,7 @@ CASES = {
     "target must hold one value for each of the 2": [sensors([[0.5, 0.5]] * 2, [1, 2, 3])],
     "target contains NaN or infinity, first at sensor 1": [sensors([[0.5, 0.5]] * 2, [1, np.nan])],
     "weights must be non-negative": [sensors([[0.5, 0.5]], weights=-1)],
-    "points must have one row of 2": [sensors([0.5, 0.5]), sensors([[0.5, 0.5, 0.5]])],
+    "points must have one row of 2": [sensors([0.5, 0.5]), sensors([[0.5, 0.5, 0.5, 0.5]])],
 }
 
 

@@ -1,0 +1,30 @@
+"""A control of the user's own, judged as a solve's would be."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from dualsparse._api.problem import Problem, handle_of
+from dualsparse._api.solution import Solution
+from dualsparse._assembly.fields import Field
+
+
+def evaluate(
+    problem: Problem,
+    control: Field | Mapping[str, float],
+    *,
+    petsc_options: Mapping[str, Any] | None = None,
+) -> Solution:
+    """The state, adjoint and objective of a given control. Call it on every rank.
+
+    The solution's status is "evaluated", and its `gap` bounds how much better the optimum is.
+
+    Args:
+        problem: what the control is for.
+        control: a field, which is taken at the control nodes. With `Candidates`, a number or a
+            dict of levels; those that it leaves out are off.
+        petsc_options: as for `solve`.
+
+    Raises:
+        InputError: if the control is outside the problem's bounds.
+    """
+    return handle_of(problem).evaluate(control, petsc_options)

@@ -1,0 +1,158 @@
+"""A control with one level on each of some named places."""
+
+import math
+import zlib
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from dualsparse._assembly.checks import split_bounds
+from dualsparse._assembly.footprints import footprints
+from dualsparse._assembly.matrices import Assembler
+from dualsparse._assembly.nodal_data import nodal_beta
+from dualsparse._assembly.nodes import Nodes
+from dualsparse._assembly.sites import Discretized
+from dualsparse._discrete.actuation import CandidateActuation
+from dualsparse._discrete.costs.base import Cost
+from dualsparse._discrete.mass import LumpedMass
+from dualsparse._errors import InputError
+from dualsparse._parallel import Array, Indices, Mask, all_or_none, require
+from dualsparse._petsc.matrix import Matrix
+
+
+class Candidates:
+    """Named places for actuators, for `Problem(control_on=...)`. The control is one number on each.
+
+    A point has size 1, so its number is a rate. The problem's `beta` and `bounds` are numbers or
+    dicts by name. Give every rank all the candidates.
+
+    Args:
+        places: for each name, a measure over cells or boundary facets, or a point's coordinates.
+            They may touch or overlap.
+    """
+
+    def __init__(self, places: Mapping[str, Any]) -> None:
+        self.places = places
+
+
+class CandidateSites:
+    """Each rank owns an equal share of the candidates, wherever they lie."""
+
+    def __init__(
+        self, nodes: Nodes, candidates: Candidates, thickness: fem.Function | None
+    ) -> None:
+        self._comm, places = nodes.comm, candidates.places
+        with all_or_none(nodes.comm):
+            if not isinstance(places, Mapping) or not all(isinstance(n, str) for n in places):
+                raise InputError("Candidates takes a dict whose keys are names, as strings")
+            if not places:
+                raise InputError("control_on is empty: there are no candidates")
+        self.names = tuple(places)
+        found = footprints(nodes, places, thickness)
+        self.region, self._shown, self._mine = found.region, found.shown, found.loads.share
+        self._sizes = found.loads @ np.ones(nodes.owned)
+        self._refuse(self._sizes <= 0, "has no size: the thickness is zero there")
+        self._means = found.loads.scaled(1 / self._sizes)
+        self._centroids = self._means @ nodes.coordinates[:, : nodes.V.mesh.geometry.dim]
+
+    def beta(self, given: Any, name: str = "beta") -> Array:
+        """A field, such as the visibility, counts by its mean over each candidate."""
+        if callable(given) and not isinstance(given, fem.Constant):
+            return (self._means @ nodal_beta(self.region, given, name))[self._mine]
+        values = self._numbers(given, name)
+        self._refuse((values < 0) | np.isinf(values), f"needs a finite {name} that is not negative")
+        return values[self._mine]
+
+    def bounds(self, given: Any) -> tuple[Array, Array]:
+        """A pair of numbers or dicts, or a dict of pairs."""
+        with all_or_none(self._comm):
+            if isinstance(given, Mapping):
+                pairs = {name: split_bounds(pair) for name, pair in given.items()}
+                given = [{name: pair[side] for name, pair in pairs.items()} for side in (0, 1)]
+            below, above = split_bounds(given)
+        lower = self._numbers(below, "the lower of the bounds", unset=-math.inf)
+        upper = self._numbers(above, "the upper of the bounds", unset=math.inf)
+        crossed = (lower > upper) | (lower == math.inf) | (upper == -math.inf)
+        self._refuse(crossed, "has crossed bounds: no value lies between them")
+        return lower[self._mine], upper[self._mine]
+
+    def control(self, given: Any) -> Array:
+        """Candidates that a dict leaves out are off."""
+        if isinstance(given, Mapping):
+            given = dict.fromkeys(self.names, 0.0) | dict(given)
+        return self._numbers(given, "control")[self._mine]
+
+    def _numbers(self, given: Any, what: str, unset: float | None = None) -> Array:
+        """One for each candidate, on every rank. `unset` stands in for None."""
+        with all_or_none(self._comm):
+            if not isinstance(given, Mapping):
+                given = dict.fromkeys(self.names, given)
+            if unknown := given.keys() - set(self.names):
+                raise InputError(f"{what} names {min(unknown, key=str)!r}, which is no candidate")
+            if missing := [name for name in self.names if name not in given]:
+                raise InputError(f"{what} has no value for the candidate {missing[0]!r}")
+            values = np.array([_number(given[name], what, unset) for name in self.names])
+        same = np.array_equal(values, self._comm.bcast(values))
+        require(self._comm, same, f"{what} must be the same on every rank")
+        return values
+
+    def _refuse(self, wrong: Mask, fault: str) -> None:
+        if wrong.any():
+            raise InputError(f"candidate {self.names[wrong.argmax()]!r} {fault}")
+
+    def describe(self, site: int) -> str:
+        return f"on {self.names[self._mine][site]!r}"
+
+    def controlled(self, fixed: Mask, must_act: Mask) -> Indices:
+        return np.arange(must_act.size)
+
+    def discretized(
+        self,
+        assembler: Assembler,
+        fixed: Mask,
+        must_act: Mask,
+        kind: type[Cost],
+        domain_mass: tuple[Matrix, Matrix] | None,
+    ) -> Discretized:
+        self._refuse(
+            self._means @ (~fixed).astype(float) < 1e-8,
+            "lies wholly on the Dirichlet boundary, where the state is given. By default that is "
+            "the whole boundary; pass bcs= to change it",
+        )
+        sizes = self._sizes[self._mine]
+        E = CandidateActuation(self._means.restricted(np.flatnonzero(~fixed)))
+        return Discretized(sizes, np.arange(sizes.size), E, LumpedMass(self._comm, sizes))
+
+    def on_nodes(self, values: Array) -> Array:
+        return self._shown.combined(self._means.gathered(values))
+
+    def by_name(self, values: Array) -> dict[str, float]:
+        return dict(zip(self.names, self._means.gathered(values).tolist(), strict=True))
+
+    def marks(self, node_marks: Array) -> Array:
+        """They follow from each candidate's name and place. Saved files depend on them."""
+        of_names = np.array([zlib.crc32(name.encode()) for name in self.names]) / 2**32
+        return ((1 + of_names) * (self._means @ node_marks))[self._mine]
+
+    def pieces(self, weights: Array, control: Array) -> tuple[Array, Sequence[str | None]]:
+        levels = self._means.gathered(control)
+        rows = self._sizes[:, None] * np.column_stack([np.sign(levels), levels, self._centroids])
+        used = np.flatnonzero(levels)
+        return rows[used], [self.names[index] for index in used]
+
+
+def _number(value: Any, what: str, unset: float | None) -> float:
+    if isinstance(value, fem.Constant):
+        value = value.value[()]
+    value = unset if value is None else value
+    if not isinstance(value, Real):
+        raise InputError(
+            f"with Candidates, {what} must be a number or a dict of numbers by name, not "
+            f"{type(value).__name__}"
+        )
+    if math.isnan(value):
+        raise InputError(f"{what} contains NaN")
+    return float(value)

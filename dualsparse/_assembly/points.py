@@ -1,0 +1,126 @@
+"""Points in the mesh, and the basis functions there."""
+
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx import geometry
+from dolfinx.mesh import Mesh
+from scipy import sparse
+
+from dualsparse._assembly.nodes import Nodes
+from dualsparse._errors import InputError
+from dualsparse._parallel import Array, Indices, all_or_none
+
+_SLACK = 1e-8  # a point this far outside a cell is in it, as a share of the cell
+_NEAR = 0.1  # a point this far outside the mesh is moved onto it, as a share of a cell's diameter
+_BULGE = 0.25  # how far a curved cell may reach beyond its nodes, as a share of its width
+
+
+def in_space(points: Array, mesh: Mesh) -> Array:
+    """With three coordinates. On a plane mesh the third means nothing, and becomes zero."""
+    dimension = mesh.geometry.dim
+    return np.pad(points[:, :dimension], ((0, 0), (0, 3 - dimension)))
+
+
+def locate(
+    nodes: Nodes, points: Array, describe: Callable[[int], str]
+) -> tuple[sparse.coo_array, Indices]:
+    """The local nodes' basis functions at each point, and the cells that hold the points.
+
+    Exactly one rank holds each point. `describe` names a point by its number, for an error.
+    """
+    V, comm = nodes.V, nodes.comm
+    with all_or_none(comm):
+        finder = _Finder(V.mesh, points)
+        finder.look_inside()
+    lost = np.flatnonzero(np.isinf(_least(comm, finder.distances)))
+    with all_or_none(comm):
+        finder.look_nearby(lost)
+    least = _least(comm, finder.distances)
+    if (outside := np.flatnonzero(np.isinf(least))).size:
+        others = f", as do {outside.size - 1} more" if outside.size > 1 else ""
+        place = tuple(points[outside[0], : V.mesh.geometry.dim].tolist())
+        raise InputError(f"{describe(outside[0])} at {place} lies outside the mesh{others}")
+    holder = _least(comm, np.where(finder.distances == least, comm.rank, comm.size))
+    held = np.flatnonzero(holder == comm.rank)
+    with all_or_none(comm):
+        corners = V.dofmap.list[finder.cells[held]]
+        basis = V.element.basix_element.tabulate(0, finder.reference)[0, held, :, 0]
+    entries = np.repeat(held, corners.shape[1]), corners.ravel()
+    shape = len(points), nodes.local
+    return sparse.coo_array((basis.ravel(), entries), shape=shape), finder.cells[held]
+
+
+def _least(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
+    least = np.empty_like(values)
+    comm.Allreduce(values, least, op=MPI.MIN)
+    return least
+
+
+class _Finder:
+    """A local cell for each point, its reference coordinates there, and how far it has moved.
+
+    The test is made in reference coordinates. DOLFINx's own has an absolute tolerance, and takes a
+    curved cell for the hull of its nodes.
+    """
+
+    def __init__(self, mesh: Mesh, points: Array) -> None:
+        self._mesh, self._points, self._map = mesh, points, mesh.geometry.cmaps[0]
+        self._x, self._cell_nodes = mesh.geometry.x, mesh.geometry.dofmaps[0]
+        self._width = max(
+            np.ptp(self._x[self._cell_nodes, axis], axis=1).max(initial=0) for axis in range(3)
+        )
+        self._is_curved = self._map.degree > 1
+        simplices = basix.CellType.triangle, basix.CellType.tetrahedron
+        self._is_simplex = mesh.basix_cell() in simplices
+        self.cells = np.full(len(points), -1)
+        self.reference = np.zeros((len(points), mesh.topology.dim))
+        self.distances = np.full(len(points), np.inf)
+
+    def look_inside(self) -> None:
+        for index, cells in enumerate(self._cells_around(self._points, _SLACK)):
+            for cell in cells:
+                X = self._pulled_back(self._points[index], cell)
+                if X is not None and X.min() >= -_SLACK and self._reach(X) <= 1 + _SLACK:
+                    self.cells[index], self.reference[index], self.distances[index] = cell, X, 0
+                    break
+
+    def look_nearby(self, lost: Indices) -> None:
+        around = self._cells_around(self._points[lost], _NEAR * np.sqrt(3))
+        for index, cells in zip(lost, around, strict=False):
+            point = self._points[index]
+            for cell in cells:
+                x = self._x[self._cell_nodes[cell]]
+                # A flat cell is the hull of its nodes. A curved one misses a wall by very little.
+                step = 0 if self._is_curved else geometry.compute_distance_gjk(point[None], x)
+                if (X := self._pulled_back(point - step, cell)) is None:
+                    continue
+                X = X.clip(0, None if self._is_simplex else 1)
+                X /= max(self._reach(X), 1)
+                distance = np.linalg.norm(self._map.push_forward(X[None], x)[0] - point)
+                diameter = np.linalg.norm(x[:, None] - x, axis=2).max()
+                if distance < min(_NEAR * diameter, self.distances[index]):
+                    self.cells[index], self.reference[index] = cell, X
+                    self.distances[index] = distance
+
+    def _cells_around(self, points: Array, margin: float) -> list[Indices]:
+        if not (self._cell_nodes.size and points.size):
+            return []
+        padding = self._width * (margin + _BULGE * self._is_curved)
+        tree = geometry.bb_tree(self._mesh, self._mesh.topology.dim, padding=padding)
+        found = geometry.compute_collisions_points(tree, points)
+        return np.split(found.array.copy(), found.offsets[1:-1])
+
+    def _pulled_back(self, point: Array, cell: int) -> Array | None:
+        dimension = self._mesh.geometry.dim
+        x = self._x[self._cell_nodes[cell], :dimension]
+        try:
+            return self._map.pull_back(point[None, :dimension], x)[0]
+        except RuntimeError:  # the inverse map need not exist outside the cell
+            return None
+
+    def _reach(self, X: Array) -> float:
+        return X.sum() if self._is_simplex else X.max()

@@ -1,0 +1,69 @@
+"""The sites of a control: the places at which it has one value each."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from dualsparse._assembly.matrices import Assembler
+from dualsparse._assembly.regions import Region
+from dualsparse._discrete.actuation import Actuation
+from dualsparse._discrete.costs.base import Cost
+from dualsparse._discrete.mass import Mass
+from dualsparse._parallel import Array, Indices, Mask
+from dualsparse._petsc.matrix import Matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Discretized:
+    weights: Array  # the size of each site
+    controlled: Indices  # the sites that carry a control
+    E: Actuation
+    M: Mass
+
+
+class Sites(Protocol):
+    """Nodes or candidates. Arrays cover the sites that this rank owns."""
+
+    @property
+    def region(self) -> Region:
+        """The cells or facets on which the control acts."""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of all ranks' sites. Nodes have none."""
+
+    def beta(self, given: Any, name: str = "beta") -> Array:
+        """From what a user gives, checked."""
+
+    def bounds(self, given: Any) -> tuple[Array, Array]: ...
+
+    def control(self, given: Any) -> Array: ...
+
+    def describe(self, site: int) -> str:
+        """For a message. Does not communicate."""
+
+    def controlled(self, fixed: Mask, must_act: Mask) -> Indices:
+        """Given the Dirichlet nodes, and the sites whose bounds exclude zero."""
+
+    def discretized(
+        self,
+        assembler: Assembler,
+        fixed: Mask,
+        must_act: Mask,
+        kind: type[Cost],
+        domain_mass: tuple[Matrix, Matrix] | None,
+    ) -> Discretized:
+        """`domain_mass` is the mesh's mass matrix on all nodes and on the free ones, if at hand."""
+
+    def on_nodes(self, values: Array) -> Array:
+        """A control as it is shown on the mesh."""
+
+    def by_name(self, values: Array) -> dict[str, float]:
+        """Of all ranks' sites."""
+
+    def marks(self, node_marks: Array) -> Array:
+        """Weights for checksums, which do not depend on the ranks."""
+
+    def pieces(self, weights: Array, control: Array) -> tuple[Array, Sequence[str | None]]:
+        """For each actuator a row of its size times its sign, its integral and its size times its
+        centroid; and their names. The order does not depend on the ranks."""

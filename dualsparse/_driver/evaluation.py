@@ -1,0 +1,52 @@
+"""The result for a control that is given, and not solved for."""
+
+import math
+import time
+
+import numpy as np
+
+from dualsparse._discrete.system import Point, System
+from dualsparse._linear.checked import CheckedSolves
+from dualsparse._linear.solvers import LinearSolvers
+from dualsparse._parallel import Array, global_sum
+from dualsparse._records.report import Report
+from dualsparse._records.result import Result
+
+_ACCURACY = 1e-10
+_SCALES = [2 ** (-k / 2) for k in range(24)]
+
+
+def evaluated(system: System, solvers: LinearSolvers, u: Array) -> Result:
+    """`u` is feasible. The gap rests on its own residual, scaled to give the best bound."""
+    began = time.perf_counter()
+    ops, cost, solves = system.operators, system.cost, CheckedSolves(solvers)
+    Mu, zero, alpha = ops.M @ u, np.zeros_like(system.f), cost.alpha
+    y, y_error = solves.state(system.f + ops.E.extend(Mu), zero, _ACCURACY, math.inf)
+    observed = ops.Mo @ y
+    p, p_error = solves.adjoint(system.g - observed, zero, _ACCURACY)
+    fit, price = global_sum(ops.comm, y @ (observed / 2 - system.g), cost.value(u, Mu))
+    tracking, controlled_p = max(fit + system.c, 0.0), ops.E.restrict(p)
+
+    def gap_at(scale: float, lam: Array) -> float:
+        root = math.sqrt(2 * alpha * cost.gap(u, Mu, scale * controlled_p, lam)) + scale * p_error
+        return ((1 - scale) * math.sqrt(2 * tracking) + y_error) ** 2 / 2 + root**2 / (2 * alpha)
+
+    norm = ops.M.norm(u)
+    gap = min(
+        tracking + price,  # no objective is negative
+        gap_at(1.0, cost.law(1e-8, norm)(controlled_p).lam),
+        *(gap_at(scale, cost.multipliers(scale * controlled_p, u)[0]) for scale in _SCALES),
+    )
+    report = Report(
+        alpha=alpha,
+        discretization=cost.name,
+        tol=0.0,
+        status="evaluated",
+        residual=math.sqrt(2 * gap / alpha) / norm if norm else math.inf,
+        objective=tracking + price,
+        tracking=tracking,
+        gap=gap,
+        seconds=ops.comm.bcast(time.perf_counter() - began),
+        history=(),
+    )
+    return Result(u, u, y, p, Point(y, p, *cost.multipliers(controlled_p, u)), report)

@@ -1,0 +1,61 @@
+"""The choice of a given number of candidates."""
+
+from dualsparse._api.solution import answer_of
+from dualsparse._searches.scan import Budget, levels, narrowed
+from dualsparse._searches.walker import Trial, Walker
+
+_TIE = 1e-3  # pulls that differ by less than this share count as equal
+
+
+def select(walker: Walker, budget: Budget, count: int, top: float) -> tuple[Walker, Trial | None]:
+    """The lowest level found with `count` candidates, and the walker on which it was found.
+
+    Candidates that join together, as in a symmetric part, can make the count jump past that. Those
+    that are too many are then held at zero, and the search goes on without them.
+    """
+    scanned = levels(top)
+    while True:
+        good, bad = _last_edge(walker, budget, count, scanned)
+        if good is None or bad is None or not budget.may_fit_lower(bad.solution):
+            return walker, good
+        if len(chosen := _names(good)) == count:
+            return walker, good
+        tied = [name for name in _names(bad) if name not in chosen]
+        model = walker.handle.model
+        while len(chosen) < count:
+            chosen.append(_most_useful(walker, chosen, tied))
+            tied.remove(chosen[-1])
+        walker = walker.on(model.confined(~model.named(tied)))
+        scanned = [good.level, *(level for level in scanned if level < good.level)]
+
+
+def _last_edge(
+    walker: Walker, budget: Budget, count: int, scanned: list[float]
+) -> tuple[Trial | None, Trial | None]:
+    """The two sides of the lowest place where the budget breaks.
+
+    An early candidate is often a compromise that leaves once better ones have joined, so the scan
+    goes on until there are far too many.
+    """
+    good = bad = None
+    for trial in map(walker.trial, scanned):
+        if budget.fits(trial.solution):
+            good, bad = trial, None
+            continue
+        bad = bad or trial
+        if len(_names(trial)) > 2 * count + 2 or not budget.may_fit_lower(trial.solution):
+            break
+    return narrowed(walker, budget, good, bad) if good and bad else (good, bad)
+
+
+def _most_useful(walker: Walker, chosen: list[str], tied: list[str]) -> str:
+    """The one that is wanted most once the chosen do their best; of equals, the first given."""
+    model = walker.handle.model
+    best = walker.on(model.confined(model.named(chosen))).solve(0.0)
+    pulls = model.pulls(answer_of(best), walker.shape)
+    strongest = max(pulls[name] for name in tied)
+    return next(name for name in pulls if name in tied and pulls[name] >= (1 - _TIE) * strongest)
+
+
+def _names(trial: Trial) -> list[str]:
+    return [str(actuator.name) for actuator in trial.solution.actuators()]

@@ -1,0 +1,60 @@
+"""Controls of the user's own, and what a solution tells."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from independent_qp import gathered
+from reference_cases import OPTIMA, distance, reference_problem
+
+import dualsparse
+
+
+@pytest.mark.parametrize(
+    "discretization", [pytest.param("dual", marks=pytest.mark.parallel), "nodal", "lumped"]
+)
+def test_the_gap_bounds_how_much_better_the_optimum_is(discretization):
+    problem, best = reference_problem("A", discretization), OPTIMA["A", discretization][0]
+    solution = dualsparse.solve(problem, tol=1e-9)
+    same = dualsparse.evaluate(problem, solution.control)
+    assert same.objective == pytest.approx(best, rel=1e-7) and same.gap < 1e-6 * best
+    assert (gathered(same.control) == gathered(solution.control)).all()
+    half = solution.control.copy()
+    half.x.array[:] /= 2
+    for control in (0, 30, half, lambda x: 20 * np.sin(9 * x[0])):
+        own = dualsparse.evaluate(problem, control)
+        assert 0 < own.objective - best <= own.gap <= own.objective
+    assert own.status == "evaluated" and repr(own).startswith("Solution: evaluated")
+    assert dualsparse.solve(problem, start=own).objective == pytest.approx(best, rel=1e-7)
+
+
+def test_the_state_of_a_known_control(tmp_path):
+    def hill(x):
+        return np.sin(np.pi * x[0]) * np.sin(np.pi * x[1])
+
+    problem = reference_problem("A", target=0.0)
+    own = dualsparse.evaluate(problem, lambda x: 2 * np.pi**2 * hill(x))
+    assert own.rms_error == pytest.approx(0.5, rel=5e-3)
+    assert own.readings is None and own.levels == {}
+    own.save(tmp_path / "own.dsp")
+    assert dualsparse.load(tmp_path / "own.dsp", problem).status == "evaluated"
+
+
+@pytest.mark.parallel
+def test_a_control_outside_its_bounds_is_refused():
+    problem = reference_problem("A", n=8)
+    with pytest.raises(dualsparse.InputError, match=r"control is 31.0 at .* \(-30.0, 30.0\)"):
+        dualsparse.evaluate(problem, lambda x: 31.0 * (x[0] + x[1] > 1.7))
+    with pytest.raises(dualsparse.InputError, match="control must be"):
+        dualsparse.evaluate(problem, {"pad": 1.0})
+
+
+@pytest.mark.parallel
+def test_one_rank_can_print_the_summary():
+    problem = reference_problem("A", n=16)
+    solution = dualsparse.solve(problem, tol=1e-3)
+    summary = MPI.COMM_WORLD.bcast(repr(solution) if MPI.COMM_WORLD.rank == 0 else None)
+    assert f"actuators    {len(solution.actuators())}\n" in summary
+    relative = float(summary.split("error bound")[1].split()[0])
+    expected = solution.error_bound / distance(problem.V, solution.control)
+    assert relative == pytest.approx(expected, rel=0.1)
