@@ -69,6 +69,5 @@ class Handle:
 
 
 def naming_solver(result: Result, solvers: LinearSolvers) -> Result:
-    name = solvers.user.get("pc_type", "lu" if solvers.factorizes else "gamg")
-    report = dataclasses.replace(result.report, linear_solver=str(name))
+    report = dataclasses.replace(result.report, linear_solver=solvers.state.name)
     return dataclasses.replace(result, report=report)

@@ -34,7 +34,7 @@ class Solution:
         residual: an estimate of that distance, relative to the control's norm.
         support_share: the share of the control region on which `sparse_control` is not zero.
         status: "converged", "evaluated", or what stopped the solve.
-        linear_solver: what solved the PDE, such as "lu" or "gamg".
+        linear_solver: what solved the PDE, "multigrid", "factorization" or your `pc_type`.
         converged, iterations, seconds, history: how it went.
     """
 

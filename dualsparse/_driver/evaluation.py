@@ -5,6 +5,7 @@ import time
 
 import numpy as np
 
+from dualsparse._discrete.gaps import DualPoint, gap_rule
 from dualsparse._discrete.system import Point, System
 from dualsparse._linear.checked import CheckedSolves
 from dualsparse._linear.solvers import LinearSolvers
@@ -23,18 +24,20 @@ def evaluated(system: System, solvers: LinearSolvers, u: Array) -> Result:
     Mu, zero, alpha = ops.M @ u, np.zeros_like(system.f), cost.alpha
     y, y_error = solves.state(system.f + ops.E.extend(Mu), zero, _ACCURACY, math.inf)
     observed = ops.Mo @ y
-    p, p_error = solves.adjoint(system.g - observed, zero, _ACCURACY)
+    p, p_error = solves.adjoint(system.g - observed, zero, _ACCURACY, math.inf)
     fit, price = global_sum(ops.comm, y @ (observed / 2 - system.g), cost.value(u, Mu))
     tracking, controlled_p = max(fit + system.c, 0.0), ops.E.restrict(p)
 
     def gap_at(scale: float, lam: Array) -> float:
-        root = math.sqrt(2 * alpha * cost.gap(u, Mu, scale * controlled_p, lam)) + scale * p_error
-        return ((1 - scale) * math.sqrt(2 * tracking) + y_error) ** 2 / 2 + root**2 / (2 * alpha)
+        misfit = (1 - scale) * math.sqrt(2 * tracking) + y_error
+        dual = DualPoint(misfit, scale * controlled_p, scale * p_error, lam)
+        return gap_rule(cost).gap(u, Mu, dual, tracking)
 
     norm = ops.M.norm(u)
+    best_lam = cost.law(1e-8, norm)(controlled_p).lam if cost.has_lambda else cost.lambda_box[0]
     gap = min(
         tracking + price,  # no objective is negative
-        gap_at(1.0, cost.law(1e-8, norm)(controlled_p).lam),
+        gap_at(1.0, best_lam),
         *(gap_at(scale, cost.multipliers(scale * controlled_p, u)[0]) for scale in _SCALES),
     )
     report = Report(
@@ -42,7 +45,7 @@ def evaluated(system: System, solvers: LinearSolvers, u: Array) -> Result:
         discretization=cost.name,
         tol=0.0,
         status="evaluated",
-        residual=math.sqrt(2 * gap / alpha) / norm if norm else math.inf,
+        residual=math.sqrt(2 * gap / alpha) / norm if norm and alpha else math.inf,
         objective=tracking + price,
         tracking=tracking,
         gap=gap,

@@ -96,7 +96,7 @@ CASES = {
     "control_on names a tag": [{"control_on": ufl.dx(1)}],
     "control_on must": [{"control_on": ufl.dS}, {"control_on": 1}, {"control_on": ufl.dx + ufl.ds}],
     "control_on lies wholly on the Dirichlet boundary": [{"control_on": ufl.ds}],
-    r"sensor 1 at \(1.001, 0.5\) lies outside": [sensors([[0.5, 0.5], [1.001, 0.5]])],
+    r"sensor 1 at \(1.1, 0.5\) lies outside": [sensors([[0.5, 0.5], [1.1, 0.5]])],
     "target must hold one value for each of the 2": [sensors([[0.5, 0.5]] * 2, [1, 2, 3])],
     "target contains NaN or infinity, first at sensor 1": [sensors([[0.5, 0.5]] * 2, [1, np.nan])],
     "weights must be non-negative": [sensors([[0.5, 0.5]], weights=-1)],

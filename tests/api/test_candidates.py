@@ -33,7 +33,7 @@ def case_n(alone=False):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("path", PATHS)
-@pytest.mark.parametrize("method", ["auto", "sgs"])
+@pytest.mark.parametrize("method", ["newton", "subspace", "sgs"])
 def test_the_tabulated_optimum(method, path):
     solution = dualsparse.solve(case_n(), method, petsc_options=PATHS[path])
     assert case_n().discretization == "lumped"

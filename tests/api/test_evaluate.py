@@ -35,6 +35,7 @@ def test_the_state_of_a_known_control(tmp_path):
     problem = reference_problem("A", target=0.0)
     own = dualsparse.evaluate(problem, lambda x: 2 * np.pi**2 * hill(x))
     assert own.rms_error == pytest.approx(0.5, rel=5e-3)
+    assert own.linear_solver in ("multigrid", "factorization")
     assert own.readings is None and own.levels == {}
     own.save(tmp_path / "own.dsp")
     assert dualsparse.load(tmp_path / "own.dsp", problem).status == "evaluated"

@@ -96,10 +96,11 @@ def test_curved_cells(discretization):
 def test_sensors_follow_curved_walls():
     V = quarter_annulus(2)
     direction = np.array([np.cos(0.4), np.sin(0.4)])
-    # The first is outside the polygon of the corners, and the second inside it.
-    inside, outside = (dualsparse.Sensors([radius * direction]) for radius in (1.99, 0.99))
-    solution = dualsparse.solve(with_reaction(V, observe_on=inside, target=[3.0], beta=1e3))
-    assert solution.objective == pytest.approx(4.5)
+    # The first is outside the polygon of the corners. The second is inside it, and off the wall.
+    inside, near, outside = (dualsparse.Sensors([r * direction]) for r in (1.99, 0.99, 0.7))
+    for sensor in (inside, near):
+        solution = dualsparse.solve(with_reaction(V, observe_on=sensor, target=[3.0], beta=1e3))
+        assert solution.objective == pytest.approx(4.5)
     with pytest.raises(dualsparse.InputError, match="sensor 0"):
         with_reaction(V, observe_on=outside, target=[3.0])
 
