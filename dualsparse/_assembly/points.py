@@ -61,7 +61,7 @@ def _least(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
 
 
 class _Finder:
-    """A local cell for each point, its reference coordinates there, and how far it has moved.
+    """An owned cell for each point, its reference coordinates there, and how far it has moved.
 
     The test is made in reference coordinates. DOLFINx's own has an absolute tolerance, and takes a
     curved cell for the hull of its nodes.
@@ -112,7 +112,8 @@ class _Finder:
         padding = self._width * (margin + _BULGE * self._is_curved)
         tree = geometry.bb_tree(self._mesh, self._mesh.topology.dim, padding=padding)
         found = geometry.compute_collisions_points(tree, points)
-        return np.split(found.array.copy(), found.offsets[1:-1])
+        owned = self._mesh.topology.index_map(self._mesh.topology.dim).size_local
+        return [cells[cells < owned] for cells in np.split(found.array, found.offsets[1:-1])]
 
     def _pulled_back(self, point: Array, cell: int) -> Array | None:
         dimension = self._mesh.geometry.dim
