@@ -16,6 +16,11 @@ def actuator_numbers(answer: Answer, actuators: list[Actuator]) -> Array:
     numbers = np.zeros(nodes.owned)
     if not actuators:
         return numbers
+    if (sites := answer.layout.sites).names:
+        # Where candidates overlap, the stronger shows.
+        for number, each in reversed(list(enumerate(actuators[:MOST_NUMBERED], 1))):
+            numbers[sites.on_nodes(sites.control({each.name: 1.0})) > 0] = each.sign * number
+        return numbers
     labels = component_labels(nodes, answer.layout.control.corners, np.sign(control))
     acting = labels >= 0
     pieces = np.unique(np.concatenate(nodes.comm.allgather(np.unique(labels[acting]))))
