@@ -1,0 +1,42 @@
+"""An observation with springs that pull the state to its limits."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from dualsparse._discrete.observation import Observation
+from dualsparse._parallel import Array, global_sum
+from dualsparse._petsc.matrix import diagonal_matrix
+
+
+class StiffenedObservation:
+    """Mo plus the diagonal matrix of `springs`."""
+
+    def __init__(self, comm: MPI.Comm, plain: Observation, springs: Array) -> None:
+        self._comm, self.plain, self.springs = comm, plain, springs
+        self.weights = plain.weights + springs
+        self.covers_domain, self.of_cells = plain.covers_domain, plain.of_cells
+
+    @property
+    def rank(self) -> int:
+        return self.plain.rank + int(global_sum(self._comm, np.count_nonzero(self.springs))[0])
+
+    def __matmul__(self, y: Array) -> Array:
+        return self.plain @ y + self.springs * y
+
+    @contextmanager
+    def assembled(self) -> Iterator[PETSc.Mat]:
+        matrix = diagonal_matrix(self._comm, self.springs)
+        try:
+            with self.plain.assembled() as plain:
+                matrix.axpy(1.0, plain, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+            yield matrix
+        finally:
+            matrix.destroy()
+
+    def destroy(self) -> None:
+        """The plain observation has another owner."""

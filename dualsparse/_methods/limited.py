@@ -1,0 +1,114 @@
+"""A method for problems with state bounds: a plain one first, for as long as that is enough."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from dualsparse._discrete.system import Point
+from dualsparse._errors import InputError
+from dualsparse._methods.base import Builder, Method, Task
+from dualsparse._methods.contact import Contact, true_state
+from dualsparse._methods.newton import Newton
+from dualsparse._methods.wrapper import Wrapper
+from dualsparse._parallel import global_sum
+from dualsparse._records.result import Start
+
+_ROUGH = 0.03  # the residual at which the plain method's state is worth a look
+_LEAST_SHARE = 1e-4
+# If the limits are still well broken after this many steps, a probe takes up to so many.
+_STEPS_BEFORE_PROBE, _PROBE_STEPS = 25, 60
+_WELL_BROKEN = 1e-3  # of the state's size
+
+
+def within_limits(name: str, plain: Builder, task: Task) -> Builder:
+    """The method of this name, made to keep to the system's limits if it has any."""
+    if not task.system.limits.exist:
+        return plain
+    if name not in ("auto", Newton.name):
+        raise InputError(
+            f'method={name!r} cannot be combined with state_bounds; use "auto" or "newton"'
+        )
+    return partial(Limited, plain=plain)
+
+
+def breach(task: Task, method: Method, objective: float) -> float:
+    """The violation over the state's size, or what it may have gained over the objective."""
+    limits = task.system.limits
+    if not limits.exist:
+        return 0.0
+    y = true_state(task, method.state, method.control)
+    gain = -limits.slackness(limits.admissible(method.point.nu), y).sum()
+    return max(limits.relative_violation(y), global_sum(limits.comm, gain)[0] / objective)
+
+
+class Limited(Wrapper):
+    """The plain method solves with ν held: at zero, or at the value that the start has."""
+
+    def __init__(self, task: Task, start: Start | None, plain: Builder) -> None:
+        system, solvers, limits = task.system, task.solvers, task.system.limits
+        # The limits may be the only reason to act, and then they give the control its scale.
+        forced = limits.violation(task.uncontrolled.y) / solvers.probe.compliance
+        forced *= _LEAST_SHARE / math.sqrt(solvers.sizes.controlled)
+        self._task = task = replace(task, least_norm=max(task.least_norm, forced))
+        self._nu = limits.admissible(0.0 if start is None else start.point.nu)
+        self._is_loaded = global_sum(limits.comm, np.count_nonzero(self._nu))[0] > 0
+        if self._is_loaded:
+            # A subspace of the observed states cannot hold that load.
+            plain, task = Newton, replace(task, system=replace(system, g=system.g - self._nu))
+        super().__init__(plain(task, start))
+        self._is_plain, self._contact_steps = True, 0
+        self._probe: Contact | None = None
+        self._probe_steps = _PROBE_STEPS
+        self._review()
+
+    def step(self) -> None:
+        if self._probe is not None:
+            self._probe.step()
+            self._probe_steps -= 1
+            if not (self._probe_steps and self._is_broken(self._probe)):
+                self._earlier_iterations += self._probe.linear_iterations
+                self._probe = None
+            return
+        self.inner.step()
+        if self._is_plain:
+            self._review()
+            return
+        self._contact_steps += 1
+        if self._contact_steps == _STEPS_BEFORE_PROBE and self._is_broken(self.inner):
+            self._begin_probe()
+
+    def _review(self) -> None:
+        """Hand over as soon as it is clear that the limits matter."""
+        task, method, limits = self._task, self.inner, self._task.system.limits
+        if method.residual > max(_ROUGH, task.tol):
+            return
+        y, doubt = method.state, method.residual
+        if not self._is_loaded:
+            if method.residual <= task.tol:
+                y, doubt = true_state(task, y, method.control), 0.0
+            if limits.relative_violation(y) <= doubt:
+                return
+        self.hand_over(Contact(task, y, method.point.p, self._nu))
+        self._is_plain = False
+
+    def _is_broken(self, method: Method) -> bool:
+        return self._task.system.limits.relative_violation(method.state) > _WELL_BROKEN
+
+    def _begin_probe(self) -> None:
+        """Whether the limits can be met does not depend on the cost, so ask with an easy one."""
+        task, system = self._task, self._task.system
+        alpha = max(system.cost.alpha, task.solvers.gain)
+        cost = replace(system.cost, alpha=alpha, beta=0 * system.cost.beta, pull=None)
+        easy = replace(task, system=replace(system, cost=cost), tol=0.1 * _WELL_BROKEN)
+        self._probe = Contact(easy, task.uncontrolled.y, task.uncontrolled.p, 0 * self._nu)
+
+    @property
+    def residual(self) -> float:
+        return self.inner.residual
+
+    @property
+    def point(self) -> Point:
+        point = self.inner.point
+        return replace(point, nu=self._nu) if self._is_plain else point
