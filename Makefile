@@ -1,11 +1,12 @@
 VENV ?= .venv
 CORES = $(shell env -u OMP_NUM_THREADS nproc 2>/dev/null || getconf _NPROCESSORS_ONLN)
 RANKS ?= $(shell n=$(CORES); echo $$((n < 8 ? n : 8)))
+PEERS ?= $(VENV)/peers
 
 BASE_PYTHON = python=$$(scripts/find-python "$(VENV)") && "$$python"
 ACTIVATE = . "$(VENV)/bin/activate" &&
 
-.PHONY: help setup demo test lint bench lock check-install check-image
+.PHONY: help setup demo test lint peers bench lock check-install check-image
 
 help: ## list the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-14s %s\n", $$1, $$2 }' Makefile
@@ -25,8 +26,11 @@ test: setup ## run the tests
 lint: setup ## run ruff, mypy and import-linter
 	$(ACTIVATE) ruff check . && ruff format --check . && mypy && mypy scripts && lint-imports
 
+peers: setup ## install dolfinx-adjoint and skglm, for the benchmarks alone
+	$(ACTIVATE) python -m pip install --no-deps --upgrade --target "$(PEERS)" -r benchmarks/requirements.txt
+
 bench: setup ## run the benchmarks
-	$(ACTIVATE) python benchmarks/run.py $(ARGS)
+	$(ACTIVATE) PYTHONPATH="$(PEERS)$${PYTHONPATH:+:$$PYTHONPATH}" python benchmarks/run.py $(ARGS)
 
 lock: ## regenerate requirements/ from pyproject.toml (needs uv)
 	@$(BASE_PYTHON) scripts/lock.py $(ARGS)

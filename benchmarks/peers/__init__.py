@@ -1,22 +1,41 @@
-"""Other solvers for the `lumped` problem, on one rank. Each is a function `run(system, race)`."""
+"""Other solvers for the `lumped` problem, on one rank. Each module has a `run(model, race)`."""
 
-from functools import partial
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
 
-from peers import admm, bare, interior_point, operator_splitting, proximal_gradient, quasi_newton
+from dualsparse._assembly.model import Model
+from peers.race import Race
+
+
+class Peer:
+    """Its module is imported only when it runs, since the package that it needs may be missing."""
+
+    def __init__(self, module: str, needs: str | None = None, **options: Any) -> None:
+        self._module, self._options = module, options
+        self.is_installed = needs is None or find_spec(needs) is not None
+
+    def run(self, model: Model, race: Race) -> None:
+        run = import_module(f"peers.{self._module}").run
+        race.restart_clock()
+        run(model, race, **self._options)
+
 
 MULTIGRID_PEERS = {
-    "dualsparse, bare": bare.run,
-    "TAO": quasi_newton.run,
-    "APG": proximal_gradient.run,
-    "ADMM": admm.run,
+    "dualsparse, bare": Peer("bare"),
+    "TAO": Peer("quasi_newton"),
+    "APG": Peer("proximal_gradient"),
+    "ADMM": Peer("admm"),
+    "dolfinx-adjoint": Peer("taped_adjoint", needs="dolfinx_adjoint"),
 }
-# In 2D, one Cholesky factor of A serves the gradient methods better than multigrid does.
+# In 2D and on sheets, one factor of A serves the gradient methods better than multigrid does.
 CHOLESKY_PEERS = {
-    "TAO, Cholesky": partial(quasi_newton.run, factorize=True),
-    "APG, Cholesky": partial(proximal_gradient.run, factorize=True),
+    "TAO, Cholesky": Peer("quasi_newton", factorize=True),
+    "APG, Cholesky": Peer("proximal_gradient", factorize=True),
 }
 QP_PEERS = {
-    "Clarabel": interior_point.run,
-    "OSQP": operator_splitting.run,
+    "Clarabel": Peer("interior_point", needs="clarabel"),
+    "OSQP": Peer("operator_splitting", needs="osqp"),
 }
-PEERS = MULTIGRID_PEERS | CHOLESKY_PEERS | QP_PEERS
+SENSOR_PEERS = {"skglm": Peer("coordinate_descent", needs="skglm")}
+PEERS = MULTIGRID_PEERS | CHOLESKY_PEERS | QP_PEERS | SENSOR_PEERS

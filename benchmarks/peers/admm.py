@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dualsparse._discrete.system import System
+from dualsparse._assembly.model import Model
 from dualsparse._linear.solvers import LinearSolvers
 from peers.race import Race
 
@@ -15,7 +15,8 @@ _PENALTY = 0.45
 _RELAXATION = 1.9
 
 
-def run(system: System, race: Race) -> None:
+def run(model: Model, race: Race) -> None:
+    system = model.system
     ops, alpha = system.operators, system.cost.alpha
     solvers = LinearSolvers(ops, {})
     try:

@@ -1,6 +1,6 @@
 """Our own iteration under the peers' rules: stopped by the judge, and with no certificate."""
 
-from dualsparse._discrete.system import System
+from dualsparse._assembly.model import Model
 from dualsparse._driver.certificate import Certifier
 from dualsparse._driver.zero_control import least_norm
 from dualsparse._linear.solvers import LinearSolvers
@@ -9,7 +9,8 @@ from dualsparse._methods.base import Task
 from peers.race import Race
 
 
-def run(system: System, race: Race) -> None:
+def run(model: Model, race: Race) -> None:
+    system = model.system
     solvers = LinearSolvers(system.operators, {})
     try:
         uncontrolled = solvers.uncontrolled(system, rough=True)

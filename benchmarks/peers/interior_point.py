@@ -6,7 +6,7 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from dualsparse._discrete.system import System
+from dualsparse._assembly.model import Model
 from dualsparse._parallel import Array
 from peers.isolation import within
 from peers.quadratic_program import QuadraticProgram
@@ -20,9 +20,9 @@ _SETTINGS = {
 }
 
 
-def run(system: System, race: Race) -> None:
+def run(model: Model, race: Race) -> None:
     """Clarabel shows no iterates, so each tolerance is a fresh attempt on a fresh clock."""
-    program = QuadraticProgram(system)
+    program = QuadraticProgram(model.system)
     for error in sorted(race.errors, reverse=True):
         # The control's error lies between the gap and its root.
         for tolerance in error**1.5 * np.array([1, 1e-2, 1e-4]):

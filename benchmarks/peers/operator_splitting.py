@@ -4,7 +4,7 @@ import numpy as np
 import osqp
 from scipy import sparse
 
-from dualsparse._discrete.system import System
+from dualsparse._assembly.model import Model
 from peers.isolation import within
 from peers.quadratic_program import QuadraticProgram
 from peers.race import Race
@@ -20,11 +20,11 @@ _SETTINGS = {
 }
 
 
-def run(system: System, race: Race) -> None:
-    program = QuadraticProgram(system)
+def run(model: Model, race: Race) -> None:
+    program = QuadraticProgram(model.system)
     race.restart_clock()
     # Judging is off the clock, so the child may rightly outlive the cap by a little.
-    finished = within(1.2 * race.cap, lambda: _iterate(program, system.cost.alpha, race))
+    finished = within(1.2 * race.cap, lambda: _iterate(program, model.system.cost.alpha, race))
     vars(race).update({"timed_out": True} if finished is None else vars(finished))
 
 

@@ -5,7 +5,7 @@ from contextlib import closing
 
 import numpy as np
 
-from dualsparse._discrete.system import System
+from dualsparse._assembly.model import Model
 from dualsparse._discrete.vectors import extrapolate
 from peers.race import Race
 from peers.tracking import Tracking
@@ -13,11 +13,14 @@ from peers.tracking import Tracking
 _REDUCTION = 0.7  # about one cycle a solve; tighter solves save few iterations
 # The step follows the curvature met along the way, which on the free nodes is far below the
 # Lipschitz constant. That saves two thirds of the iterations at α = 1e-5, and more below.
-_DECAY, _MARGIN = 0.85, 2.0
+_DECAY_AND_MARGIN = 0.85, 2.0
+_DECAY_AND_MARGIN_ON_REGIONS = 0.95, 1.2
 
 
-def run(system: System, race: Race, factorize: bool = False) -> None:
+def run(model: Model, race: Race, factorize: bool = False) -> None:
+    system = model.system
     ops, alpha = system.operators, system.cost.alpha
+    decay, margin = _DECAY_AND_MARGIN if ops.everywhere else _DECAY_AND_MARGIN_ON_REGIONS
     with closing(Tracking(system, _REDUCTION, factorize)) as tracking:
         curvature = lipschitz = tracking.lipschitz_constant()
         u = ahead = np.zeros_like(ops.M.W)
@@ -38,4 +41,4 @@ def run(system: System, race: Race, factorize: bool = False) -> None:
             y, p = tracking.state_and_adjoint(ahead, y, p)
             dy, du = y - earlier_y, ahead - behind
             seen = dy @ (ops.Mo.weights * dy) / max(du @ (ops.M.W * du), np.finfo(float).tiny)
-            curvature = min(lipschitz, max(_DECAY * curvature, _MARGIN * seen))
+            curvature = min(lipschitz, max(decay * curvature, margin * seen))

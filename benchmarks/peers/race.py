@@ -2,11 +2,10 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from dualsparse._discrete.system import System
 from dualsparse._parallel import Array
 
 
@@ -47,6 +46,3 @@ class Race:
                 self.seconds.setdefault(wanted, elapsed)
         self._start = time.perf_counter() - elapsed
         return len(self.seconds) == len(self.errors)
-
-
-type Peer = Callable[[System, Race], None]
