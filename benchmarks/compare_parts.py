@@ -35,9 +35,12 @@ def cells(part: str, resolution: float, columns: list[str], rules: Rules) -> lis
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
-    arguments = parse(parser, NAMES, cap=10, rounds=2)
+    parser.add_argument("--seconds", type=float, default=10, help="stop a peer after this long")
+    arguments = parse(parser, NAMES, cap=10, rounds=1)
     resolution = QUICK_RESOLUTION if arguments.quick else 1.0
-    rules = Rules([ERROR], REFERENCE_TOLERANCE, arguments.rounds, arguments.cap)
+    rules = Rules(
+        [ERROR], REFERENCE_TOLERANCE, arguments.rounds, arguments.cap, most_cap=arguments.seconds
+    )
 
     title = f"Peers on the parts at an error of {ERROR:.0e}, as multiples of dualsparse's time"
     heading(title, "part", "dualsparse (s)", *arguments.peers)

@@ -25,7 +25,8 @@ class Rules:
     reference_tolerance: float
     rounds: int  # the best time counts
     cap: float  # a peer stops at this multiple of our slowest time,
-    least_cap: float = 0.0  # but not before these seconds
+    least_cap: float = 0.0  # but not before these seconds,
+    most_cap: float = math.inf  # nor after these
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Outcome:
             return f"{min(times) / ours:.2f}"
         race = races[0]
         if race.timed_out:
-            return f"> {math.floor(race.cap / ours + 1e-9)} ({race.least_error:.0e})"
+            return f"> {math.floor(10 * race.cap / ours + 1e-9) / 10:g} ({race.least_error:.0e})"
         return f"ends at {race.least_error:.0e}"
 
 
@@ -58,7 +59,7 @@ def hold(new_problem: NewProblem, names: Iterable[str], rules: Rules) -> Outcome
             for error in rules.errors:
                 seconds = our_seconds(new_problem, optimum, error, rules.reference_tolerance)
                 ours[error] = min(ours[error], seconds)
-            cap = max(rules.cap * max(ours.values()), rules.least_cap)
+            cap = min(max(rules.cap * max(ours.values()), rules.least_cap), rules.most_cap)
             for name, earlier in races.items():
                 if PEERS[name].is_installed and all(_is_close(race, ours) for race in earlier):
                     earlier.append(Race(optimum, model.system.cost.M.W, rules.errors, cap))
