@@ -89,6 +89,7 @@ def optimum(
     alpha,
     beta,
     bounds=(-np.inf, np.inf),
+    state_bounds=(-np.inf, np.inf),
     A=None,
     load=0.0,
     fixed=None,
@@ -101,6 +102,7 @@ def optimum(
     """With `probes`, the tracking term is the Mo-norm of probes @ y - target.
 
     `candidates` has one column of loads for each; the control, beta and bounds are then theirs.
+    It returns None if no control meets `state_bounds`.
     """
     n = basis.N
     sites = n if candidates is None else candidates.shape[1]
@@ -133,6 +135,10 @@ def optimum(
     linear = np.r_[seen.T @ (Mo @ miss), costs + 1e-14 * C.T @ W]
     rows = sparse.bmat([[L, -one], [-L, -one], [one, None], [-one, None]], format="csr")
     limits = np.r_[np.zeros(2 * costs.size), upper[controlled], -lower[controlled]]
+    floor, ceiling = (np.broadcast_to(bound, n)[~is_fixed] for bound in state_bounds)
+    states = np.c_[S, 0 * S][~is_fixed]
+    rows = sparse.vstack([rows, *map(sparse.csr_matrix, (states, -states))], format="csr")
+    limits = np.r_[limits, ceiling - y0[~is_fixed], y0[~is_fixed] - floor]
     finite, scale = np.isfinite(limits), 1 / (miss @ Mo @ miss)
     settings = clarabel.DefaultSettings()
     settings.verbose = False
@@ -145,6 +151,8 @@ def optimum(
         [clarabel.NonnegativeConeT(int(finite.sum()))],
         settings,
     ).solve()
+    if str(result.status) == "PrimalInfeasible":
+        return None
     assert str(result.status) == "Solved"
 
     u = np.array(result.x)[: costs.size]

@@ -43,8 +43,8 @@ class Handle:
     @single_threaded_blas()
     def beta_max(self, petsc_options: Any, shape: Array | None = None) -> float:
         """`shape` comes from `Model.shape`."""
-        p = self.with_solvers(petsc_options, lambda s: s.uncontrolled(self.model.system)).p
-        return self.model.threshold(p, shape)
+        point = self.with_solvers(petsc_options, lambda s: s.uncontrolled(self.model.system))
+        return self.model.threshold(point, shape)
 
     @single_threaded_blas()
     def visibility(self, petsc_options: Any) -> Visibility:

@@ -41,6 +41,7 @@ class Problem:
             dict by name.
         bounds: (lower, upper), each a field, None or infinite; with `Candidates`, each a number or
             a dict by name, or one dict of pairs.
+        state_bounds: (floor, ceiling) for the state at the nodes, each a field, None or infinite.
         operator: the bilinear form a. Default: the Laplacian.
         source: a field, or the linear form ℓ, which may hold Neumann and Robin data.
         bcs: Dirichlet conditions on the state. Default: zero on the whole boundary.
@@ -65,6 +66,7 @@ class Problem:
         alpha: float,
         beta: Field | ByName,
         bounds: Bounds | ByName = None,
+        state_bounds: Bounds = None,
         operator: ufl.Form | None = None,
         source: Field | ufl.Form | None = None,
         bcs: Sequence[fem.DirichletBC] | None = None,
@@ -82,6 +84,7 @@ class Problem:
             alpha=alpha,
             beta=beta,
             bounds=bounds,
+            state_bounds=state_bounds,
             operator=operator,
             source=source,
             bcs=bcs,
@@ -119,9 +122,11 @@ class Problem:
         alpha: float = _UNCHANGED,
         beta: Field | ByName = _UNCHANGED,
         bounds: Bounds | ByName = _UNCHANGED,
+        state_bounds: Bounds = _UNCHANGED,
     ) -> Self:
         """A problem with other data that shares this one's matrices and linear solvers."""
         given = {"target": target, "source": source, "alpha": alpha, "beta": beta, "bounds": bounds}
+        given["state_bounds"] = state_bounds
         data = {name: value for name, value in given.items() if value is not _UNCHANGED}
         new = copy.copy(self)
         vars(new).update(_handle=self._handle.replace(**data), _beta=data.get("beta", self._beta))
@@ -130,7 +135,7 @@ class Problem:
     def beta_max(
         self, *, shape: Field | ByName | None = None, petsc_options: Mapping[str, Any] | None = None
     ) -> float:
-        """The constant β from which on the control is zero; infinite if the bounds exclude zero.
+        """The constant β from which on the control is zero; infinite if any bounds exclude zero.
 
         It is the largest |p| of the uncontrolled problem over the control nodes, counting only the
         signs that the bounds allow. With a `shape`, it is the level for β = level × shape.

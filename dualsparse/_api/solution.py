@@ -29,8 +29,10 @@ class Solution:
         rms_error: the root mean square of state − target there, with the sensors' weights.
         readings: the state at the sensors; None without `Sensors`.
         levels: the control on each candidate, by name; empty without `Candidates`.
+        violation: the most by which the state breaks `state_bounds` at a node.
         gap: the duality gap.
         error_bound: √(2 gap/α), which bounds the L² distance of `control` to the discrete optimum.
+            It is infinite if there is a violation.
         residual: an estimate of that distance, relative to the control's norm.
         support_share: the share of the control region on which `sparse_control` is not zero.
         status: "converged", "evaluated", or what stopped the solve.
@@ -57,6 +59,9 @@ class Solution:
         self.tracking_error = math.sqrt(2 * report.tracking)
         self.rms_error = self.tracking_error / math.sqrt(answer.observed_size)
         self.error_bound = math.sqrt(2 * report.gap / report.alpha)
+        self.violation = report.violation
+        if self.violation:  # such a control can beat the optimum from any distance
+            self.error_bound = math.inf
         self.status, self.converged = report.status, report.status == "converged"
         self.history: tuple[Iteration, ...] = report.history
         self.iterations, self.seconds = len(report.history), report.seconds
@@ -91,10 +96,12 @@ class Solution:
         bound = f"{self.error_bound:.2g}"
         if self._norm:
             bound = f"{self.error_bound / self._norm:.2g} of the control's norm"
+        violation = f"  violation    {self.violation:.2g}\n" if self.violation else ""
         return (
             f"Solution: {outcome}\n"
             f"  objective    {self.objective:.9g}\n"
             f"  error bound  {bound} (residual {self.residual:.2g})\n"
+            f"{violation}"
             f"  actuators    {len(self.actuators())}\n"
             f"  no control   on {1 - self.support_share:.1%} of the control region\n"
             f"  iterations   {self.iterations}{f' ({methods})' if methods else ''}\n"

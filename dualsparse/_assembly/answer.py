@@ -23,6 +23,7 @@ class Fields:
     # The method's last iterate.
     iterate_y: Array
     iterate_p: Array
+    nu: Array  # the load that the state's bounds put on the adjoint
 
 
 @dataclass(frozen=True, eq=False)

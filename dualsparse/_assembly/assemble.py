@@ -16,6 +16,7 @@ from dualsparse._assembly.nodes import Nodes
 from dualsparse._assembly.regions import Region
 from dualsparse._assembly.setup import SetUp
 from dualsparse._assembly.sites import Sites
+from dualsparse._assembly.state_bounds import state_limits
 from dualsparse._assembly.thickness import cellwise_thickness, weighted
 from dualsparse._discrete.costs import DISCRETIZATIONS
 from dualsparse._discrete.costs.base import Cost
@@ -31,6 +32,7 @@ def assemble(
     alpha: float,
     beta: Any,
     bounds: Any,
+    state_bounds: Any,
     operator: ufl.Form | None,
     source: Field | ufl.Form | None,
     bcs: Sequence[fem.DirichletBC] | None,
@@ -42,7 +44,9 @@ def assemble(
     V, has_candidates = nodes.V, isinstance(control_on, Candidates)
     with all_or_none(nodes.comm):
         alpha = positive_number(alpha, "alpha")
-        kind = _cost_kind(discretization, {"Candidates": has_candidates})
+        kind = _cost_kind(
+            discretization, {"Candidates": has_candidates, "state_bounds": state_bounds is not None}
+        )
         if operator is not None:
             checks.check_form(V, operator, "operator", arity=2)
         checks.check_conditions(V, [] if bcs is None else bcs)
@@ -60,13 +64,14 @@ def assemble(
 
     setup = SetUp(nodes, operator, bcs, sites, observe_on, depth, must_act, kind)
     try:
+        limits = state_limits(setup.layout, state_bounds)
         f, tracked = setup.state_load(source), setup.tracking.tracked(target, None)
     except BaseException:
         setup.destroy()
         raise
     operators = Operators(nodes.comm, setup.A, setup.E, tracked.Mo, setup.M)
     cost = kind(setup.M, alpha, *(values[setup.layout.controlled] for values in data))
-    system = System(operators, cost, f, tracked.g, tracked.c)
+    system = System(operators, cost, f, tracked.g, tracked.c, limits)
     return Model(setup, system, snapshot(target), tracked.size, *data)
 
 

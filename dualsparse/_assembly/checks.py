@@ -104,11 +104,11 @@ def check_conditions(V: fem.FunctionSpace, bcs: Any) -> None:
             raise InputError("bcs holds a condition in another space than V")
 
 
-def split_bounds(bounds: Any) -> tuple[Any, Any]:
+def split_bounds(bounds: Any, name: str = "bounds") -> tuple[Any, Any]:
     """The lower and the upper bound, with infinities for those left out."""
     if bounds is None:
         return -math.inf, math.inf
     if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
-        raise InputError(f"bounds must be a pair (lower, upper), not {bounds!r}")
+        raise InputError(f"{name} must be a pair (lower, upper), not {bounds!r}")
     lower, upper = bounds
     return -math.inf if lower is None else lower, math.inf if upper is None else upper

@@ -15,11 +15,12 @@ from dualsparse._assembly.layout import Layout
 from dualsparse._assembly.sensors import LocatedSensors
 from dualsparse._assembly.setup import SetUp
 from dualsparse._assembly.signature import Signature, data_signature, node_marks, operator_signature
+from dualsparse._assembly.state_bounds import state_limits
 from dualsparse._assembly.visibility import AdjointSolve, Visibility
 from dualsparse._discrete.costs import DISCRETIZATIONS
 from dualsparse._discrete.system import Point, System
 from dualsparse._errors import InputError
-from dualsparse._parallel import Array, Indices, Mask, all_or_none, global_max, require
+from dualsparse._parallel import Array, Indices, Mask, all_or_none, global_max, global_sum, require
 from dualsparse._records.result import Result, Start
 
 _ROUNDING = 1e-12  # by which a given control may exceed a bound, as a share of that
@@ -53,7 +54,7 @@ class Model:
     # Other data.
 
     def replace(self, **data: Any) -> Self:
-        """With another `target`, `source`, `alpha`, `beta` or `bounds`, as a user gives them."""
+        """With other data, as a user gives them to `Problem.replace`."""
         setup, layout, system = self.setup, self.layout, self.system
         own: dict[str, Any] = {}
         on_sites: dict[str, Array] = {}
@@ -72,6 +73,13 @@ class Model:
                 "these bounds differ from the old ones in whether they allow zero on the Dirichlet "
                 "boundary, which changes the control nodes; build a new Problem",
             )
+        if "state_bounds" in data:
+            if data["state_bounds"] is not None and not system.cost.lumps_mass:
+                raise InputError(
+                    f"discretization={system.cost.name!r} cannot be combined with state_bounds; "
+                    'build the Problem with state_bounds, or with discretization="lumped"'
+                )
+            system = dataclasses.replace(system, limits=state_limits(layout, data["state_bounds"]))
         if "source" in data:
             system = dataclasses.replace(system, f=setup.state_load(data["source"]))
         if "target" in data:
@@ -124,9 +132,11 @@ class Model:
     def at_level(self, level: float, shape: Array) -> Self:
         return self._with(beta=level * shape)
 
-    def threshold(self, p: Array, shape: Array | None) -> float:
-        """The level from which on the control is zero, given the uncontrolled adjoint."""
-        cost, controlled_p = self.system.cost, self.system.operators.E.restrict(p)
+    def threshold(self, uncontrolled: Point, shape: Array | None) -> float:
+        """The level from which on the control is zero, if there is one."""
+        if self.system.limits.violation(uncontrolled.y):
+            return math.inf
+        cost, controlled_p = self.system.cost, self.system.operators.E.restrict(uncontrolled.p)
         unpriced = self.unpriced(shape)[self.layout.controlled]
         if shape is not None and cost.threshold(controlled_p * unpriced) > 0:
             return math.inf
@@ -135,6 +145,13 @@ class Model:
     def largest_pull(self, answer: Answer, shape: Array | None) -> float:
         """The largest |p| of an answer over the controls, in units of the shape."""
         return global_max(self.layout.nodes.comm, np.abs(self._pulls(answer, shape)))
+
+    def strongest_force(self, answer: Answer, shape: Array | None) -> float:
+        """A level of β at which the L¹ term would match all else in this answer, or more."""
+        u = answer.controls.control if shape is None else shape * answer.controls.control
+        priced = global_sum(self.layout.nodes.comm, self.layout.weights @ np.abs(u))[0]
+        balance = answer.report.objective / priced if priced else 0.0
+        return max(balance, self.largest_pull(answer, shape))
 
     def pulls(self, answer: Answer, shape: Array | None) -> dict[str, float]:
         """For each candidate, the level below which it would join the answer's control."""
@@ -179,7 +196,8 @@ class Model:
             sums = {name: sum(w * getattr(record, name) for w, record in terms) for name in names}
             return dataclasses.replace(records[-1], **sums)
 
-        fields = mixed([answer.fields for answer in answers], ("state", "iterate_y", "iterate_p"))
+        names = "state", "iterate_y", "iterate_p", "nu"
+        fields = mixed([answer.fields for answer in answers], names)
         controls = mixed([answer.controls for answer in answers], ("control", "lam", "M_mu"))
         return dataclasses.replace(answers[-1], fields=fields, controls=controls)
 
@@ -195,7 +213,7 @@ class Model:
         return fixed | data_signature(self.layout, self.system, marks)
 
     def answer(self, result: Result) -> Answer:
-        layout, point = self.layout, result.point
+        layout, point, limits = self.layout, result.point, self.system.limits
         controls = Controls(
             control=layout.from_controls(result.control),
             sparse_control=layout.from_controls(result.sparse_control),
@@ -212,9 +230,11 @@ class Model:
             adjoint=layout.from_free(result.adjoint),
             iterate_y=layout.from_free(point.y) + layout.lift,
             iterate_p=layout.from_free(point.p),
+            nu=layout.from_free(limits.admissible(point.nu)),
         )
+        report = dataclasses.replace(result.report, violation=limits.violation(result.state))
         target, size = self.target, self.observed_size
-        return Answer(layout, target, size, fields, controls, result.report, self.signature())
+        return Answer(layout, target, size, fields, controls, report, self.signature())
 
     def start(self, answer: Answer) -> Start:
         """A starting point, from the answer to any problem on this mesh."""
@@ -231,7 +251,7 @@ class Model:
             lam, m = cost.multipliers(controlled_p, u)
         if has_same_sites:
             u, alpha = controls.control[controlled], report.alpha
-        point = Point(fields.iterate_y[free], p, lam, m)
+        point = Point(fields.iterate_y[free], p, lam, m, nu=fields.nu[free])
         method = report.history[-1].method if report.history else ""
         return Start(point, u, fields.state[free], alpha, method)
 

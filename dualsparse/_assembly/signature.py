@@ -64,6 +64,9 @@ def data_signature(layout: Layout, system: System, marks: Marks) -> Signature:
     for name, bound in (("lower", cost.lower), ("upper", cost.upper)):
         terms[f"{name} bound"] = controlled * np.where(np.isinf(bound), 0, bound)
         terms[f"extent of the {name} bound"] = controlled * np.isinf(bound)
+    for name, limit in (("floor", system.limits.floor), ("ceiling", system.limits.ceiling)):
+        terms[f"state {name}"] = free * np.where(np.isinf(limit), 0, limit)
+        terms[f"extent of the state {name}"] = free * np.isfinite(limit)
     return _summed(layout.nodes.comm, terms) | {"alpha": (cost.alpha, cost.alpha)}
 
 
@@ -74,7 +77,8 @@ def _summed(comm: MPI.Comm, terms: dict[str, Array]) -> Signature:
 
 
 def differences(first: Signature, second: Signature) -> list[str]:
-    """The names of the parts that differ."""
+    """The names of the parts that differ. One that an older file lacks counts as zero."""
+    second = dict.fromkeys(first, (0.0, 0.0)) | second
     return [
         name
         for name, (value, size) in first.items()

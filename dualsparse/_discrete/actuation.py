@@ -27,6 +27,10 @@ class Actuation(Protocol):
     def follows_cells(self) -> bool:
         """Whether the control can follow the adjoint node by node, throughout some cells."""
 
+    @property
+    def follows_nodes(self) -> bool:
+        """Whether it can do so at some nodes, of cells or of a wall."""
+
     def restrict(self, p: Array) -> Array:
         """E p."""
 
@@ -52,6 +56,8 @@ class NodalActuation:
     shared_free: Indices  # the same nodes, among the free nodes
     covers_domain: bool
     follows_cells: bool
+
+    follows_nodes = True
 
     def restrict(self, p: Array) -> Array:
         return _moved(p, self.shared_free, self.shared_control, self.shape[0])
@@ -83,6 +89,7 @@ class CandidateActuation:
 
     covers_domain = False
     follows_cells = False
+    follows_nodes = False
 
     def restrict(self, p: Array) -> Array:
         return (self.means @ p)[self.means.share]

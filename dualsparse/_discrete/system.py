@@ -1,13 +1,13 @@
 """The discrete problem, put together from its four parts.
 
     minimise   ½ yᵀ Mo y − gᵀy + c  +  cost(u)
-    subject to A y = Eᵀ M u + f
+    subject to A y = Eᵀ M u + f,   and y within its limits
 
 A is the state operator, E the actuation and Mo the observation; M belongs to the cost. Vectors are
 NumPy arrays of the entries that this rank owns.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Self
 
@@ -17,6 +17,7 @@ import numpy as np
 
 from dualsparse._discrete.actuation import Actuation
 from dualsparse._discrete.costs.base import Cost
+from dualsparse._discrete.limits import Limits
 from dualsparse._discrete.mass import Mass
 from dualsparse._discrete.observation import Observation
 from dualsparse._discrete.state import StateOperator
@@ -60,6 +61,7 @@ class System:
     f: Array
     g: Array
     c: float
+    limits: Limits
 
     def adjoint_defect(self, y: Array, p: Array) -> Array:
         ops = self.operators
@@ -87,8 +89,9 @@ class Point:
     p: Array
     lam: Array
     m: Array  # M μ, which unlike μ vanishes where no bound is active
+    nu: Array | float = field(default=0.0, kw_only=True)  # the multiplier of the state's limits
 
     def beyond(self, previous: Self, weight: float) -> Self:
         """This point, moved further along the line from `previous`."""
-        pairs = zip(vars(self).values(), vars(previous).values(), strict=True)
-        return type(self)(*(extrapolate(new, old, weight) for new, old in pairs))
+        new, old = vars(self), vars(previous)
+        return type(self)(**{name: extrapolate(new[name], old[name], weight) for name in new})

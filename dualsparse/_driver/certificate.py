@@ -1,7 +1,7 @@
 """The state, adjoint, objective and duality gap of a feasible control."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -61,15 +61,17 @@ def certify(
 
     load = system.f + ops.E.extend(Mu)
     y, y_error = solves.state(load, state, accuracy, y_limit)
+    nu = system.limits.admissible(near.nu)
+    loaded = replace(system, g=system.g - nu)
     observed, apart = ops.Mo @ y, y - near.y
     misfit = math.sqrt(abs(global_sum(ops.comm, apart @ (ops.Mo @ apart))[0]))
     if math.sqrt(solvers.gain) * misfit > _TOLERABLE * p_limit:
         # The control's own adjoint magnifies that misfit by √gain/α. The iterate's does not.
-        dual_p, p_error = solves.adjoint(system.g - ops.Mo @ near.y, near.p, 1.0, p_limit)
+        dual_p, p_error = solves.adjoint(loaded.g - ops.Mo @ near.y, near.p, 1.0, p_limit)
         floor = accuracy * solvers.sizes.root_mean_square(dual_p) / solvers.slack
-        p = dual_p + solvers.adjoint.solve(system.adjoint_defect(y, dual_p), floor=floor)
+        p = dual_p + solvers.adjoint.solve(loaded.adjoint_defect(y, dual_p), floor=floor)
     else:
-        p, p_error = solves.adjoint(system.g - observed, near.p, accuracy, p_limit)
+        p, p_error = solves.adjoint(loaded.g - observed, near.p, accuracy, p_limit)
         dual_p, misfit = p, 0.0
 
     # The last term takes out the first-order effect of the error in y.
@@ -77,6 +79,7 @@ def certify(
     tracking, dual_p = max(fit + system.c, 0.0), ops.E.restrict(dual_p)
     lam = cost.lambda_for(dual_p, u, near.lam, ops.E.restrict(near.p))
     gap = rule.gap(u, Mu, DualPoint(misfit + y_error, dual_p, p_error, lam), tracking)
+    gap += system.limits.gap(nu, y, y_error / math.sqrt(solvers.sizes.observed or 1.0))
     return Certificate(u, y, p, tracking, tracking + price, gap)
 
 

@@ -13,6 +13,8 @@ _SLACK = 1e-9  # two solves agree on the adjoint to about this share
 
 def zero_optimum(system: System, uncontrolled: Point, slack: float = _SLACK) -> Point | None:
     """The dual solution if u = 0 is optimal, give or take that share of the adjoint."""
+    if system.limits.violation(uncontrolled.y):
+        return None
     cost = replace(system.cost, alpha=system.cost.alpha or 1.0)  # the test is the same for any α
     p = system.operators.E.restrict(uncontrolled.p) * (1 - slack)
     lam, m = cost.multipliers(p, np.zeros_like(p))

@@ -68,6 +68,7 @@ def read(path: Any, model: Model) -> tuple[Answer, str]:
                 source, f"it has {name} = {saved_mesh.get(name)}, and the problem's mesh {value}"
             )
     columns = SavedRows(nodes, rows, source).on_nodes(saved_mesh.get("connectivity"))
+    columns.setdefault("nu", np.zeros(nodes.owned))  # version 1 has no state bounds
     saved = Fields(**{name: columns[name] for name in _FIELDS})
     on_sites = controls.restored(model.layout.sites, columns, header, source)
     ids = columns["id"]

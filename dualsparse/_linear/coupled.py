@@ -14,6 +14,7 @@ from dualsparse._linear.factorization import Factorization
 from dualsparse._linear.krylov import KrylovSolver
 from dualsparse._linear.presb import Presb
 from dualsparse._linear.sizes import Sizes
+from dualsparse._linear.stiff_presb import StiffPresb
 from dualsparse._parallel import Array, global_sum
 from dualsparse._petsc.failures import LinearSolveError
 from dualsparse._petsc.options import Options
@@ -41,7 +42,7 @@ class CoupledSolver:
         sizes: Sizes,
         curvature: Curvature,
         alpha: float,
-        preconditioner: Presb | Factorization,
+        preconditioner: Presb | StiffPresb | Factorization,
         gain: float,
         slack: float,
         user: Options,

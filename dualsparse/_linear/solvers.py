@@ -1,5 +1,7 @@
 """The linear solvers of one set of operators: chosen, built on first use and kept."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -7,6 +9,7 @@ import numpy as np
 from dualsparse._discrete.costs.base import Cost
 from dualsparse._discrete.curvature import Curvature
 from dualsparse._discrete.state import StateSolver
+from dualsparse._discrete.stiffened import StiffenedObservation
 from dualsparse._discrete.system import Operators, Point, System
 from dualsparse._linear.basis import Basis
 from dualsparse._linear.coupled import CoupledSolver
@@ -16,8 +19,9 @@ from dualsparse._linear.presb import Presb
 from dualsparse._linear.probe import Probe, probe
 from dualsparse._linear.rough import RoughSolves
 from dualsparse._linear.sizes import Sizes
+from dualsparse._linear.stiff_presb import StiffPresb
 from dualsparse._linear.usage import OptionUsage
-from dualsparse._parallel import global_sum
+from dualsparse._parallel import Array, global_sum
 from dualsparse._petsc.options import FACTORIZATIONS, Options, with_prefix
 
 # Free nodes, by dimension.
@@ -46,6 +50,7 @@ class LinearSolvers:
         self._built: list[EllipticSolver] = []
         self._full: CoupledSolver | None = None
         self._latest: CoupledSolver | None = None
+        self._stiff: CoupledSolver | None = None
         self._uncontrolled: tuple[System, Point, bool] | None = None
 
     def has_fallback(self) -> bool:
@@ -126,17 +131,40 @@ class LinearSolvers:
         self._latest = self._coupled(curvature, alpha)
         return self._latest
 
+    def stiffened(
+        self, springs: Array, curvature: Curvature, alpha: float, cycles: int, factorize: bool
+    ) -> CoupledSolver:
+        """As `linearized`, with these springs on the diagonal of Mo."""
+        for solver in (self._latest, self._stiff):
+            if solver is not None:
+                solver.destroy()
+        self._latest = self._stiff = None
+        plain = self.operators
+        ops = replace(plain, Mo=StiffenedObservation(plain.comm, plain.Mo, springs))
+        presb = partial(StiffPresb, plain, springs, cycles, curvature, alpha)
+        self._stiff = self._coupled_on(ops, curvature, alpha, None if factorize else presb)
+        return self._stiff
+
     def _coupled(self, curvature: Curvature, alpha: float) -> CoupledSolver:
-        user = with_prefix(self.user, "coupled_")
-        ops, sizes, gain = self.operators, self.sizes, self.gain
-        if self.factorizes:
+        presb = partial(Presb, self.operators, curvature, alpha)
+        return self._coupled_on(self.operators, curvature, alpha, presb)
+
+    def _coupled_on(
+        self,
+        ops: Operators,
+        curvature: Curvature,
+        alpha: float,
+        preconditioner: Callable[[StateSolver, StateSolver], Presb | StiffPresb] | None,
+    ) -> CoupledSolver:
+        user, sizes, gain = with_prefix(self.user, "coupled_"), self.sizes, self.gain
+        if self.factorizes or preconditioner is None:
             inherited = {k: v for k, v in self.user.items() if k.startswith(("pc_factor", "mat_"))}
             factorization = Factorization(ops, curvature, alpha, inherited | user)
             return CoupledSolver(ops, sizes, curvature, alpha, factorization, gain, 1.0, user)
-        presb = Presb(ops, curvature, alpha, self.state, self.adjoint)
+        presb = preconditioner(self.state, self.adjoint)
         return CoupledSolver(ops, sizes, curvature, alpha, presb, gain, self.slack, user)
 
     def destroy(self) -> None:
-        for name in ("state", "adjoint", "_full", "_latest"):
+        for name in ("state", "adjoint", "_full", "_latest", "_stiff"):
             if (solver := vars(self).get(name)) is not None:
                 solver.destroy()

@@ -3,6 +3,7 @@
 from dualsparse._methods.auto import Auto
 from dualsparse._methods.base import Builder, Method, Task
 from dualsparse._methods.confirmed import Confirmed
+from dualsparse._methods.limited import within_limits
 from dualsparse._methods.newton import Newton
 from dualsparse._methods.proximal import Proximal
 from dualsparse._methods.sgs import Sgs
@@ -20,4 +21,5 @@ METHODS: dict[str, Builder] = {
 
 
 def build_method(name: str, task: Task, start: Start | None) -> Method:
-    return (Confirmed if task.system.cost.alpha else Proximal)(task, start, METHODS[name])
+    build = within_limits(name, METHODS[name], task)
+    return (Confirmed if task.system.cost.alpha else Proximal)(task, start, build)

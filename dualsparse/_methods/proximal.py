@@ -8,6 +8,7 @@ import numpy as np
 from dualsparse._discrete.gaps import DualPoint, gap_rule, objective_scale
 from dualsparse._methods.base import Builder, Method, Task
 from dualsparse._methods.continuation import STRIDE
+from dualsparse._methods.limited import breach
 from dualsparse._methods.wrapper import Wrapper
 from dualsparse._parallel import global_sum
 from dualsparse._records.result import Start
@@ -77,7 +78,8 @@ class Proximal(Wrapper):
             return
         if self._caution == 1 or self.inner.residual <= self._tol:
             objective, gap = task.certified(self)
-            self.residual = gap / objective_scale(objective, system.c)
+            scale = objective_scale(objective, system.c)
+            self.residual = max(gap / scale, breach(task, self, scale))
             self._caution /= 3  # if it goes on, errors that the estimate misses are the reason
         else:
             self.residual = 2 * task.tol

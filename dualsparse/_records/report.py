@@ -27,3 +27,4 @@ class Report:
     seconds: float
     history: tuple[Iteration, ...]
     linear_solver: str = "unknown"  # files of version 1 do not say
+    violation: float = 0.0  # of the state's limits

@@ -18,6 +18,9 @@ from dualsparse._parallel import Array, all_or_none
 _POINTS = 3
 _LARGEST_AMPLIFICATION = 8.0  # equal steps give 7
 
+# A control that the state's bounds force tends to the least that meets them, without arriving.
+_SETTLED = 100.0
+
 
 class Trial(NamedTuple):
     level: float
@@ -54,6 +57,8 @@ class Walker:
         if math.isfinite(top := self.handle.beta_max(self.settings.petsc_options, self.shape)):
             return top
         # Some control acts at any level: the bounds force it, or the shape makes it free.
+        if model.system.limits.exist:
+            return _SETTLED * model.strongest_force(answer_of(self.solve(0.0)), self.shape)
         least = self.on(model.confined(model.unpriced(self.shape))).solve(0.0)
         return 2 * model.largest_pull(answer_of(least), self.shape)
 
