@@ -17,6 +17,17 @@ def positive_number(value: Any, name: str) -> float:
     return float(number)
 
 
+def non_negative_number(value: Any, name: str) -> float:
+    number = value.value[()] if isinstance(value, fem.Constant) else value
+    if (
+        isinstance(number, bool)
+        or not isinstance(number, Real)
+        or not 0 <= float(number) < math.inf
+    ):
+        raise InputError(f"{name} must be a positive, finite number or zero, not {number!r}")
+    return float(number)
+
+
 def check_choice(value: Any, name: str, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"unknown {name} {value!r}; choose from {', '.join(map(repr, choices))}")

@@ -36,7 +36,7 @@ class Problem:
     Args:
         V: a scalar degree-1 Lagrange space, in 2D or 3D.
         target: a field; with `Sensors`, an array of their readings.
-        alpha: the weight of the L² cost, positive.
+        alpha: the weight of the L² cost, positive or zero.
         beta: the weight of the L¹ cost, a non-negative field; with `Candidates`, a number or a
             dict by name.
         bounds: (lower, upper), each a field, None or infinite; with `Candidates`, each a number or

@@ -32,8 +32,9 @@ class Solution:
         violation: the most by which the state breaks `state_bounds` at a node.
         gap: the duality gap.
         error_bound: √(2 gap/α), which bounds the L² distance of `control` to the discrete optimum.
-            It is infinite if there is a violation.
-        residual: an estimate of that distance, relative to the control's norm.
+            It is infinite if α = 0, or if there is a violation.
+        residual: an estimate of that distance, relative to the control's norm. If α = 0, the gap
+            relative to the objective.
         support_share: the share of the control region on which `sparse_control` is not zero.
         status: "converged", "evaluated", or what stopped the solve.
         linear_solver: what solved the PDE, "multigrid", "factorization" or your `pc_type`.
@@ -58,10 +59,10 @@ class Solution:
         self.objective, self.gap, self.residual = report.objective, report.gap, report.residual
         self.tracking_error = math.sqrt(2 * report.tracking)
         self.rms_error = self.tracking_error / math.sqrt(answer.observed_size)
-        self.error_bound = math.sqrt(2 * report.gap / report.alpha)
         self.violation = report.violation
-        if self.violation:  # such a control can beat the optimum from any distance
-            self.error_bound = math.inf
+        # A control that breaks the state's bounds can beat the optimum from any distance.
+        has_bound = report.alpha and not self.violation
+        self.error_bound = math.sqrt(2 * report.gap / report.alpha) if has_bound else math.inf
         self.status, self.converged = report.status, report.status == "converged"
         self.history: tuple[Iteration, ...] = report.history
         self.iterations, self.seconds = len(report.history), report.seconds
@@ -96,6 +97,8 @@ class Solution:
         bound = f"{self.error_bound:.2g}"
         if self._norm:
             bound = f"{self.error_bound / self._norm:.2g} of the control's norm"
+        if not self._answer.report.alpha:
+            bound = f"none, as alpha is 0; the gap is {self.gap:.2g}"
         violation = f"  violation    {self.violation:.2g}\n" if self.violation else ""
         return (
             f"Solution: {outcome}\n"

@@ -57,7 +57,8 @@ def solve(
     Args:
         problem: what to solve.
         method: "auto", "sgs", "sncg", "newton" or "subspace".
-        tol: the relative L² error of the control to aim for.
+        tol: the relative L² error of the control to aim for; if α = 0, the duality gap relative to
+            the objective.
         start: a solution on the same mesh to start from, of this problem or another.
         max_iterations: the most iterations to take in this call.
         time_limit: seconds after which to stop, at the end of an iteration.

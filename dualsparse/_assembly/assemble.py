@@ -6,7 +6,7 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
-from dualsparse._arguments import check_choice, positive_number
+from dualsparse._arguments import check_choice, non_negative_number
 from dualsparse._assembly import checks
 from dualsparse._assembly.candidates import Candidates, CandidateSites
 from dualsparse._assembly.fields import Field
@@ -43,10 +43,13 @@ def assemble(
 ) -> Model:
     V, has_candidates = nodes.V, isinstance(control_on, Candidates)
     with all_or_none(nodes.comm):
-        alpha = positive_number(alpha, "alpha")
-        kind = _cost_kind(
-            discretization, {"Candidates": has_candidates, "state_bounds": state_bounds is not None}
-        )
+        alpha = non_negative_number(alpha, "alpha")
+        lumped_only = {
+            "alpha=0": alpha == 0,
+            "Candidates": has_candidates,
+            "state_bounds": state_bounds is not None,
+        }
+        kind = _cost_kind(discretization, lumped_only)
         if operator is not None:
             checks.check_form(V, operator, "operator", arity=2)
         checks.check_conditions(V, [] if bcs is None else bcs)

@@ -18,7 +18,7 @@ def control_expression(answer: Answer) -> ufl.core.expr.Expr:
     """
     nodes, region, fields = answer.layout.nodes, answer.layout.control, answer.fields
     comm, mesh, alpha, data = nodes.comm, nodes.V.mesh, answer.report.alpha, answer.controls
-    if answer.layout.sites.names or answer.report.status == "evaluated":
+    if answer.layout.sites.names or not alpha or answer.report.status == "evaluated":
         return nodes.function(fields.control, "control")  # no pointwise condition holds
 
     def coefficient(values: Array, name: str) -> fem.Constant | fem.Function:

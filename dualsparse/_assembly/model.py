@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 from dolfinx import fem
 
-from dualsparse._arguments import positive_number
+from dualsparse._arguments import non_negative_number
 from dualsparse._assembly.answer import Answer, Controls, Fields
 from dualsparse._assembly.layout import Layout
 from dualsparse._assembly.sensors import LocatedSensors
@@ -60,7 +60,9 @@ class Model:
         on_sites: dict[str, Array] = {}
         if "alpha" in data:
             with all_or_none(layout.nodes.comm):
-                alpha = positive_number(data["alpha"], "alpha")
+                alpha = non_negative_number(data["alpha"], "alpha")
+                if alpha == 0:
+                    self._require_lumped("alpha=0")
             system = dataclasses.replace(system, cost=dataclasses.replace(system.cost, alpha=alpha))
         if "beta" in data:
             on_sites["beta"] = layout.sites.beta(data["beta"])
@@ -74,11 +76,8 @@ class Model:
                 "boundary, which changes the control nodes; build a new Problem",
             )
         if "state_bounds" in data:
-            if data["state_bounds"] is not None and not system.cost.lumps_mass:
-                raise InputError(
-                    f"discretization={system.cost.name!r} cannot be combined with state_bounds; "
-                    'build the Problem with state_bounds, or with discretization="lumped"'
-                )
+            if data["state_bounds"] is not None:
+                self._require_lumped("state_bounds")
             system = dataclasses.replace(system, limits=state_limits(layout, data["state_bounds"]))
         if "source" in data:
             system = dataclasses.replace(system, f=setup.state_load(data["source"]))
@@ -90,6 +89,13 @@ class Model:
             system = dataclasses.replace(system, operators=ops, g=tracked.g, c=tracked.c)
             own = {"target": snapshot(data["target"]), "observed_size": tracked.size}
         return dataclasses.replace(self, system=system, **own)._with(**on_sites)  # noqa: SLF001
+
+    def _require_lumped(self, feature: str) -> None:
+        if not (cost := self.system.cost).lumps_mass:
+            raise InputError(
+                f"discretization={cost.name!r} cannot be combined with {feature}; "
+                f'build the Problem with {feature}, or with discretization="lumped"'
+            )
 
     def _with(self, **on_sites: Any) -> Self:
         on_controls = {name: values[self.layout.controlled] for name, values in on_sites.items()}
@@ -247,7 +253,8 @@ class Model:
         else:
             # The multipliers mean something else there; the pointwise condition gives new ones.
             controlled_p = self.system.operators.E.restrict(p)
-            u, alpha = cost.pointwise(controlled_p), cost.alpha
+            u = cost.pointwise(controlled_p) if cost.alpha else np.clip(0, cost.lower, cost.upper)
+            alpha = cost.alpha
             lam, m = cost.multipliers(controlled_p, u)
         if has_same_sites:
             u, alpha = controls.control[controlled], report.alpha

@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 
-from dualsparse._discrete.gaps import DualPoint, gap_rule
+from dualsparse._discrete.gaps import DualPoint, gap_rule, objective_scale
 from dualsparse._discrete.system import Point, System
 from dualsparse._linear.checked import CheckedSolves
 from dualsparse._linear.solvers import LinearSolvers
@@ -45,7 +45,7 @@ def evaluated(system: System, solvers: LinearSolvers, u: Array) -> Result:
         discretization=cost.name,
         tol=0.0,
         status="evaluated",
-        residual=math.sqrt(2 * gap / alpha) / norm if norm and alpha else math.inf,
+        residual=_residual(gap, alpha, norm, objective_scale(tracking + price, system.c)),
         objective=tracking + price,
         tracking=tracking,
         gap=gap,
@@ -53,3 +53,9 @@ def evaluated(system: System, solvers: LinearSolvers, u: Array) -> Result:
         history=(),
     )
     return Result(u, u, y, p, Point(y, p, *cost.multipliers(controlled_p, u)), report)
+
+
+def _residual(gap: float, alpha: float, norm: float, objective: float) -> float:
+    if not alpha:
+        return gap / objective
+    return math.sqrt(2 * gap / alpha) / norm if norm else math.inf

@@ -38,7 +38,7 @@ def sensors(points, target=1.0, **options):
 
 CASES = {
     "alpha must be a positive": [
-        {"alpha": bad} for bad in (0, -1.0, np.nan, np.inf, "1", None, on_last_rank(np.nan, 1.0))
+        {"alpha": bad} for bad in (-1.0, np.nan, np.inf, "1", None, on_last_rank(np.nan, 1.0))
     ],
     "beta must be finite and not negative": [
         {"beta": bad} for bad in (-1e-3, np.inf, lambda x: x[0] - 0.1, spoiled(-1))
