@@ -1,5 +1,6 @@
 """The state operator A, and what a solver for it offers."""
 
+import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
@@ -37,7 +38,14 @@ class StateSolver(Protocol):
     def destroy(self) -> None: ...
 
 
-type MatrixSolver = Callable[[Matrix, bool], StateSolver]  # from a matrix and its symmetry
+class ShiftingSolver(StateSolver, Protocol):
+    def solve(
+        self, b: Array, accuracy: float = ..., floor: float = 0.0, shift: Array | None = None
+    ) -> Array:
+        """With the operator plus this diagonal."""
+
+
+type MatrixSolver = Callable[[Matrix, bool], ShiftingSolver]  # from a matrix and its symmetry
 
 
 class StateOperator(Protocol):
@@ -47,6 +55,10 @@ class StateOperator(Protocol):
 
     @property
     def symmetric(self) -> bool: ...
+
+    @property
+    def spare_bytes(self) -> float:
+        """The most that Krylov vectors, or a basis, may take on all ranks together."""
 
     @property
     def volumes(self) -> Array:
@@ -76,6 +88,8 @@ class SteadyOperator:
     transpose: Matrix  # the same object if the matrix is symmetric
     volumes: Array
     dimension: int
+
+    spare_bytes = math.inf
 
     @property
     def symmetric(self) -> bool:

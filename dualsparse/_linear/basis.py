@@ -36,6 +36,7 @@ class Basis:
         observed, controls, rest = global_sum(ops.comm, *lengths)
         self._is_singular = ops.Mo.rank < observed
         memory = max(_BYTES_FOR_EACH_UNKNOWN * sizes.unknowns, _BYTES_AT_ANY_SIZE)
+        memory = min(memory, ops.A.spare_bytes)
         self.capacity = int(min(memory / (8 * (observed + controls) + 4 * rest), _MOST_VECTORS))
         # Pages of memory are taken only as rows are written.
         self._R = np.empty((self.capacity, self.observed.size))

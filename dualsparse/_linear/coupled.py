@@ -11,7 +11,7 @@ import numpy as np
 from dualsparse._discrete.curvature import Curvature
 from dualsparse._discrete.system import Operators
 from dualsparse._linear.factorization import Factorization
-from dualsparse._linear.krylov import KrylovSolver
+from dualsparse._linear.krylov import RESTART, KrylovSolver
 from dualsparse._linear.presb import Presb
 from dualsparse._linear.sizes import Sizes
 from dualsparse._linear.stiff_presb import StiffPresb
@@ -50,6 +50,8 @@ class CoupledSolver:
         """`slack` is the factor by which a preconditioned residual may understate the error."""
         self.curvature, self.alpha = curvature, alpha
         self._preconditioner, self._slack, self._user = preconditioner, slack, user
+        if (vectors := ops.A.spare_bytes / (16 * sizes.unknowns)) < RESTART:
+            self._user = {"ksp_gmres_restart": int(vectors)} | user
         self._operators = ops
         # Errors are measured by their effect on the control, and over the whole domain: one that is
         # left where the regions or the active set hide it would surface in the next step.

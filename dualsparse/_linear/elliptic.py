@@ -84,30 +84,32 @@ class EllipticSolver:
         return self._name if self._factors is None else "factorization"
 
     @event("PDESolve")
-    def solve(self, b: Array, accuracy: float = ACCURACY, floor: float = 0.0) -> Array:
-        """A⁻¹ b, to a relative `accuracy`, or until the RMS of the error is below `floor`."""
+    def solve(
+        self, b: Array, accuracy: float = ACCURACY, floor: float = 0.0, shift: Array | None = None
+    ) -> Array:
+        """(A + diag(shift))⁻¹ b, to a relative `accuracy` or an RMS error below `floor`."""
         if not (size := self._norm(b)):
             return np.zeros_like(b)
-        if self._chooses and self._has_paid_for_factors():
+        if shift is None and self._chooses and self._has_paid_for_factors():
             self._factorize(for_shifts=False)
-        if self._factors is not None:
+        if shift is None and self._factors is not None:
             try:
                 return self._solve_with_factors(self._factors, b, size, accuracy)
             except LinearSolveError:  # they were made without pivoting
                 self._drop_factors()
         self._cycler = self._solver
-        self._solver.shift(None)
+        self._solver.shift(shift)
 
         ksp = self._solver.ksp
         if self._on_trial:
             patience = _PATIENCE + round(_PATIENCE_PER_DIGIT * max(1, -math.log10(accuracy)))
             ksp.setTolerances(max_it=patience)
         try:
-            x = self._iterate(b, size, accuracy, floor)
+            x = self._iterate(b, size, accuracy, floor, shift)
         except LinearSolveError:
             if not self._changes_course(ksp):
                 raise
-            return self.solve(b, accuracy, floor)
+            return self.solve(b, accuracy, floor, shift)
         self._solves, self._cycles = self._solves + 1, self._cycles + self.iterations + 1
         return x
 
@@ -143,7 +145,7 @@ class EllipticSolver:
                 return levels
         return galerkin_levels(self._A.petsc, self._symmetric)
 
-    def _iterate(self, b: Array, size: float, accuracy: float, floor: float) -> Array:
+    def _iterate(self, b: Array, size: float, accuracy: float, floor: float, shift: Array | None) -> Array:
         ksp = self._solver.ksp
         iterates = ksp.getType() != "preonly"
         rtol = min(accuracy, self._loosest)
@@ -160,7 +162,8 @@ class EllipticSolver:
         limit = 30 * np.sqrt(accuracy)
         while True:
             # A preconditioned residual, or `preonly`, can report success for a wrong answer.
-            residual = self._norm(b - self._A @ x) / size
+            image = self._A @ x if shift is None else self._A @ x + shift * x
+            residual = self._norm(b - image) / size
             if residual <= limit:
                 return x
             # But a small error leaves a residual that grows as 1/h², so iterate on if we can.

@@ -11,9 +11,11 @@ from dualsparse._petsc.failures import LinearSolveError
 from dualsparse._petsc.ksp import Solver
 from dualsparse._petsc.options import Options
 
+RESTART = 200
+
 _DEFAULTS = {
     "ksp_type": "gmres",
-    "ksp_gmres_restart": 200,
+    "ksp_gmres_restart": RESTART,
     "ksp_gmres_cgs_refinement_type": "refine_ifneeded",  # outlying eigenvalues spoil one pass
     "ksp_max_it": 2000,
     "pc_type": "none",

@@ -22,6 +22,7 @@ from dualsparse._linear.sizes import Sizes
 from dualsparse._linear.stiff_presb import StiffPresb
 from dualsparse._linear.usage import OptionUsage
 from dualsparse._parallel import Array, global_sum
+from dualsparse._petsc.matrix import Matrix
 from dualsparse._petsc.options import FACTORIZATIONS, Options, with_prefix
 
 # Free nodes, by dimension.
@@ -48,6 +49,7 @@ class LinearSolvers:
             self.factorizes = self.is_fallback or size <= limits[operators.A.dimension]
         self._factorization_fits = size <= _FACTORIZATION_FITS[operators.A.dimension]
         self._built: list[EllipticSolver] = []
+        self._by_matrix: dict[Matrix, EllipticSolver] = {}
         self._full: CoupledSolver | None = None
         self._latest: CoupledSolver | None = None
         self._stiff: CoupledSolver | None = None
@@ -71,9 +73,12 @@ class LinearSolvers:
         return self._elliptic("the adjoint", transposed=True)
 
     def _elliptic(self, subject: str, transposed: bool) -> StateSolver:
-        for_matrix = partial(
-            EllipticSolver, subject, factorize=self.factorizes, user=self.user, siblings=self._built
-        )
+        def for_matrix(A: Matrix, symmetric: bool) -> EllipticSolver:
+            if A not in self._by_matrix:  # sweeps and load cases ask for one matrix again
+                settings = self.factorizes, self.user, self._built
+                self._by_matrix[A] = EllipticSolver(subject, A, symmetric, *settings)
+            return self._by_matrix[A]
+
         return self.operators.A.solver(for_matrix, transposed)
 
     @cached_property

@@ -14,7 +14,7 @@ from dualsparse._discrete.mass import Mass
 from dualsparse._discrete.vectors import clip, soft
 from dualsparse._parallel import Array, Mask, global_max, global_sum
 
-_FAINT = 1e-3  # of the largest β
+FAINT = 1e-3  # of the largest β
 _REACH = 10
 
 
@@ -111,7 +111,7 @@ class Cost(ABC):
         slackness = (moments - weights * step) * step + self._l1_slackness(u, Mu, nearest, lam)
         return global_sum(M.comm, step @ (weights * step) / 2 + np.maximum(slackness, 0).sum())[0]
 
-    def linear_gap(self, u: Array, p: Array, error: float) -> tuple[float, float]:
+    def linear_gap(self, u: Array, p: Array, error: Array | float) -> tuple[float, float]:
         """As `gap`, for α = 0 and s p. Returns that s, which keeps the minimum finite, and the gap.
 
         Each entry of p may be off by `error`. Where β is next to nothing, no s would do. There the
@@ -120,7 +120,7 @@ class Cost(ABC):
         comm, W, beta = self.M.comm, self.M.W, self.beta
         rising = np.where(self.upper == math.inf, p + error, 0)
         push = np.maximum(rising, np.where(self.lower == -math.inf, error - p, 0))
-        faint = beta <= _FAINT * global_max(comm, beta)
+        faint = beta <= FAINT * global_max(comm, beta)
         scale = 1 / global_max(comm, push[~faint] / beta[~faint], 1.0)
         excess = global_max(comm, (scale * push - beta)[faint])
 

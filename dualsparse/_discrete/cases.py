@@ -1,0 +1,99 @@
+"""Load cases as one state operator: block k is the operator of case k, times its weight."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dualsparse._discrete.stacked import Stack
+from dualsparse._discrete.state import MatrixSolver, StateSolver, SteadyOperator
+from dualsparse._parallel import Array
+from dualsparse._petsc.blocks import Block, block_matrix
+
+
+class CasesOperator:
+    """The parts belong to the problems of the cases, which destroy them."""
+
+    def __init__(
+        self, parts: Sequence[SteadyOperator], weights: Array, stack: Stack, spare_bytes: float
+    ) -> None:
+        self._parts, self._weights, self._stack = parts, weights, stack
+        self.dimension, self.spare_bytes = parts[0].dimension, spare_bytes
+        self.symmetric = all(part.symmetric for part in parts)
+
+    @property
+    def volumes(self) -> Array:
+        return self._stack.scaled(self._weights, (part.volumes for part in self._parts))
+
+    @property
+    def diagonal(self) -> Array:
+        return self._stack.scaled(self._weights, (part.diagonal for part in self._parts))
+
+    def __matmul__(self, y: Array) -> Array:
+        pairs = zip(self._parts, self._stack.split(y), strict=True)
+        return self._stack.scaled(self._weights, (part @ block for part, block in pairs))
+
+    def transposed_times(self, p: Array) -> Array:
+        pairs = zip(self._parts, self._stack.split(p), strict=True)
+        return self._stack.scaled(self._weights, (part.transpose @ block for part, block in pairs))
+
+    def solver(self, for_matrix: MatrixSolver, transposed: bool) -> StateSolver:
+        solvers = [part.solver(for_matrix, transposed) for part in self._parts]
+        return CaseByCase(solvers, self._weights, self._stack)
+
+    @contextmanager
+    def assembled(self) -> Iterator[tuple[PETSc.Mat, PETSc.Mat]]:
+        pairs = enumerate(zip(self._parts, self._weights, strict=True))
+        blocks = [Block(k, k, part.matrix.petsc, weight) for k, (part, weight) in pairs]
+        with ExitStack() as held:
+            matrix = block_matrix(self._stack.comm, self._stack.sizes, self._stack.sizes, blocks)
+            held.callback(matrix.destroy)
+            transpose = matrix.transpose(PETSc.Mat())
+            held.callback(transpose.destroy)
+            yield matrix, transpose
+
+    def destroy(self) -> None:
+        """It holds no PETSc object of its own."""
+
+
+class CaseByCase:
+    """Cases with the same matrix have the same solver."""
+
+    def __init__(self, solvers: list[StateSolver], weights: Array, stack: Stack) -> None:
+        self._solvers, self._weights, self._stack = solvers, weights, stack
+        self._is_shared = [solvers.count(solver) > 1 for solver in solvers]
+        self._shift: Array | None = None
+        self._shifts: Sequence[Array | None] = [None] * len(solvers)
+        self.iterations = 0
+
+    @property
+    def name(self) -> str:
+        return " and ".join(dict.fromkeys(solver.name for solver in self._solvers))
+
+    def _loads(self, b: Array) -> list[Array]:
+        return [part / w for part, w in zip(self._stack.split(b), self._weights, strict=True)]
+
+    def solve(self, b: Array, accuracy: float = 1e-11, floor: float = 0.0) -> Array:
+        self.iterations, solutions = 0, []
+        for solver, load in zip(self._solvers, self._loads(b), strict=True):
+            solutions.append(solver.solve(load, accuracy, floor))
+            self.iterations = max(self.iterations, solver.iterations)
+        return np.concatenate(solutions)
+
+    def shift(self, values: Array | None, brief: bool = False) -> None:
+        if values is not self._shift:
+            self._shift = values
+            self._shifts = [None] * len(self._solvers) if values is None else self._loads(values)
+
+    def cycle(self, b: Array) -> Array:
+        solutions = []
+        for k, (solver, load) in enumerate(zip(self._solvers, self._loads(b), strict=True)):
+            solver.shift(self._shifts[k], brief=self._is_shared[k] and self._shift is not None)
+            solutions.append(solver.cycle(load))
+        return np.concatenate(solutions)
+
+    def destroy(self) -> None:
+        for solver in self._solvers:
+            solver.destroy()
