@@ -7,9 +7,12 @@ _check_environment()
 from dualsparse import gallery, norms
 from dualsparse._api.evaluate import evaluate
 from dualsparse._api.load import load
+from dualsparse._api.load_cases import LoadCases
 from dualsparse._api.problem import Problem
+from dualsparse._api.series import Series
 from dualsparse._api.solution import Solution
 from dualsparse._api.solve import solve
+from dualsparse._api.transient import TransientProblem
 from dualsparse._assembly.actuators import Actuator
 from dualsparse._assembly.candidates import Candidates
 from dualsparse._assembly.sensors import Sensors
@@ -28,11 +31,14 @@ __all__ = [
     "ConvergenceError",
     "InputError",
     "Iteration",
+    "LoadCases",
     "Placement",
     "Problem",
     "Sensors",
+    "Series",
     "Solution",
     "TaggedMesh",
+    "TransientProblem",
     "__version__",
     "evaluate",
     "fit_budget",

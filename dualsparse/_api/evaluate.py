@@ -3,17 +3,16 @@
 from collections.abc import Mapping
 from typing import Any
 
-from dualsparse._api.problem import Problem, handle_of
-from dualsparse._api.solution import Solution
-from dualsparse._assembly.fields import Field
+from dualsparse._api.any_problem import AnyProblem, handle_of
+from dualsparse._api.outcome import Outcome
 
 
-def evaluate(
-    problem: Problem,
-    control: Field | Mapping[str, float],
+def evaluate[S: Outcome](
+    problem: AnyProblem[S],
+    control: Any,
     *,
     petsc_options: Mapping[str, Any] | None = None,
-) -> Solution:
+) -> S:
     """The state, adjoint and objective of a given control. Call it on every rank.
 
     The solution's status is "evaluated", and its `gap` bounds how much better the optimum is.
@@ -21,7 +20,8 @@ def evaluate(
     Args:
         problem: what the control is for.
         control: a field, which is taken at the control nodes. With `Candidates`, a number or a
-            dict of levels; those that it leaves out are off.
+            dict of levels; those that it leaves out are off. For a series, also a list with one
+            of these a step, or a dict of lists.
         petsc_options: as for `solve`.
 
     Raises:

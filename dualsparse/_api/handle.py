@@ -1,18 +1,20 @@
 """What stands behind a public problem. `solve`, `load` and the searches work on this."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
 from mpi4py import MPI
 
-from dualsparse._api.solution import Solution
+from dualsparse._api.outcome import Outcome
 from dualsparse._assembly.answer import Answer
+from dualsparse._assembly.checks import check_space
 from dualsparse._assembly.model import Model
+from dualsparse._assembly.nodes import Nodes
 from dualsparse._assembly.visibility import Visibility
 from dualsparse._driver.evaluation import evaluated
-from dualsparse._driver.workspace import Workspace
+from dualsparse._driver.workspace import Workspace, free_abandoned_problems
 from dualsparse._linear.solvers import LinearSolvers
 from dualsparse._parallel import Array
 from dualsparse._profiling import single_threaded_blas
@@ -20,9 +22,18 @@ from dualsparse._records.result import Result
 
 
 @dataclass(frozen=True)
-class Handle:
+class Handle[S: Outcome]:
     model: Model
     workspace: Workspace
+    solution: Callable[[Answer], S]
+
+    @classmethod
+    def of(
+        cls, model: Model, solution: Callable[[Answer], S], lenders: Sequence[Workspace] = ()
+    ) -> Self:
+        """`lenders` are the workspaces of problems whose matrices the model uses."""
+        workspace = Workspace(model.system.operators, model.setup.explain_failure, lenders)
+        return cls(model, workspace, solution)
 
     @property
     def comm(self) -> MPI.Comm:
@@ -48,15 +59,11 @@ class Handle:
 
     @single_threaded_blas()
     def visibility(self, petsc_options: Any) -> Visibility:
-        def find(solvers: LinearSolvers) -> Visibility:
-            return self.model.visibility(
-                lambda load, accuracy: solvers.adjoint.solve(load, accuracy / solvers.slack)
-            )
-
-        return self.with_solvers(petsc_options, find)
+        setup, ops = self.model.setup, self.model.system.operators
+        return self.with_solvers(petsc_options, lambda s: setup.visibility(ops, s.adjoint, s.slack))
 
     @single_threaded_blas()
-    def evaluate(self, control: Any, petsc_options: Any) -> Solution:
+    def evaluate(self, control: Any, petsc_options: Any) -> S:
         model = self.model
         u = model.feasible_control(control)
         result = self.with_solvers(
@@ -64,8 +71,13 @@ class Handle:
         )
         return self.solution(model.answer(result))
 
-    def solution(self, answer: Answer) -> Solution:
-        return Solution(answer)
+
+def fresh_nodes(V: Any) -> Nodes:
+    """For a new problem."""
+    check_space(V)
+    nodes = Nodes(V)
+    free_abandoned_problems(nodes.comm)
+    return nodes
 
 
 def naming_solver(result: Result, solvers: LinearSolvers) -> Result:

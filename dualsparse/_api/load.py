@@ -3,12 +3,12 @@
 import os
 import warnings
 
-from dualsparse._api.problem import Problem, handle_of
-from dualsparse._api.solution import Solution
+from dualsparse._api.any_problem import AnyProblem, handle_of
+from dualsparse._api.outcome import Outcome
 from dualsparse._files import storage
 
 
-def load(path: str | os.PathLike[str], problem: Problem) -> Solution:
+def load[S: Outcome](path: str | os.PathLike[str], problem: AnyProblem[S]) -> S:
     """Read a saved solution or a checkpoint, on any number of ranks.
 
     `problem` must be on the mesh that the file was saved on, however its nodes are numbered. If its

@@ -6,9 +6,9 @@ import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from dualsparse._api.any_problem import AnyProblem, handle_of
 from dualsparse._api.handle import Handle, naming_solver
-from dualsparse._api.problem import Problem, handle_of
-from dualsparse._api.solution import Solution, answer_of
+from dualsparse._api.outcome import Outcome, answer_of
 from dualsparse._assembly.answer import Answer
 from dualsparse._assembly.checks import same_nodes
 from dualsparse._driver.monitor import Monitor
@@ -35,12 +35,12 @@ _EXPLANATIONS = {
 }
 
 
-def solve(
-    problem: Problem,
+def solve[S: Outcome](
+    problem: AnyProblem[S],
     method: str = "auto",
     tol: float = 1e-6,
     *,
-    start: Solution | None = None,
+    start: Outcome | None = None,
     max_iterations: int = 10_000,
     time_limit: float | None = None,
     callback: Callable[[Iteration], object] | None = None,
@@ -51,7 +51,7 @@ def solve(
     restart: bool = True,
     inexact: bool = True,
     raise_on_failure: bool = True,
-) -> Solution:
+) -> S:
     """Find the optimal control. Call it on every rank.
 
     Args:
@@ -98,9 +98,9 @@ def solve(
 
 @event("Solve")
 @single_threaded_blas()
-def solve_from(
-    handle: Handle, settings: Settings, start: Answer | None, checkpoint: Any = None
-) -> Solution:
+def solve_from[S: Outcome](
+    handle: Handle[S], settings: Settings, start: Answer | None, checkpoint: Any = None
+) -> S:
     comm, model = handle.comm, handle.model
     with held_signals(comm) as signals:
         with all_or_none(comm):
@@ -142,8 +142,8 @@ def starting_answer(handle: Handle, start: Any) -> Answer | None:
     with all_or_none(handle.comm):
         if start is None:
             return None
-        if not isinstance(start, Solution):
-            raise InputError(f"start must be a Solution, not {type(start).__name__}")
+        if not isinstance(start, Outcome):
+            raise InputError(f"start must be a Solution or a Series, not {type(start).__name__}")
         answer = answer_of(start)
         if not same_nodes(handle.model.layout.nodes.V, answer.layout.nodes.V):
             raise InputError(

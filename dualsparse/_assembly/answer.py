@@ -52,10 +52,19 @@ class Answer:
     signature: Signature  # of the problem
     ids: Indices | None = None  # the numbers of the nodes in that signature, if not the mesh's
 
+    @property
+    def step_weights(self) -> Array:
+        """A steady answer counts as one step."""
+        return np.ones(1)
+
+    def per_step(self, values: Array) -> Any:
+        """What a user gets for one number a step."""
+        return float(values[0])
+
     def support_share(self) -> float:
         weights = self.layout.weights
-        support = weights @ (self.controls.sparse_control != 0)
-        support, region = global_sum(self.layout.nodes.comm, support, weights.sum())
+        used = weights @ np.atleast_2d(self.controls.sparse_control).any(axis=0)
+        support, region = global_sum(self.layout.nodes.comm, used, weights.sum())
         return support / region
 
     def control_norm(self) -> float:
@@ -67,4 +76,5 @@ class Answer:
         return self._integral(np.abs(self.controls.control))
 
     def _integral(self, values: Array) -> float:
-        return global_sum(self.layout.nodes.comm, self.layout.weights @ values)[0]
+        by_step = np.atleast_2d(values) @ self.layout.weights
+        return global_sum(self.layout.nodes.comm, self.step_weights @ by_step)[0]

@@ -10,13 +10,12 @@ from dualsparse._arguments import check_choice, non_negative_number
 from dualsparse._assembly import checks
 from dualsparse._assembly.candidates import Candidates, CandidateSites
 from dualsparse._assembly.fields import Field
-from dualsparse._assembly.model import Model, snapshot
+from dualsparse._assembly.model import Model
 from dualsparse._assembly.nodal_sites import NodalSites
 from dualsparse._assembly.nodes import Nodes
 from dualsparse._assembly.regions import Region
-from dualsparse._assembly.setup import SetUp
 from dualsparse._assembly.sites import Sites
-from dualsparse._assembly.state_bounds import state_limits
+from dualsparse._assembly.steady import Physics, SteadySetUp
 from dualsparse._assembly.thickness import cellwise_thickness, weighted
 from dualsparse._discrete.costs import DISCRETIZATIONS
 from dualsparse._discrete.costs.base import Cost
@@ -33,49 +32,57 @@ def assemble(
     beta: Any,
     bounds: Any,
     state_bounds: Any,
-    operator: ufl.Form | None,
     source: Field | ufl.Form | None,
     bcs: Sequence[fem.DirichletBC] | None,
-    control_on: Any,
-    observe_on: Any,
-    thickness: Field | None,
     discretization: str | None,
+    **arguments: Any,
 ) -> Model:
-    V, has_candidates = nodes.V, isinstance(control_on, Candidates)
+    """The other `arguments` are those of `physics_of`."""
     with all_or_none(nodes.comm):
         alpha = non_negative_number(alpha, "alpha")
         lumped_only = {
             "alpha=0": alpha == 0,
-            "Candidates": has_candidates,
+            "Candidates": isinstance(arguments["control_on"], Candidates),
             "state_bounds": state_bounds is not None,
         }
         kind = _cost_kind(discretization, lumped_only)
-        if operator is not None:
-            checks.check_form(V, operator, "operator", arity=2)
-        checks.check_conditions(V, [] if bcs is None else bcs)
-    depth = cellwise_thickness(nodes, thickness)
-    if operator is None:
-        y, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-        operator = weighted(ufl.inner(ufl.grad(y), ufl.grad(v)), depth) * ufl.dx
-    sites: Sites = (
-        CandidateSites(nodes, control_on, depth)
-        if has_candidates
-        else NodalSites(Region(nodes, control_on, "control_on", depth))
-    )
-    data = sites.beta(beta), *sites.bounds(bounds)
-    must_act = (data[1] > 0) | (data[2] < 0)
-
-    setup = SetUp(nodes, operator, bcs, sites, observe_on, depth, must_act, kind)
+        checks.check_conditions(nodes.V, [] if bcs is None else bcs)
+    physics = physics_of(nodes, **arguments)
+    data = physics.sites.beta(beta), *physics.sites.bounds(bounds)
+    setup = SteadySetUp(physics, bcs, (data[1] > 0) | (data[2] < 0), kind)
     try:
-        limits = state_limits(setup.layout, state_bounds)
-        f, tracked = setup.state_load(source), setup.tracking.tracked(target, None)
+        limits = setup.limits(state_bounds)
+        f, tracked = setup.state_load(source), setup.tracked(target, None)
     except BaseException:
         setup.destroy()
         raise
     operators = Operators(nodes.comm, setup.A, setup.E, tracked.Mo, setup.M)
-    cost = kind(setup.M, alpha, *(values[setup.layout.controlled] for values in data))
+    cost = kind(setup.M, alpha, *map(setup.layout.on_controls, data))
     system = System(operators, cost, f, tracked.g, tracked.c, limits)
-    return Model(setup, system, snapshot(target), tracked.size, *data)
+    return Model(setup, system, tracked.target, tracked.size, *data)
+
+
+def physics_of(
+    nodes: Nodes,
+    *,
+    operator: ufl.Form | None,
+    control_on: Any,
+    observe_on: Any,
+    thickness: Field | None,
+) -> Physics:
+    with all_or_none(nodes.comm):
+        if operator is not None:
+            checks.check_form(nodes.V, operator, "operator", arity=2)
+    depth = cellwise_thickness(nodes, thickness)
+    if operator is None:
+        y, v = ufl.TrialFunction(nodes.V), ufl.TestFunction(nodes.V)
+        operator = weighted(ufl.inner(ufl.grad(y), ufl.grad(v)), depth) * ufl.dx
+    sites: Sites = (
+        CandidateSites(nodes, control_on, depth)
+        if isinstance(control_on, Candidates)
+        else NodalSites(Region(nodes, control_on, "control_on", depth))
+    )
+    return Physics(nodes, operator, sites, observe_on, depth)
 
 
 def _cost_kind(discretization: str | None, lumped_only: dict[str, bool]) -> type[Cost]:

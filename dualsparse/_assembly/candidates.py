@@ -137,10 +137,10 @@ class CandidateSites:
         of_names = np.array([zlib.crc32(name.encode()) for name in self.names]) / 2**32
         return ((1 + of_names) * (self._means @ node_marks))[self._mine]
 
-    def pieces(self, weights: Array, control: Array) -> tuple[Array, Sequence[str | None]]:
-        levels = self._means.gathered(control)
-        rows = self._sizes[:, None] * np.column_stack([np.sign(levels), levels, self._centroids])
-        used = np.flatnonzero(levels)
+    def pieces(self, weights: Array, schedules: Array) -> tuple[Array, Sequence[str | None]]:
+        levels = np.hstack(self._comm.allgather(schedules)).T
+        rows = self._sizes[:, None] * np.c_[np.ones(len(levels)), self._centroids, levels]
+        used = np.flatnonzero(levels.any(axis=1))
         return rows[used], [self.names[index] for index in used]
 
 

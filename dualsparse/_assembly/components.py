@@ -7,16 +7,21 @@ from dualsparse._parallel import Array, Indices, global_sum
 
 
 def component_labels(nodes: Nodes, cells: Indices, colours: Array) -> Indices:
-    """Label the pieces formed by nodes that share one of the cells and a non-zero colour.
+    """Label the pieces formed by nodes that share one of the cells, and whose colours agree.
 
-    A piece's label is the largest of its node ids. Nodes of colour zero get −1.
+    A colour is a number or a column of them. Two agree if neither is zero and their product is not
+    negative. A piece's label is the largest of its node ids. Nodes of colour zero get −1.
     """
-    local_colours = nodes.with_ghosts(colours)
-    coloured = np.flatnonzero(local_colours != 0)
+    colours = np.atleast_2d(colours)
+    peaks = nodes.with_ghosts(np.maximum(colours.max(axis=0), -colours.min(axis=0)))
+    coloured = np.flatnonzero(peaks)
+    rows = np.zeros((len(colours), coloured.size + 1))
+    for row, owned in zip(rows, colours, strict=True):
+        row[:-1] = nodes.with_ghosts(owned)[coloured] / peaks[coloured]
     # The work is on the coloured nodes alone. One more stands for all the others.
     numbers = np.full(nodes.local, coloured.size, dtype=np.int32)
     numbers[coloured] = np.arange(coloured.size)
-    roots = _local_roots(numbers[cells], np.r_[local_colours[coloured], 0])[:-1]
+    roots = _local_roots(numbers[cells], rows)[:-1]
     labels = np.full(nodes.local, -1.0)
     labels[coloured] = nodes.local_ids[coloured]
     while True:
@@ -31,10 +36,14 @@ def component_labels(nodes: Nodes, cells: Indices, colours: Array) -> Indices:
 
 def _local_roots(cells: Indices, colours: Array) -> Indices:
     """Union-find in whole-array steps: hook each root to a smaller one, then flatten."""
-    roots = np.arange(colours.size, dtype=np.int32)
+    roots = np.arange(colours.shape[1], dtype=np.int32)
+    mixed = colours.min() < 0 < colours.max()
     for first, second in zip(*np.triu_indices(cells.shape[1], 1), strict=True):
         a, b = cells[:, first], cells[:, second]
-        joined = (colours[a] == colours[b]) & (colours[a] != 0)
+        joined = np.maximum(a, b) < roots.size - 1
+        if mixed:
+            a, b = a[joined], b[joined]
+            joined = np.greater_equal(sum(row[a] * row[b] for row in colours), 0)
         a, b = roots[a[joined]], roots[b[joined]]
         while (apart := a != b).any():
             a, b = a[apart], b[apart]

@@ -4,6 +4,8 @@ DOLFINx mixes collective steps with rank-local ones that can raise. Here the col
 first, so that the rest can run inside `all_or_none`.
 """
 
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from mpi4py import MPI
@@ -17,7 +19,29 @@ from dualsparse._assembly.nodes import Nodes
 from dualsparse._parallel import Array, Indices, all_or_none, on_root, require
 
 
+@contextmanager
+def reusing_forms(nodes: Nodes) -> Iterator[None]:
+    """In this block, a form or an expression that comes again is not prepared again."""
+    nodes.kept_forms = {}
+    try:
+        yield
+    finally:
+        nodes.kept_forms = None
+
+
+def _kept[T](nodes: Nodes, key: Hashable, make: Callable[[], T]) -> T:
+    if (kept := nodes.kept_forms) is None:
+        return make()
+    if key not in kept:
+        kept[key] = make()
+    return kept[key]
+
+
 def compile_form(nodes: Nodes, form: ufl.Form, name: str) -> fem.Form:
+    return _kept(nodes, form, lambda: _new_form(nodes, form, name))
+
+
+def _new_form(nodes: Nodes, form: ufl.Form, name: str) -> fem.Form:
     mesh = nodes.V.mesh
     _create_entities(mesh, form)
     if integrals := form.integrals_by_type("interior_facet"):
@@ -73,6 +97,11 @@ def local_integral(nodes: Nodes, form: ufl.Form, name: str) -> float:
 def compile_expression(
     nodes: Nodes, expression: ufl.core.expr.Expr, points: Array
 ) -> fem.Expression:
+    key = expression, points.tobytes()
+    return _kept(nodes, key, lambda: _new_expression(nodes, expression, points))
+
+
+def _new_expression(nodes: Nodes, expression: ufl.core.expr.Expr, points: Array) -> fem.Expression:
     _create_entities(nodes.V.mesh, expression)
     _fill_cache(nodes.comm, (expression, points))
     with all_or_none(nodes.comm):

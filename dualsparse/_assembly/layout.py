@@ -1,6 +1,7 @@
 """Where the unknowns of the discrete problem lie on the mesh."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -11,9 +12,31 @@ from dualsparse._assembly.sites import Sites
 from dualsparse._parallel import Array, Indices
 
 
+class Frame(Protocol):
+    """The way between values on the owned nodes or sites, and vectors of the discrete problem."""
+
+    @property
+    def lift(self) -> Array:
+        """The Dirichlet values."""
+
+    def on_free(self, values: Array) -> Array: ...
+
+    def from_free(self, vector: Array) -> Array: ...
+
+    def on_controls(self, values: Array) -> Array: ...
+
+    def from_controls(self, vector: Array) -> Array: ...
+
+    def shown(self, values: Array) -> Array:
+        """A control on the sites, as it is shown on the nodes."""
+
+    def marked(self, marks: Array) -> Array:
+        """Weights for a checksum of values, from one weight a node or site."""
+
+
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """It holds no PETSc object, so a solution can keep it after its problem is closed."""
+    """A `Frame` for one state. It holds no PETSc object, so it outlasts its problem."""
 
     nodes: Nodes
     sites: Sites
@@ -27,13 +50,23 @@ class Layout:
     def control(self) -> Region:
         return self.sites.region
 
-    def from_free(self, values: Array) -> Array:
-        """On all owned nodes."""
-        return _spread(values, self.free, self.nodes.owned)
+    def on_free(self, values: Array) -> Array:
+        return values[self.free]
 
-    def from_controls(self, values: Array) -> Array:
-        """On all owned sites."""
-        return _spread(values, self.controlled, self.weights.size)
+    def from_free(self, vector: Array) -> Array:
+        return _spread(vector, self.free, self.nodes.owned)
+
+    def on_controls(self, values: Array) -> Array:
+        return values[self.controlled]
+
+    def from_controls(self, vector: Array) -> Array:
+        return _spread(vector, self.controlled, self.weights.size)
+
+    def shown(self, values: Array) -> Array:
+        return self.sites.on_nodes(values)
+
+    def marked(self, marks: Array) -> Array:
+        return marks
 
 
 def _spread(values: Array, places: Indices, size: int) -> Array:

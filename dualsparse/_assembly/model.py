@@ -7,17 +7,13 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-from dolfinx import fem
 
 from dualsparse._arguments import non_negative_number
 from dualsparse._assembly.answer import Answer, Controls, Fields
-from dualsparse._assembly.layout import Layout
+from dualsparse._assembly.layout import Frame, Layout
 from dualsparse._assembly.sensors import LocatedSensors
 from dualsparse._assembly.setup import SetUp
 from dualsparse._assembly.signature import Signature, data_signature, node_marks, operator_signature
-from dualsparse._assembly.state_bounds import state_limits
-from dualsparse._assembly.visibility import AdjointSolve, Visibility
-from dualsparse._discrete.costs import DISCRETIZATIONS
 from dualsparse._discrete.system import Point, System
 from dualsparse._errors import InputError
 from dualsparse._parallel import Array, Indices, Mask, all_or_none, global_max, global_sum, require
@@ -34,7 +30,7 @@ class Model:
     system: System
     target: Any  # as given, for pictures
     observed_size: float
-    # On the owned sites.
+    # On the owned sites. In a series, bounds may have one row a step.
     beta: Array
     lower: Array
     upper: Array
@@ -42,6 +38,10 @@ class Model:
     @property
     def layout(self) -> Layout:
         return self.setup.layout
+
+    @property
+    def frame(self) -> Frame:
+        return self.setup.frame
 
     @property
     def has_sensors(self) -> bool:
@@ -67,27 +67,27 @@ class Model:
         if "beta" in data:
             on_sites["beta"] = layout.sites.beta(data["beta"])
         if "bounds" in data:
-            on_sites["lower"], on_sites["upper"] = layout.sites.bounds(data["bounds"])
+            on_sites["lower"], on_sites["upper"] = setup.bounds(data["bounds"])
             must_act = (on_sites["lower"] > 0) | (on_sites["upper"] < 0)
             require(
                 layout.nodes.comm,
                 np.array_equal(setup.controlled(must_act), layout.controlled),
                 "these bounds differ from the old ones in whether they allow zero on the Dirichlet "
-                "boundary, which changes the control nodes; build a new Problem",
+                "boundary, which changes the control nodes; build a new problem",
             )
         if "state_bounds" in data:
             if data["state_bounds"] is not None:
                 self._require_lumped("state_bounds")
-            system = dataclasses.replace(system, limits=state_limits(layout, data["state_bounds"]))
+            system = dataclasses.replace(system, limits=setup.limits(data["state_bounds"]))
         if "source" in data:
             system = dataclasses.replace(system, f=setup.state_load(data["source"]))
         if "target" in data:
             ops = system.operators
-            tracked = setup.tracking.tracked(data["target"], ops.Mo)
+            tracked = setup.tracked(data["target"], ops.Mo)
             if tracked.Mo is not ops.Mo:
                 ops = dataclasses.replace(ops, Mo=tracked.Mo)
             system = dataclasses.replace(system, operators=ops, g=tracked.g, c=tracked.c)
-            own = {"target": snapshot(data["target"]), "observed_size": tracked.size}
+            own = {"target": tracked.target, "observed_size": tracked.size}
         return dataclasses.replace(self, system=system, **own)._with(**on_sites)  # noqa: SLF001
 
     def _require_lumped(self, feature: str) -> None:
@@ -98,7 +98,9 @@ class Model:
             )
 
     def _with(self, **on_sites: Any) -> Self:
-        on_controls = {name: values[self.layout.controlled] for name, values in on_sites.items()}
+        on_controls: dict[str, Any] = {
+            name: self.frame.on_controls(x) for name, x in on_sites.items()
+        }
         cost = dataclasses.replace(self.system.cost, **on_controls)
         system = dataclasses.replace(self.system, cost=cost)
         return dataclasses.replace(self, system=system, **on_sites)
@@ -106,15 +108,16 @@ class Model:
     def feasible_control(self, given: Any) -> Array:
         """A user's control, as a vector of the discrete problem."""
         layout, cost = self.layout, self.system.cost
-        u = layout.sites.control(given)[layout.controlled]
+        u = self.frame.on_controls(self.setup.control(given)).copy()
         with all_or_none(layout.nodes.comm):
             if not np.isfinite(u).all():
                 raise InputError("control contains NaN or infinity")
             feasible = np.clip(u, cost.lower, cost.upper)
             if (outside := np.abs(u - feasible) > _ROUNDING * np.abs(u).max(initial=0)).any():
                 first = outside.argmax()
+                site = layout.controlled[first % layout.controlled.size]
                 raise InputError(
-                    f"control is {u[first]} {layout.sites.describe(layout.controlled[first])}, "
+                    f"control is {u[first]} {layout.sites.describe(site)}, "
                     f"outside its bounds ({cost.lower[first]}, {cost.upper[first]})"
                 )
         return feasible
@@ -129,12 +132,6 @@ class Model:
             raise InputError("shape is zero wherever the control acts")
         return shape
 
-    def visibility(self, solve: AdjointSolve) -> Visibility:
-        return self.setup.visibility(self.system.operators, solve)
-
-    def visible_shape(self, visibility: Visibility) -> Array:
-        return self.layout.from_controls(visibility.of_controls)
-
     def at_level(self, level: float, shape: Array) -> Self:
         return self._with(beta=level * shape)
 
@@ -143,44 +140,51 @@ class Model:
         if self.system.limits.violation(uncontrolled.y):
             return math.inf
         cost, controlled_p = self.system.cost, self.system.operators.E.restrict(uncontrolled.p)
-        unpriced = self.unpriced(shape)[self.layout.controlled]
+        unpriced = self.frame.on_controls(self.unpriced(shape).astype(float))
         if shape is not None and cost.threshold(controlled_p * unpriced) > 0:
             return math.inf
         return cost.threshold(self._per_shape(controlled_p, shape))
 
     def largest_pull(self, answer: Answer, shape: Array | None) -> float:
         """The largest |p| of an answer over the controls, in units of the shape."""
-        return global_max(self.layout.nodes.comm, np.abs(self._pulls(answer, shape)))
+        pulls = self._pulls(answer, shape)
+        return global_max(self.layout.nodes.comm, self.system.cost.magnitude(pulls))
 
     def strongest_force(self, answer: Answer, shape: Array | None) -> float:
         """A level of β at which the L¹ term would match all else in this answer, or more."""
-        u = answer.controls.control if shape is None else shape * answer.controls.control
-        priced = global_sum(self.layout.nodes.comm, self.layout.weights @ np.abs(u))[0]
+        unit = self.at_level(1.0, np.ones_like(self.beta) if shape is None else shape).system.cost
+        u = self.frame.on_controls(answer.controls.control)
+        priced = global_sum(unit.M.comm, dataclasses.replace(unit, alpha=0.0).value(u, unit.M @ u))[
+            0
+        ]
         balance = answer.report.objective / priced if priced else 0.0
         return max(balance, self.largest_pull(answer, shape))
 
     def pulls(self, answer: Answer, shape: Array | None) -> dict[str, float]:
         """For each candidate, the level below which it would join the answer's control."""
         p, (may_fall, may_rise) = self._pulls(answer, shape), self.system.cost.allowed_signs
-        return self.layout.sites.by_name(np.maximum(p * may_rise, -p * may_fall))
+        pulls = self.system.cost.magnitude(p * np.where(p > 0, may_rise, may_fall))
+        return self.layout.sites.by_name(np.atleast_2d(self.frame.from_controls(pulls)).max(axis=0))
 
     def _pulls(self, answer: Answer, shape: Array | None) -> Array:
-        p = answer.fields.adjoint[self.layout.free]
+        p = self.frame.on_free(answer.fields.adjoint)
         return self._per_shape(self.system.operators.E.restrict(p), shape)
 
     def _per_shape(self, values: Array, shape: Array | None) -> Array:
         if shape is None:
             return values
-        shape = shape[self.layout.controlled]
+        shape = self.frame.on_controls(shape)
         return np.divide(values, shape, out=np.zeros_like(values), where=shape > 0)
 
     def plausible_error(self, noise: Any) -> float:
-        """The largest tracking error that noise explains."""
+        """The largest tracking error that noise explains: two standard deviations in its square."""
         with all_or_none(self.layout.nodes.comm):
-            return self.setup.tracking.plausible_error(self.system.operators.Mo, noise)
+            mean, variance = self.setup.noise_moments(self.system.operators.Mo, noise)
+        return math.sqrt(mean + 2 * math.sqrt(variance))
 
     def support(self, answer: Answer) -> Mask:
-        return answer.controls.sparse_control != 0
+        u = self.frame.on_controls(answer.controls.sparse_control)
+        return self.frame.from_controls(self.system.cost.magnitude(1.0 * (u != 0))) != 0
 
     def unpriced(self, shape: Array | None) -> Mask:
         return np.zeros(self.beta.size, dtype=bool) if shape is None else shape == 0
@@ -211,45 +215,48 @@ class Model:
 
     def signature(self, ids: Indices | None = None) -> Signature:
         """To compare it with a file's, give that file's numbers for the nodes."""
-        setup, ops = self.setup, self.system.operators
+        setup, ops, places = self.setup, self.system.operators, (self.layout, self.frame)
         if ids is None:
-            return setup.signature(ops) | data_signature(self.layout, self.system, setup.marks)
+            return setup.signature(ops) | data_signature(*places, self.system, setup.marks)
         marks = node_marks(ids)
-        fixed = operator_signature(self.layout, ops, marks)
-        return fixed | data_signature(self.layout, self.system, marks)
+        return operator_signature(*places, ops, marks) | data_signature(*places, self.system, marks)
 
     def answer(self, result: Result) -> Answer:
-        layout, point, limits = self.layout, result.point, self.system.limits
+        frame, point, limits = self.frame, result.point, self.system.limits
+        signature, control = self.signature(), frame.from_controls(result.control)
+        is_sparse = result.sparse_control is result.control
         controls = Controls(
-            control=layout.from_controls(result.control),
-            sparse_control=layout.from_controls(result.sparse_control),
-            lam=layout.from_controls(point.lam),
-            M_mu=layout.from_controls(point.m),
+            control=control,
+            sparse_control=control if is_sparse else frame.from_controls(result.sparse_control),
+            lam=frame.from_controls(point.lam),
+            M_mu=frame.from_controls(point.m),
             beta=self.beta,
             lower=self.lower,
             upper=self.upper,
         )
+        shown = frame.shown(control)
         fields = Fields(
-            control=layout.sites.on_nodes(controls.control),
-            sparse_control=layout.sites.on_nodes(controls.sparse_control),
-            state=layout.from_free(result.state) + layout.lift,
-            adjoint=layout.from_free(result.adjoint),
-            iterate_y=layout.from_free(point.y) + layout.lift,
-            iterate_p=layout.from_free(point.p),
-            nu=layout.from_free(limits.admissible(point.nu)),
+            control=shown,
+            sparse_control=shown if is_sparse else frame.shown(controls.sparse_control),
+            state=frame.from_free(result.state) + frame.lift,
+            adjoint=frame.from_free(result.adjoint),
+            iterate_y=frame.from_free(point.y) + frame.lift,
+            iterate_p=frame.from_free(point.p),
+            nu=frame.from_free(limits.admissible(point.nu)),
         )
         report = dataclasses.replace(result.report, violation=limits.violation(result.state))
-        target, size = self.target, self.observed_size
-        return Answer(layout, target, size, fields, controls, report, self.signature())
+        parts = self.target, self.observed_size, fields, controls, report, signature
+        return self.setup.own(Answer(self.layout, *parts))
 
     def start(self, answer: Answer) -> Start:
         """A starting point, from the answer to any problem on this mesh."""
-        free, controlled, cost = self.layout.free, self.layout.controlled, self.system.cost
+        answer, cost = self.setup.as_start(answer), self.system.cost
+        on_free, on_controls = self.frame.on_free, self.frame.on_controls
         fields, controls, report = answer.fields, answer.controls, answer.report
-        p = fields.iterate_p[free]
+        p = on_free(fields.iterate_p)
         has_same_sites = answer.layout.sites.names == self.layout.sites.names
         if has_same_sites and report.discretization == cost.name:
-            lam, m = controls.lam[controlled], controls.M_mu[controlled]
+            lam, m = on_controls(controls.lam), on_controls(controls.M_mu)
         else:
             # The multipliers mean something else there; the pointwise condition gives new ones.
             controlled_p = self.system.operators.E.restrict(p)
@@ -257,25 +264,7 @@ class Model:
             alpha = cost.alpha
             lam, m = cost.multipliers(controlled_p, u)
         if has_same_sites:
-            u, alpha = controls.control[controlled], report.alpha
-        point = Point(fields.iterate_y[free], p, lam, m, nu=fields.nu[free])
+            u, alpha = on_controls(controls.control), report.alpha
+        point = Point(on_free(fields.iterate_y), p, lam, m, nu=on_free(fields.nu))
         method = report.history[-1].method if report.history else ""
-        return Start(point, u, fields.state[free], alpha, method)
-
-    def with_new_sparse_control(self, answer: Answer) -> Answer:
-        """The answer, with the sparse control that its own cost makes of its control."""
-        controls, controlled = answer.controls, self.layout.controlled
-        kind = DISCRETIZATIONS[answer.report.discretization]
-        M = self.setup.new_mass(kind)
-        data = (values[controlled] for values in (controls.beta, controls.lower, controls.upper))
-        cost, sparse = kind(M, answer.report.alpha, *data), controls.control.copy()
-        sparse[controlled] = cost.sparse(controls.control[controlled], controls.lam[controlled])
-        M.destroy()
-        fields = dataclasses.replace(answer.fields, sparse_control=sparse)
-        controls = dataclasses.replace(controls, sparse_control=sparse)
-        return dataclasses.replace(answer, fields=fields, controls=controls)
-
-
-def snapshot(target: Any) -> Any:
-    """Users often refill one Function or array for the next problem."""
-    return target.copy() if isinstance(target, fem.Function | np.ndarray | list) else target
+        return Start(point, u, on_free(fields.state), alpha, method)

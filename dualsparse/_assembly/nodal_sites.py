@@ -82,15 +82,17 @@ class NodalSites:
     def marks(self, node_marks: Array) -> Array:
         return node_marks
 
-    def pieces(self, weights: Array, control: Array) -> tuple[Array, Sequence[str | None]]:
-        nodes, signs = self._nodes, np.sign(control)
+    def pieces(self, weights: Array, schedules: Array) -> tuple[Array, Sequence[str | None]]:
+        nodes, is_used = self._nodes, schedules.any(axis=0)
         corners, cells_of_nodes = self._incidence
         is_near = np.zeros(len(corners), dtype=bool)
-        is_near[cells_of_nodes[np.flatnonzero(nodes.with_ghosts(signs) != 0)].indices] = True
-        support = np.flatnonzero(signs != 0)
-        labels = component_labels(nodes, corners[np.flatnonzero(is_near)], signs)[support]
+        is_near[
+            cells_of_nodes[np.flatnonzero(nodes.with_ghosts(is_used.astype(float)))].indices
+        ] = True
+        support = np.flatnonzero(is_used)
+        labels = component_labels(nodes, corners[np.flatnonzero(is_near)], schedules)[support]
         x = nodes.coordinates_of(support)[:, : nodes.V.mesh.geometry.dim]
-        moments = weights[support, None] * np.column_stack([signs[support], control[support], x])
+        moments = weights[support, None] * np.c_[np.ones(len(x)), x, schedules[:, support].T]
         parts = zip(*nodes.comm.allgather(_totals(labels, moments)), strict=True)
         _, moments = _totals(*map(np.concatenate, parts))
         return moments, [None] * len(moments)

@@ -1,6 +1,7 @@
 """The nodes of a degree-1 space: their places, their identities and values on them."""
 
 from functools import cached_property
+from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -23,13 +24,25 @@ class Nodes:
         self.owned: int = self.index_map.size_local
         self.local: int = self.owned + self.index_map.num_ghosts
         self._template = fem.Function(V)
+        self.kept_forms: dict[Any, Any] | None = None  # compiled, inside `reusing_forms`
+
+    @property
+    def cells(self) -> Indices:
+        """The owned ones."""
+        topology = self.V.mesh.topology
+        return np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)
 
     def function(self, values: Array, name: str = "f") -> fem.Function:
+        function = self.local_function(np.r_[values, np.zeros(self.local - self.owned)], name)
+        function.x.scatter_forward()
+        return function
+
+    def local_function(self, local: Array, name: str) -> fem.Function:
+        """Does not communicate."""
         # Copies share one halo exchange; each new Function would take two more communicators.
         function = self._template.copy()
         function.name = name
-        function.x.array[: self.owned] = values
-        function.x.scatter_forward()
+        function.x.array[:] = local
         return function
 
     def with_ghosts(self, values: Array) -> Array:

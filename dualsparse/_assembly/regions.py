@@ -147,14 +147,20 @@ class Region:
             elif values is not None and mass is not None:
                 load = mass @ values
                 square = float(values @ load)
+            elif values is not None:
+                self._carrier.x.array[:] = nodes.with_ghosts(values)
+                load, square = self._integrate_form(self._carrier, name)
             else:
-                load, square = self._integrate_form(
-                    field if values is None else nodes.function(values), name
-                )
+                load, square = self._integrate_form(field, name)
         square = float(global_sum(nodes.comm, square)[0])
         if not np.isfinite(square):
             raise InputError(f"{name} contains NaN or infinity")
         return load, square
+
+    @cached_property
+    def _carrier(self) -> fem.Function:
+        """One function for all nodal values, so that they make the same form."""
+        return self.nodes.local_function(np.zeros(self.nodes.local), "field")
 
     def _integrate_form(self, field: ufl.core.expr.Expr, name: str) -> tuple[Array, float]:
         estimate = ufl.algorithms.estimate_total_polynomial_degree(field)

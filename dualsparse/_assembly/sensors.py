@@ -54,8 +54,6 @@ class LocatedSensors:
             target, masked = target.filled(0), np.ma.getmaskarray(target).astype(float)
         readings = self._per_sensor(target, "target")
         weights = self._weights * (1 - self._per_sensor(masked, "the mask of target"))
-        if not weights.any():
-            raise InputError("target has no reading: all those with a weight are masked")
         return readings, weights
 
     def _per_sensor(self, given: Any, name: str) -> Array:

@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from dualsparse._assembly.layout import Layout
+from dualsparse._assembly.layout import Frame, Layout
 from dualsparse._assembly.nodes import Nodes
 from dualsparse._discrete.system import Operators, System
 from dualsparse._parallel import Array, Indices, global_sum
@@ -46,34 +46,44 @@ def node_marks(ids: Indices) -> Marks:
     return scrambled / 2.0**64, _scrambled(scrambled) / 2.0**64
 
 
-def operator_signature(layout: Layout, ops: Operators, marks: Marks) -> Signature:
-    left, right = marks[0][layout.free], marks[1][layout.free]
-    terms = {
-        "operator": left * (ops.A @ right),
-        "bcs": marks[0] * layout.lift,
-        "observe_on": left * (ops.Mo @ right),
-        "control_on": layout.sites.marks(marks[0])[layout.controlled] * ops.M.W,
+def operator_signature(layout: Layout, frame: Frame, ops: Operators, marks: Marks) -> Signature:
+    left, right = (frame.on_free(frame.marked(each)) for each in marks)
+    sums = {
+        "operator": _sums(left * (ops.A @ right)),
+        "bcs": _sums(frame.marked(marks[0]) * frame.lift),
+        "observe_on": _sums(left * (ops.Mo @ right)),
+        "control_on": _sums(_of_controls(layout, frame, marks) * ops.M.W),
     }
-    return _summed(ops.comm, terms)
+    return _summed(ops.comm, sums)
 
 
-def data_signature(layout: Layout, system: System, marks: Marks) -> Signature:
-    cost, free = system.cost, marks[0][layout.free]
-    controlled = layout.sites.marks(marks[0])[layout.controlled]
-    terms = {"source": free * system.f, "target": free * system.g, "beta": controlled * cost.beta}
+def data_signature(layout: Layout, frame: Frame, system: System, marks: Marks) -> Signature:
+    cost, free = system.cost, frame.on_free(frame.marked(marks[0]))
+    controlled = _of_controls(layout, frame, marks)
+    sums = {"source": _sums(free * system.f), "target": _sums(free * system.g)}
+    sums["beta"] = _sums(controlled * cost.beta)
     for name, bound in (("lower", cost.lower), ("upper", cost.upper)):
-        terms[f"{name} bound"] = controlled * np.where(np.isinf(bound), 0, bound)
-        terms[f"extent of the {name} bound"] = controlled * np.isinf(bound)
+        sums[f"{name} bound"] = _sums(controlled * np.where(np.isinf(bound), 0, bound))
+        sums[f"extent of the {name} bound"] = _sums(controlled * np.isinf(bound))
     for name, limit in (("floor", system.limits.floor), ("ceiling", system.limits.ceiling)):
-        terms[f"state {name}"] = free * np.where(np.isinf(limit), 0, limit)
-        terms[f"extent of the state {name}"] = free * np.isfinite(limit)
-    return _summed(layout.nodes.comm, terms) | {"alpha": (cost.alpha, cost.alpha)}
+        sums[f"state {name}"] = _sums(free * np.where(np.isinf(limit), 0, limit))
+        sums[f"extent of the state {name}"] = _sums(free * np.isfinite(limit))
+    numbers = {"alpha": cost.alpha, "sparsity": float(cost.is_shared)}
+    return _summed(layout.nodes.comm, sums) | {name: (x, x) for name, x in numbers.items()}
 
 
-def _summed(comm: MPI.Comm, terms: dict[str, Array]) -> Signature:
+def _of_controls(layout: Layout, frame: Frame, marks: Marks) -> Array:
+    return frame.on_controls(frame.marked(layout.sites.marks(marks[0])))
+
+
+def _sums(terms: Array) -> tuple[float, float]:
+    return terms.sum(), np.abs(terms).sum()
+
+
+def _summed(comm: MPI.Comm, local: Signature) -> Signature:
     """For each part of a problem, the sum of its weighted terms, and their size."""
-    sums = global_sum(comm, *(s for t in terms.values() for s in (t.sum(), np.abs(t).sum())))
-    return {name: (sums[2 * i], sums[2 * i + 1]) for i, name in enumerate(terms)}
+    sums = global_sum(comm, *(each for pair in local.values() for each in pair))
+    return {name: (sums[2 * i], sums[2 * i + 1]) for i, name in enumerate(local)}
 
 
 def differences(first: Signature, second: Signature) -> list[str]:

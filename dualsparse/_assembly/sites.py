@@ -64,6 +64,6 @@ class Sites(Protocol):
     def marks(self, node_marks: Array) -> Array:
         """Weights for checksums, which do not depend on the ranks."""
 
-    def pieces(self, weights: Array, control: Array) -> tuple[Array, Sequence[str | None]]:
-        """For each actuator a row of its size times its sign, its integral and its size times its
-        centroid; and their names. The order does not depend on the ranks."""
+    def pieces(self, weights: Array, schedules: Array) -> tuple[Array, Sequence[str | None]]:
+        """For each actuator a row of its size, its size times its centroid, and its integral in
+        each row of `schedules`; and their names. The order does not depend on the ranks."""

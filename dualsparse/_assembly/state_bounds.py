@@ -20,8 +20,7 @@ def state_limits(layout: Layout, bounds: Bounds) -> Limits:
     nodes, free, lift = layout.nodes, layout.free, layout.lift
     with all_or_none(nodes.comm):
         floor_field, ceiling_field = split_bounds(bounds, "state_bounds")
-    topology = nodes.V.mesh.topology
-    cells = np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)
+    cells = nodes.cells
     floor = nodal_values(nodes, floor_field, "the floor of state_bounds", cells)
     ceiling = nodal_values(nodes, ceiling_field, "the ceiling of state_bounds", cells, sign=-1)
     given_size = global_max(nodes.comm, np.abs(lift))

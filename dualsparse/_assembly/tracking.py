@@ -1,10 +1,12 @@
 """The tracking term ½ yᵀ Mo y − gᵀy + c, over a region or at sensors."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
+from dolfinx import fem
 
 from dualsparse._arguments import positive_number
 from dualsparse._assembly.matrices import Assembler
@@ -24,13 +26,26 @@ class Tracked:
     g: Array
     c: float
     size: float  # of the region, or the sum of the weights of the readings
+    target: Any  # as given, for pictures
+
+
+def snapshot(target: Any) -> Any:
+    """Users often refill one Function or array for the next problem."""
+    return target.copy() if isinstance(target, fem.Function | np.ndarray | list) else target
+
+
+def require_seen(comm: MPI.Comm, tracked: Tracked) -> Tracked:
+    if not tracked.size:
+        raise InputError("target has no reading: all those with a weight are masked")
+    require_free_nodes(comm, "observe_on", tracked.Mo.weights)
+    return tracked
 
 
 class RegionTracking:
-    def __init__(self, region: Region, assembler: Assembler, free: Indices, lift: Array) -> None:
-        self._region, self._free, self._lift = region, free, lift
+    def __init__(self, region: Region, assembler: Assembler, free: Indices) -> None:
+        self._region, self._free = region, free
         self._mass = region.mass(assembler)
-        weights = self._mass @ np.ones_like(lift)
+        weights = self._mass @ np.ones(region.nodes.owned)
         comm, on_free = region.nodes.comm, weights[free]
         require_free_nodes(comm, region.name, on_free)
         self._size, rank = global_sum(comm, weights.sum(), np.count_nonzero(on_free))
@@ -42,17 +57,17 @@ class RegionTracking:
             (self._mass, self._Mo.matrix) if region.is_domain else None
         )
 
-    def tracked(self, target: Any, known: Observation | None) -> Tracked:
+    def tracked(self, target: Any, known: Observation | None, lift: Array) -> Tracked:
+        """`lift` holds the Dirichlet values."""
         load, square = self._region.load(target, "target", self._mass)
-        lifted = self._mass @ self._lift
-        c = square / 2 + global_sum(self._region.nodes.comm, self._lift @ (lifted / 2 - load))[0]
-        return Tracked(self._Mo, (load - lifted)[self._free], float(c), self._size)
+        lifted = self._mass @ lift
+        c = square / 2 + global_sum(self._region.nodes.comm, lift @ (lifted / 2 - load))[0]
+        return Tracked(self._Mo, (load - lifted)[self._free], float(c), self._size, target)
 
-    def plausible_error(self, Mo: Observation, noise: Any) -> float:
-        """The largest tracking error that noise explains. Does not communicate."""
+    def noise_moments(self, Mo: Observation, noise: Any) -> tuple[float, float]:
         if noise is None:
             raise InputError("without Sensors, fit_noise needs noise=, the RMS error of the target")
-        return positive_number(noise, "noise") * math.sqrt(self._size)
+        return positive_number(noise, "noise") ** 2 * self._size, 0.0
 
     def destroy(self) -> None:
         self._mass.destroy()
@@ -62,33 +77,30 @@ class RegionTracking:
 class SensorTracking:
     domain_mass = None
 
-    def __init__(self, sensors: LocatedSensors, free: Indices, lift: Array) -> None:
+    def __init__(self, sensors: LocatedSensors, free: Indices) -> None:
         self._sensors, self._probes = sensors, sensors.probes.restricted(free)
-        self._lifted = sensors.probes @ lift
 
-    def tracked(self, target: Any, known: Observation | None) -> Tracked:
-        """It keeps the `known` Mo, unless other readings are masked."""
+    def tracked(self, target: Any, known: Observation | None, lift: Array) -> Tracked:
         readings, weights = self._sensors.weighted_readings(target)
-        if not (isinstance(known, SensorObservation) and (known.sensor_weights == weights).all()):
+        if not (isinstance(known, SensorObservation) and known.is_for(self._probes, weights)):
             known = SensorObservation(self._probes, weights)
-            require_free_nodes(self._probes.comm, "observe_on", known.weights)
-        misfit = readings - self._lifted
+        misfit = readings - self._sensors.probes @ lift
         g = self._probes.combined(weights * misfit)
-        return Tracked(known, g, float(weights @ misfit**2 / 2), float(weights.sum()))
+        return Tracked(known, g, float(weights @ misfit**2 / 2), float(weights.sum()), target)
 
-    def plausible_error(self, Mo: Observation, noise: Any) -> float:
-        """From the mean of χ², plus two of its standard deviations. Does not communicate."""
+    def noise_moments(self, Mo: Observation, noise: Any) -> tuple[float, float]:
+        """Those of χ²."""
         assert isinstance(Mo, SensorObservation)
         weights = Mo.sensor_weights[Mo.sensor_weights > 0]
-        error = math.sqrt(weights.size + 2 * math.sqrt(2 * weights.size))
-        if noise is None:
-            return error
+        if noise is None or not weights.size:
+            return weights.size, 2 * weights.size
         if np.ptp(weights) > 1e-12 * weights[0]:
             raise InputError(
                 "noise= gives all sensors one standard deviation, but their weights differ; leave "
                 "it out, and make each weight 1/sigma**2"
             )
-        return error * positive_number(noise, "noise") * math.sqrt(weights[0])
+        each = positive_number(noise, "noise") ** 2 * float(weights[0])
+        return weights.size * each, 2 * weights.size * each**2
 
     def destroy(self) -> None:
         """It holds no PETSc object."""

@@ -1,17 +1,16 @@
 """How strongly the sensors see a source, wherever it is."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from dualsparse._discrete.observation import SensorObservation
+from dualsparse._assembly.layout import Frame, Layout
+from dualsparse._discrete.observation import Observation, SensorObservation
 from dualsparse._discrete.system import Operators
 from dualsparse._errors import InputError
 from dualsparse._parallel import Array, global_max, global_sum
-
-type AdjointSolve = Callable[[Array, float], Array]  # from a load and a relative accuracy
 
 _ACCURACY = 1e-3  # it only weighs places against each other
 _TIGHTEST = 1e-11
@@ -23,25 +22,36 @@ _FLOOR = 1e-3  # share of the largest visibility below which a control counts as
 class Visibility:
     """The weighted norm of the readings that a unit load causes."""
 
-    of_nodes: Array  # the free ones
-    of_controls: Array  # with a floor, or a hidden control would cost nothing
+    of_nodes: Array
+    of_sites: Array  # with a floor, or a hidden control would cost nothing
 
 
-def find_visibility(ops: Operators, solve: AdjointSolve) -> Visibility:
-    """One adjoint solve a sensor."""
-    if not isinstance(Mo := ops.Mo, SensorObservation):
+def sensors_of(Mo: Observation) -> SensorObservation:
+    if not isinstance(Mo, SensorObservation):
         raise InputError("visibility needs a problem with observe_on=Sensors(...)")
+    return Mo
 
-    def norms(accuracy: float) -> tuple[Array, Array]:
-        of_nodes, of_controls = np.zeros_like(Mo.weights), np.zeros_like(ops.M.W)
-        for load in Mo.sensor_loads():
-            p = solve(load, accuracy)
+
+def find_visibility(
+    layout: Layout,
+    frame: Frame,
+    ops: Operators,
+    responses: Callable[[float], Iterator[Array]],
+    slack: float,
+) -> Visibility:
+    """`responses` takes a relative accuracy, and makes one adjoint solve a sensor."""
+
+    def norms(accuracy: float) -> list[Array]:
+        of_nodes, of_controls = np.zeros(ops.Mo.weights.size), np.zeros(ops.M.W.size)
+        for p in responses(accuracy / slack):
             of_nodes += p**2
             of_controls += ops.E.restrict(p) ** 2
-        return np.sqrt(of_nodes), np.sqrt(of_controls)
+        squares = frame.from_free(of_nodes), frame.from_controls(of_controls)
+        return [np.sqrt(np.atleast_2d(by_step).sum(axis=0)) for by_step in squares]
 
-    of_nodes, of_controls = norms(_ACCURACY)
-    square, count = global_sum(ops.comm, of_nodes @ of_nodes, of_nodes.size)
-    if (share := global_max(ops.comm, of_controls) / math.sqrt(square / count)) < _DIM:
-        of_nodes, of_controls = norms(max(_ACCURACY * _DIM * share, _TIGHTEST))
-    return Visibility(of_nodes, np.maximum(of_controls, _FLOOR * global_max(ops.comm, of_controls)))
+    of_nodes, of_sites = norms(_ACCURACY)
+    square, count = global_sum(ops.comm, of_nodes @ of_nodes, layout.free.size)
+    if (share := global_max(ops.comm, of_sites) / math.sqrt(square / count)) < _DIM:
+        of_nodes, of_sites = norms(max(_ACCURACY * _DIM * share, _TIGHTEST))
+    floor = _FLOOR * global_max(ops.comm, of_sites)
+    return Visibility(of_nodes, np.maximum(of_sites, floor * (layout.weights > 0)))

@@ -73,12 +73,12 @@ class SensorObservation:
     def __matmul__(self, y: Array) -> Array:
         return self._probes.combined(self.sensor_weights * (self._probes @ y))
 
-    def sensor_loads(self) -> Iterator[Array]:
-        """One vector for each sensor in use. Their outer products add up to Mo."""
-        for sensor in np.flatnonzero(self.sensor_weights):
-            factors = np.zeros_like(self.sensor_weights)
-            factors[sensor] = np.sqrt(self.sensor_weights[sensor])
-            yield self._probes.combined(factors)
+    def is_for(self, probes: Functionals, sensor_weights: Array) -> bool:
+        return probes is self._probes and np.array_equal(sensor_weights, self.sensor_weights)
+
+    def probe(self, sensor: int) -> Array:
+        """A row of P; zero if there is no such sensor."""
+        return self._probes.combined(1.0 * (np.arange(len(self._probes)) == sensor))
 
     @contextmanager
     def assembled(self) -> Iterator[PETSc.Mat]:

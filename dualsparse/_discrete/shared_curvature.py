@@ -28,7 +28,7 @@ class SharedCurvature(Curvature):
         self.pattern = [u, by_site, following]
         self._matrix: PETSc.Mat | None = None
 
-    def _in_use(self, vector: np.ndarray) -> Array:
+    def _in_use(self, vector: np.ndarray) -> np.ndarray:
         return vector.reshape(self._shape)[:, self._used]
 
     def _spread(self, values: Array) -> Array:
@@ -68,7 +68,9 @@ class SharedCurvature(Curvature):
         rows, columns = np.r_[entries, border[used.size :]], np.r_[border, entries[used.size :]]
         arrow = np.r_[z, z[used.size :]], (rows, first + columns)
         self.destroy()
-        self._matrix = from_rows(self._comm, sparse.csr_array(arrow, (size, first + size + 1)), size)
+        self._matrix = from_rows(
+            self._comm, sparse.csr_array(arrow, (size, first + size + 1)), size
+        )
         is_border = np.zeros(size, dtype=bool)
         is_border[used] = True
         signs, diagonals = [[0, 1], [1, 0]], [self.diagonal, -self.W]

@@ -1,6 +1,6 @@
 """Actuations and observations for vectors that hold one block for each time step or load case."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from itertools import pairwise
@@ -28,7 +28,7 @@ class Stack:
         """Views of the blocks."""
         return [vector[part] for part in self._slices]
 
-    def scaled(self, weights: Array, blocks: Iterator[Array]) -> Array:
+    def scaled(self, weights: Array, blocks: Iterable[Array]) -> Array:
         """The vector of these blocks, each times its weight."""
         vector = np.empty(sum(self.sizes))
         for weight, block, place in zip(weights, blocks, self.split(vector), strict=True):
@@ -55,6 +55,7 @@ class StackedActuation:
         self._parts, self._states, self._controls = parts, states, controls
         self.covers_domain = all(part.covers_domain for part in parts)
         self.follows_cells = all(part.follows_cells for part in parts)
+        self.follows_nodes = all(part.follows_nodes for part in parts)
 
     def restrict(self, p: Array) -> Array:
         return _mapped([part.restrict for part in self._parts], self._states, p)
@@ -83,22 +84,22 @@ class StackedObservation:
     """Each part times its factor. The parts belong to others, who destroy them."""
 
     def __init__(self, parts: Sequence[Observation], factors: Array, states: Stack) -> None:
-        self._parts, self._factors, self._states = parts, factors, states
+        self.parts, self._factors, self._states = list(parts), factors, states
         self.covers_domain = all(part.covers_domain for part in parts) and bool(factors.all())
         self.of_cells = all(part.of_cells for part in parts)
         self.rank = sum(part.rank for part, factor in zip(parts, factors, strict=True) if factor)
 
     @cached_property
     def weights(self) -> Array:
-        return self._states.scaled(self._factors, (part.weights for part in self._parts))
+        return self._states.scaled(self._factors, (part.weights for part in self.parts))
 
     def __matmul__(self, y: Array) -> Array:
-        terms = zip(self._parts, self._factors, self._states.split(y), strict=True)
+        terms = zip(self.parts, self._factors, self._states.split(y), strict=True)
         images = (part @ block if factor else block for part, factor, block in terms)
         return self._states.scaled(self._factors, images)
 
     def assembled(self) -> Any:
-        return self._states.diagonal_of(self._states, self._parts, self._factors)
+        return self._states.diagonal_of(self._states, self.parts, self._factors)
 
     def destroy(self) -> None:
         """It holds no PETSc object of its own."""

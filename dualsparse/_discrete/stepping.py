@@ -112,6 +112,10 @@ class Sweep:
     def name(self) -> str:
         return self._solver.name
 
+    def in_reverse(self) -> "Sweep":
+        """The same matrix, with time running the other way. It borrows this one's solver."""
+        return Sweep(self._operator, self._matrix, self._solver, self._order.step > 0)
+
     def _with_rates(self) -> Iterator[tuple[int, Array | None]]:
         """Each step, with what its matrix has beyond that of the longest."""
         longest = length = self._steps.max()

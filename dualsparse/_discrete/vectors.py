@@ -17,6 +17,11 @@ def soft(x: Array, threshold: Array) -> Array:
     return x - clip(x, -threshold, threshold)
 
 
+def compact(x: Array) -> Array:
+    """If all entries are equal, a read-only view that takes no memory."""
+    return np.broadcast_to(x[:1].copy(), x.shape) if (x == x[:1]).all() else x
+
+
 def extrapolate(new: Array, old: Array, weight: float) -> Array:
     result = new - old
     result *= weight

@@ -2,7 +2,7 @@
 
 import gc
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -33,15 +33,22 @@ def free_abandoned_problems(comm: MPI.Comm) -> None:
 class Workspace:
     """Keeps the latest linear solvers for one set of operators."""
 
-    def __init__(self, operators: Operators, explain_failure: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        operators: Operators,
+        explain_failure: Callable[[], None],
+        lenders: Sequence["Workspace"],
+    ) -> None:
         """`explain_failure` raises `InputError` if it finds why a linear solve had to fail."""
         self._operators, self._explain_failure = operators, explain_failure
         self._solvers: LinearSolvers | None = None
-        self._closed = False
+        self._lenders, self.is_closed = lenders, False
 
     def require_open(self) -> None:
-        if self._closed:
+        if self.is_closed:
             raise InputError("the problem has been closed, itself or one related by replace()")
+        if any(lender.is_closed for lender in self._lenders):
+            raise InputError("one of the load cases has been closed, and its matrices with it")
 
     def serve(self, operators: Operators) -> None:
         """Related problems differ in their operators if they mask different readings."""
@@ -86,4 +93,4 @@ class Workspace:
 
     def close(self) -> None:
         self._drop_solvers()
-        self._closed = True
+        self.is_closed = True

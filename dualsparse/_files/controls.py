@@ -8,6 +8,7 @@ from typing import Any
 from dualsparse._assembly.answer import Controls
 from dualsparse._assembly.sites import Sites
 from dualsparse._errors import InputError
+from dualsparse._files.steps import by_step, joined
 from dualsparse._parallel import Array
 
 _COLUMNS = {field.name: field.name for field in fields(Controls)} | {"lam": "lambda"}
@@ -21,7 +22,7 @@ def stored(sites: Sites, controls: Controls) -> tuple[dict[str, Array], dict[str
     table = {
         # JSON has no infinity.
         column: [None if math.isinf(value) else value for value in sites.by_name(values).values()]
-        for column, values in columns.items()
+        for column, values in by_step(columns).items()
     }
     return {}, {"candidates": {"name": sites.names} | table}
 
@@ -36,12 +37,13 @@ def restored(
             f"{source} was saved for other Candidates: only {holder} has {min(odd)!r}. Load it "
             "for its own problem; the solution then serves as a start for this one"
         )
-    if not sites.names:
-        return Controls(**{name: columns[column] for name, column in _COLUMNS.items()})
-    named = {
-        name: dict(zip(table["name"], table[column], strict=True))
-        for name, column in _COLUMNS.items()
-    }
-    lower, upper = sites.bounds((named.pop("lower"), named.pop("upper")))
-    others = {name: sites.control(values) for name, values in named.items()}
-    return Controls(**others, lower=lower, upper=upper)
+    if sites.names:
+        names = table["name"]
+        named = {key: dict(zip(names, x, strict=True)) for key, x in table.items() if key != "name"}
+        columns = joined({key: _on_sites(sites, key, values) for key, values in named.items()})
+    return Controls(**{name: columns[column] for name, column in _COLUMNS.items()})
+
+
+def _on_sites(sites: Sites, column: str, values: dict[str, float | None]) -> Array:
+    unset = -math.inf if column.startswith("lower") else math.inf
+    return sites.control({name: unset if x is None else x for name, x in values.items()})

@@ -11,8 +11,9 @@ import numpy as np
 from dualsparse._assembly.answer import Answer, Fields
 from dualsparse._assembly.model import Model
 from dualsparse._assembly.signature import connectivity_checksum, differences, mesh_signature
+from dualsparse._assembly.steady import SteadySetUp
 from dualsparse._errors import InputError
-from dualsparse._files import controls
+from dualsparse._files import controls, steps
 from dualsparse._files.matching import AXES, PATCH, SavedRows, another_mesh, patch_marks
 from dualsparse._files.paths import shared_path, writable_path
 from dualsparse._files.table import read_table, row_type, write_table
@@ -31,6 +32,7 @@ def write(path: Any, answer: Answer) -> None:
     places = dict(zip(AXES, nodes.coordinates.T, strict=True)) | {PATCH: patch_marks(nodes)}
     of_sites, candidates = controls.stored(answer.layout.sites, answer.controls)
     columns = places | {name: getattr(answer.fields, name) for name in _FIELDS} | of_sites
+    columns = steps.by_step(columns)
     with all_or_none(nodes.comm):
         rows = np.empty(nodes.owned, row_type(list(columns)))
         rows["id"] = ids
@@ -45,7 +47,9 @@ def write(path: Any, answer: Answer) -> None:
     mesh = mesh_signature(nodes) | {"connectivity": connectivity_checksum(nodes, ids)}
     report = asdict(answer.report) | {"signature": answer.signature}
     report["observed_size"] = answer.observed_size
-    header = {"versions": versions, "mesh": mesh, "report": report} | candidates
+    header = (
+        {"versions": versions, "mesh": mesh, "report": report} | candidates | steps.stored(answer)
+    )
     write_table(nodes.comm, target, header, rows)
 
 
@@ -67,15 +71,18 @@ def read(path: Any, model: Model) -> tuple[Answer, str]:
             raise another_mesh(
                 source, f"it has {name} = {saved_mesh.get(name)}, and the problem's mesh {value}"
             )
-    columns = SavedRows(nodes, rows, source).on_nodes(saved_mesh.get("connectivity"))
+    steps.require_alike(header, model.frame, source)
+    columns = steps.joined(SavedRows(nodes, rows, source).on_nodes(saved_mesh.get("connectivity")))
     columns.setdefault("nu", np.zeros(nodes.owned))  # version 1 has no state bounds
     saved = Fields(**{name: columns[name] for name in _FIELDS})
     on_sites = controls.restored(model.layout.sites, columns, header, source)
     ids = columns["id"]
     answer = Answer(model.layout, model.target, size, saved, on_sites, report, signature, ids)
+    answer, changed = steps.restored(model.setup.own(answer), header)
     if version == 1:  # its sparse control came from a formula that magnifies errors by 1/α
-        answer = model.with_new_sparse_control(answer)
-    changed = differences(model.signature(answer.ids), signature)
+        assert isinstance(model.setup, SteadySetUp)
+        answer = model.setup.with_new_sparse_control(answer)
+    changed += differences(model.signature(answer.ids), signature)
     if report.discretization != model.system.cost.name:
         changed.append("discretization")
     return answer, ", ".join(changed)

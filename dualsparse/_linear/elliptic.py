@@ -145,7 +145,9 @@ class EllipticSolver:
                 return levels
         return galerkin_levels(self._A.petsc, self._symmetric)
 
-    def _iterate(self, b: Array, size: float, accuracy: float, floor: float, shift: Array | None) -> Array:
+    def _iterate(
+        self, b: Array, size: float, accuracy: float, floor: float, shift: Array | None
+    ) -> Array:
         ksp = self._solver.ksp
         iterates = ksp.getType() != "preonly"
         rtol = min(accuracy, self._loosest)

@@ -20,7 +20,7 @@ class Block(NamedTuple):
 def block_matrix(
     comm: MPI.Comm, heights: Sequence[int], widths: Sequence[int], blocks: Sequence[Block]
 ) -> PETSc.Mat:
-    """The sum of the blocks. A rank has its rows of each block in turn, and its columns likewise."""
+    """The sum of the blocks. A rank has its rows of each block in turn, and so its columns."""
     first_rows = np.cumsum([0, *heights])
     all_widths = np.array(comm.allgather(widths))
     first_columns = (np.cumsum(all_widths) - all_widths.ravel()).reshape(all_widths.shape)

@@ -40,6 +40,10 @@ class Matrix:
         self.petsc.getDiagonal(self._y)
         return self._y.array_r.copy()
 
+    def add_to_diagonal(self, values: Array) -> None:
+        self._y.array_w[:] = values
+        self.petsc.setDiagonal(self._y, PETSc.InsertMode.ADD_VALUES)
+
     def restricted(self, nodes: Indices) -> "Matrix":
         """The rows and columns of these owned nodes."""
         first = self.petsc.getOwnershipRange()[0]

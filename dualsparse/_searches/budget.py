@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from dualsparse._api.problem import Problem, handle_of
-from dualsparse._api.solution import Solution, answer_of
+from dualsparse._api.any_problem import AnyProblem, handle_of
+from dualsparse._api.outcome import Outcome, answer_of
 from dualsparse._driver.signals import held_signals
 from dualsparse._errors import InputError
 from dualsparse._parallel import all_or_none
@@ -14,8 +14,8 @@ from dualsparse._searches.selection import select
 from dualsparse._searches.walker import Trial, Walker
 
 
-def fit_budget(
-    problem: Problem,
+def fit_budget[S: Outcome](
+    problem: AnyProblem[S],
     *,
     share: float | None = None,
     pieces: int | None = None,
@@ -23,7 +23,7 @@ def fit_budget(
     shape: Any = None,
     refit: bool = False,
     **options: Any,
-) -> Placement:
+) -> Placement[S]:
     """Lower β from `beta_max` for as long as the control stays within a budget.
 
     Args:
@@ -31,7 +31,8 @@ def fit_budget(
         share: the largest share of the control region that the support may cover.
         pieces: the most actuators that there may be. With `Candidates`, it picks that many, unless
             fewer are of use; of those that tie, it holds the ones too many at zero.
-        total: the most that ∫|u| may be.
+        total: the most that ∫|u| may be. In a series it is summed over the steps, with their
+            lengths or weights.
         shape: a field; β is a level times this. Default: 1.
         refit: whether to optimise again on the support found, without the L¹ term, which shrinks
             the amplitudes. The refit keeps to `total` too.
@@ -74,7 +75,7 @@ def _spending(walker: Walker, total: float, top: Trial) -> Trial | None:
     return crossing(walker, limit, top, top.level / 2, LOWEST * top.level)
 
 
-def _refitted(walker: Walker, found: Trial, total: float | None) -> Solution:
+def _refitted[S: Outcome](walker: Walker[S], found: Trial[S], total: float | None) -> S:
     """On the support, with as little of the L¹ term as the total allows."""
     walker = on_support(walker, found.solution)
     refitted = walker.solve(0.0)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from dualsparse._api.solution import Solution
+from dualsparse._api.outcome import Outcome
 from dualsparse._searches.walker import Trial, Walker
 
 _CLOSE = 1e-3  # a value this near to the limit, as a share of it, ends the search
@@ -14,11 +14,11 @@ _LONGEST_STRIDE = 10.0  # on the way down; a start from further away helps littl
 
 @dataclass(frozen=True)
 class Limit:
-    quantity: Callable[[Solution], float]
+    quantity: Callable[[Outcome], float]
     most: float
     power: int  # the quantity is nearly linear in this power of the level
 
-    def holds(self, solution: Solution) -> bool:
+    def holds(self, solution: Outcome) -> bool:
         return self.quantity(solution) <= self.most
 
 

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from dualsparse._api.problem import Problem, handle_of
+from dualsparse._api.any_problem import AnyProblem, handle_of
+from dualsparse._api.outcome import Outcome
 from dualsparse._driver.signals import held_signals
 from dualsparse._errors import InputError
 from dualsparse._searches.crossing import Limit, crossing
@@ -12,14 +13,14 @@ from dualsparse._searches.walker import Walker
 _LOWEST = 1e-4  # share of the first guess at which the search gives up
 
 
-def fit_noise(
-    problem: Problem,
+def fit_noise[S: Outcome](
+    problem: AnyProblem[S],
     *,
     noise: float | None = None,
     shape: Any = None,
     refit: bool = False,
     **options: Any,
-) -> Placement:
+) -> Placement[S]:
     """The sparsest control that explains the data: the largest β whose misfit noise can cause.
 
     If noise alone explains the data, the control is zero.
@@ -40,7 +41,7 @@ def fit_noise(
     walker = Walker(handle, options | {"raise_on_failure": True}, handle.model.shape(shape))
     plausible = handle.model.plausible_error(noise)
     if shape is None and handle.model.has_sensors:
-        walker.shape = handle.model.visible_shape(handle.visibility(walker.settings.petsc_options))
+        walker.shape = handle.visibility(walker.settings.petsc_options).of_sites
     limit = Limit(lambda solution: solution.tracking_error**2, plausible**2, power=2)
 
     # A signal that comes between two solves interrupts the next.

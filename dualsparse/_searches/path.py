@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import ufl
 
-from dualsparse._api.problem import Problem, handle_of
-from dualsparse._api.solution import Solution
+from dualsparse._api.any_problem import AnyProblem, handle_of
+from dualsparse._api.outcome import Outcome
 from dualsparse._assembly.fields import Field
 from dualsparse._driver.signals import held_signals
 from dualsparse._errors import InputError
 from dualsparse._searches.walker import Walker
 
 
-def path(problem: Problem, betas: Iterable[Field], **options: Any) -> Iterator[Solution]:
+def path[S: Outcome](problem: AnyProblem[S], betas: Iterable[Field], **options: Any) -> Iterator[S]:
     """Yield the solution for each β in turn, with one set-up and warm starts.
 
     Going down from `problem.beta_max()` in small steps is fastest. `options` are those of `solve`,
@@ -27,7 +27,7 @@ def path(problem: Problem, betas: Iterable[Field], **options: Any) -> Iterator[S
     return _walk(walker, betas)
 
 
-def _walk(walker: Walker, betas: Iterable[Field]) -> Iterator[Solution]:
+def _walk[S: Outcome](walker: Walker[S], betas: Iterable[Field]) -> Iterator[S]:
     if walker.settings.raise_on_failure:
         yield from map(walker.solve, betas)
         return

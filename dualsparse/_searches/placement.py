@@ -2,26 +2,26 @@
 
 from dataclasses import dataclass
 
-from dualsparse._api.solution import Solution, answer_of
+from dualsparse._api.outcome import Outcome, answer_of
 from dualsparse._searches.walker import Walker
 
 
 @dataclass(frozen=True)
-class Placement:
+class Placement[S: Outcome]:
     """What `fit_budget` or `fit_noise` found."""
 
     beta: float  # with a shape, the level that multiplies it
-    solution: Solution  # at that β
-    refitted: Solution | None  # on the same support without the L¹ term, if asked for
+    solution: S  # at that β
+    refitted: S | None  # on the same support without the L¹ term, if asked for
 
 
-def on_support(walker: Walker, solution: Solution) -> Walker:
+def on_support(walker: Walker, solution: Outcome) -> Walker:
     """A walker that holds the control at rest off the solution's support."""
     model = walker.handle.model
     return walker.on(model.confined(model.support(answer_of(solution))))
 
 
-def better(refitted: Solution, solution: Solution) -> Solution:
+def better[S: Outcome](refitted: S, solution: S) -> S:
     """The refit, unless it tracks worse.
 
     It can, where the L² cost outweighs the L¹ term, or where a `dual` control relies on its

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from numbers import Integral, Real
 
-from dualsparse._api.solution import Solution, answer_of
+from dualsparse._api.outcome import Outcome, answer_of
 from dualsparse._api.solve import solve_from
 from dualsparse._arguments import positive_number
 from dualsparse._errors import ConvergenceError, InputError
@@ -35,12 +35,12 @@ class Budget:
         if total is not None:
             positive_number(total, "total")
 
-    def fits(self, solution: Solution) -> bool:
+    def fits(self, solution: Outcome) -> bool:
         return self.may_fit_lower(solution) and (
             self.pieces is None or len(solution.actuators()) <= self.pieces
         )
 
-    def may_fit_lower(self, solution: Solution) -> bool:
+    def may_fit_lower(self, solution: Outcome) -> bool:
         """Pieces merge or leave as β falls, so a count that is too high may fit further down."""
         return (self.share is None or solution.support_share <= self.share) and (
             self.total is None or answer_of(solution).total() <= self.total

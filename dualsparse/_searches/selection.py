@@ -1,6 +1,6 @@
 """The choice of a given number of candidates."""
 
-from dualsparse._api.solution import answer_of
+from dualsparse._api.outcome import answer_of
 from dualsparse._searches.scan import Budget, levels, narrowed
 from dualsparse._searches.walker import Trial, Walker
 

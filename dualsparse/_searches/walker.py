@@ -7,7 +7,7 @@ from numbers import Real
 from typing import Any, NamedTuple, Self
 
 from dualsparse._api.handle import Handle
-from dualsparse._api.solution import Solution, answer_of
+from dualsparse._api.outcome import Outcome, answer_of
 from dualsparse._api.solve import settings_from, solve_from, starting_answer
 from dualsparse._assembly.answer import Answer
 from dualsparse._assembly.model import Model
@@ -22,15 +22,17 @@ _LARGEST_AMPLIFICATION = 8.0  # equal steps give 7
 _SETTLED = 100.0
 
 
-class Trial(NamedTuple):
+class Trial[S: Outcome](NamedTuple):
     level: float
-    solution: Solution
+    solution: S
 
 
-class Walker:
+class Walker[S: Outcome]:
     """Each solve starts from a guess made of the last few solutions."""
 
-    def __init__(self, handle: Handle, options: dict[str, Any], shape: Array | None = None) -> None:
+    def __init__(
+        self, handle: Handle[S], options: dict[str, Any], shape: Array | None = None
+    ) -> None:
         """`options` are those of `solve`. With a `Model.shape`, each β is a level times that."""
         if options.get("checkpoint") is not None:
             raise InputError("checkpoint holds one problem, not several beta; save each solution")
@@ -46,7 +48,7 @@ class Walker:
         vars(other).update(handle=self.handle.with_model(model), _latest=None, _known=[])
         return other
 
-    def at(self, beta: Any) -> Handle:
+    def at(self, beta: Any) -> Handle[S]:
         if self.shape is None:
             return self.handle.replace(beta=beta)
         return self.handle.with_model(self.handle.model.at_level(beta, self.shape))
@@ -62,10 +64,10 @@ class Walker:
         least = self.on(model.confined(model.unpriced(self.shape))).solve(0.0)
         return 2 * model.largest_pull(answer_of(least), self.shape)
 
-    def trial(self, level: float) -> Trial:
+    def trial(self, level: float) -> Trial[S]:
         return Trial(level, self.solve(level))
 
-    def solve(self, beta: Any, **changes: Any) -> Solution:
+    def solve(self, beta: Any, **changes: Any) -> S:
         """`changes` override the settings for this solve."""
         settings = dataclasses.replace(self.settings, **changes)
         with held_signals(self.handle.comm) as signals:

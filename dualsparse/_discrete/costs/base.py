@@ -43,6 +43,7 @@ class Cost(ABC):
     name: ClassVar[str]  # for files and messages
     lumps_mass: ClassVar[bool] = False  # whether M = W, which makes the control law a formula
     has_lambda: ClassVar[bool] = False
+    is_shared: ClassVar[bool] = False  # for files: whether all steps have one support
     own_gain_share: ClassVar[float] = 1.0  # how much of a node's own gain its control can use
 
     M: Mass
@@ -170,6 +171,10 @@ class Cost(ABC):
         return self.M @ (self.lower < 0).astype(float) > 0, self.M @ (self.upper > 0).astype(
             float
         ) > 0
+
+    def magnitude(self, x: Array) -> Array:
+        """For each entry, the size that the L¹ term sees."""
+        return np.abs(x)
 
     def threshold(self, p: Array) -> float:
         """The constant β from which on u = 0 is optimal, given the uncontrolled adjoint."""

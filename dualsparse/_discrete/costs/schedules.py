@@ -3,7 +3,7 @@
 import numpy as np
 
 from dualsparse._discrete.vectors import clip
-from dualsparse._parallel import Array
+from dualsparse._parallel import Array, Indices
 
 _ROUNDING = 2e-15
 _MOST_STEPS = 100
@@ -24,7 +24,8 @@ def shrinkage(steps: Array, v: Array, radius: Array, lower: Array, upper: Array)
     is_forced = ((lower > 0) | (upper < 0)).any(axis=0)
     excess[is_forced] = norms(steps, clip(*(a[:, is_forced] for a in (v, lower, upper))))
     q = np.divide(radius, np.maximum(excess, _ROUNDING * radius), where=radius > 0, out=0 * radius)
-    found, left = q.copy(), np.arange(q.size)
+    found = q.copy()
+    left: Indices = np.arange(q.size)
     low, high = np.zeros_like(q), np.full_like(q, np.inf)
     for _ in range(_MOST_STEPS):
         unclipped = v / (1 + q)
@@ -40,7 +41,8 @@ def shrinkage(steps: Array, v: Array, radius: Array, lower: Array, upper: Array)
         q = q - np.divide(miss * size, slope, where=slope > 0, out=0 * q)
         middle = np.where(np.isinf(high), 2 * low, (low + high) / 2)
         q = np.where((low < q) & (q < high), q, middle)
-        left, q, low, high, radius = (a[is_open] for a in (left, q, low, high, radius))
+        left = left[is_open]
+        q, low, high, radius = (a[is_open] for a in (q, low, high, radius))
         if not is_open.all():
             v, lower, upper = (a[:, is_open] for a in (v, lower, upper))
         found[left] = q

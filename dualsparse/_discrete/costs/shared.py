@@ -19,11 +19,12 @@ from dualsparse._profiling import event
 class SharedCost(LumpedCost):
     """Vectors hold one block a step. W is the sites' sizes times the step, and β repeats."""
 
+    is_shared = True
     own_gain_share = 0.0  # easing moves one entry at a time, and these wake together
 
     steps: Array = field(kw_only=True)
 
-    def _by_step(self, vector: Array) -> Array:
+    def _by_step(self, vector: np.ndarray) -> np.ndarray:
         return vector.reshape(self.steps.size, vector.size // self.steps.size)
 
     @property
@@ -86,6 +87,9 @@ class SharedCost(LumpedCost):
 
     def value(self, u: Array, Mu: Array) -> float:
         return float(self.alpha / 2 * (u @ Mu) + (self._prices * self._sizes) @ self._norms(u))
+
+    def magnitude(self, x: Array) -> Array:
+        return np.tile(self._norms(x), self.steps.size)
 
     def threshold(self, p: Array) -> float:
         if global_sum(self.M.comm, self._is_forced.sum())[0]:

@@ -1,0 +1,92 @@
+"""What the result of a solve offers, whether it has one state or a series of them."""
+
+import math
+import os
+
+from dualsparse._assembly.actuators import Actuator, find_actuators
+from dualsparse._assembly.answer import Answer
+from dualsparse._files import export, storage
+from dualsparse._pictures import plot
+from dualsparse._pictures.units import UnitNames
+from dualsparse._records.report import Iteration
+
+
+class Outcome:
+    """Attributes may be read on any one rank. Methods must be called on every rank.
+
+    Attributes:
+        objective: the tracking term plus the discretization's control terms.
+        tracking_error: ‖state − target‖ over what is observed.
+        rms_error: the root mean square of state − target there, with the sensors' weights.
+        violation: the most by which the state breaks `state_bounds` at a node.
+        gap: the duality gap.
+        error_bound: √(2 gap/α), which bounds the L² distance of the control to the discrete
+            optimum. It is infinite if α = 0, or if there is a violation.
+        residual: an estimate of that distance, relative to the control's norm. If α = 0, the gap
+            relative to the objective.
+        support_share: the share of the control region on which `sparse_control` is not zero.
+        status: "converged", "evaluated", or what stopped the solve.
+        linear_solver: what solved the PDE, "multigrid", "factorization" or your `pc_type`.
+        converged, iterations, seconds, history: how it went.
+    """
+
+    def __init__(self, answer: Answer) -> None:
+        self._answer, report = answer, answer.report
+        self.support_share, self._norm = answer.support_share(), answer.control_norm()
+        # One rank may print the summary alone, and could not count the actuators then.
+        self._actuators = find_actuators(answer) if answer.layout.nodes.comm.size > 1 else None
+
+        self.objective, self.gap, self.residual = report.objective, report.gap, report.residual
+        self.tracking_error = math.sqrt(2 * report.tracking)
+        self.rms_error = self.tracking_error / math.sqrt(answer.observed_size)
+        self.violation = report.violation
+        # A control that breaks the state's bounds can beat the optimum from any distance.
+        has_bound = report.alpha and not self.violation
+        self.error_bound = math.sqrt(2 * report.gap / report.alpha) if has_bound else math.inf
+        self.status, self.converged = report.status, report.status == "converged"
+        self.history: tuple[Iteration, ...] = report.history
+        self.iterations, self.seconds = len(report.history), report.seconds
+        self.linear_solver = report.linear_solver
+
+    def actuators(self) -> list[Actuator]:
+        """The candidates in use, or the connected pieces of `sparse_control`; strongest first."""
+        if self._actuators is None:
+            self._actuators = find_actuators(self._answer)
+        return list(self._actuators)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a file that `dualsparse.load` reads on any number of ranks."""
+        storage.write(path, self._answer)
+
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write the control, sparse control, state and adjoint for ParaView."""
+        export.export(self._answer, path)
+
+    def plot(self, path: str | os.PathLike[str], *, units: UnitNames = None) -> None:
+        """Draw the target, state, control and convergence into a picture file."""
+        plot.plot(self._answer, path, units)
+
+    def __repr__(self) -> str:
+        methods = " then ".join(dict.fromkeys(entry.method for entry in self.history))
+        is_complete = self.status in ("converged", "evaluated")
+        outcome = self.status if is_complete else f"not converged ({self.status})"
+        bound = f"{self.error_bound:.2g}"
+        if self._norm:
+            bound = f"{self.error_bound / self._norm:.2g} of the control's norm"
+        if not self._answer.report.alpha:
+            bound = f"none, as alpha is 0; the gap is {self.gap:.2g}"
+        violation = f"  violation    {self.violation:.2g}\n" if self.violation else ""
+        return (
+            f"{type(self).__name__}: {outcome}\n"
+            f"  objective    {self.objective:.9g}\n"
+            f"  error bound  {bound} (residual {self.residual:.2g})\n"
+            f"{violation}"
+            f"  actuators    {len(self.actuators())}\n"
+            f"  no control   on {1 - self.support_share:.1%} of the control region\n"
+            f"  iterations   {self.iterations}{f' ({methods})' if methods else ''}\n"
+            f"  time         {self.seconds:.2f} s"
+        )
+
+
+def answer_of(solution: Outcome) -> Answer:
+    return solution._answer  # noqa: SLF001

@@ -1,0 +1,93 @@
+"""The result of a solve over time steps or load cases."""
+
+import operator
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import overload
+
+import numpy as np
+from dolfinx import fem
+
+from dualsparse._api.outcome import Outcome
+from dualsparse._assembly.answer import Answer
+from dualsparse._assembly.sensors import LocatedSensors
+from dualsparse._assembly.series.answer import SeriesAnswer
+from dualsparse._parallel import Array
+
+_FIELDS = ("control", "sparse_control", "state", "adjoint")
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """One time step or load case of a `Series`. Its attributes are those of a `Solution`."""
+
+    control: fem.Function
+    sparse_control: fem.Function
+    state: fem.Function
+    adjoint: fem.Function
+    readings: Array | None
+    levels: dict[str, float]
+
+
+class Series(Outcome):
+    """One placement, with a setting for each time step or load case. `series[k]` is a `Step`.
+
+    It has the numbers and methods of an `Outcome`. Any one rank may take a step.
+
+    Attributes:
+        times: the end of each step; for load cases, 0, 1, 2 and so on.
+        amplitude: the root mean square of the control over the steps.
+        levels: for each candidate an array of its levels, by name; empty without `Candidates`.
+        readings: an array (steps, sensors); None unless all steps have equally many sensors.
+    """
+
+    def __init__(self, answer: Answer) -> None:
+        assert isinstance(answer, SeriesAnswer)
+        super().__init__(answer)
+        layout, steps, self._nodes = answer.layout, answer.steps, answer.layout.nodes
+        self.times = (
+            np.arange(len(steps), dtype=float) if steps.times is None else steps.times.copy()
+        )
+        self.amplitude = self._nodes.function(answer.amplitude(), "amplitude")
+        self._ghosts = {
+            name: [self._nodes.with_ghosts(row)[row.size :].copy() for row in rows]
+            for name, rows in vars(answer.fields).items()
+            if name in _FIELDS
+        }
+        self._levels = [layout.sites.by_name(row) for row in answer.controls.control]
+        self.levels = {
+            name: np.array([levels[name] for levels in self._levels]) for name in layout.sites.names
+        }
+        self._readings = [
+            each.observation.probes @ state
+            if isinstance(each.observation, LocatedSensors)
+            else None
+            for each, state in zip(steps.layouts, answer.fields.state, strict=True)
+        ]
+        shapes = {None if row is None else row.shape for row in self._readings}
+        self.readings = np.array(self._readings) if len(shapes) == 1 and any(shapes) else None
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    @overload
+    def __getitem__(self, index: int) -> Step: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> list[Step]: ...
+
+    def __getitem__(self, index: int | slice) -> Step | list[Step]:
+        if isinstance(index, slice):
+            return [self[k] for k in range(len(self))[index]]
+        if not -len(self) <= (k := operator.index(index)) < len(self):
+            raise IndexError(f"there is no step {k} in a series of {len(self)}")
+        fields = {
+            name: self._nodes.local_function(
+                np.r_[getattr(self._answer.fields, name)[k], self._ghosts[name][k]], name
+            )
+            for name in _FIELDS
+        }
+        return Step(**fields, readings=self._readings[k], levels=self._levels[k])
+
+    def __iter__(self) -> Iterator[Step]:
+        return (self[k] for k in range(len(self)))

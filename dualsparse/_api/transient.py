@@ -1,0 +1,85 @@
+"""The description of a control problem in time."""
+
+from typing import Any
+
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from dualsparse._api.any_problem import AnyProblem, ByName
+from dualsparse._api.handle import Handle, fresh_nodes
+from dualsparse._api.series import Series
+from dualsparse._assembly.candidates import Candidates
+from dualsparse._assembly.fields import Field
+from dualsparse._assembly.sensors import Sensors
+from dualsparse._assembly.series.transient import assemble_transient
+from dualsparse._profiling import event, single_threaded_blas
+
+
+class TransientProblem(AnyProblem[Series]):
+    """As `Problem`, for capacity ∂y/∂t + A y = u + source, by implicit Euler steps.
+
+    `target`, `source`, `bcs` and each side of `bounds` and `state_bounds` may be a list with one
+    entry a step. With `Sensors`, `target` is an array (steps, sensors), which may be masked. The
+    operator is constant in time, and may be singular. The discretization is always "lumped".
+
+    Args:
+        times: increasing; the first is that of the initial state.
+        capacity: a non-negative field.
+        initial: the state at the first time, a field.
+        clock: a `Constant` that is set to each time before the data are read, and then put back.
+        tracking_weights: one a step. Default: the lengths of the steps, or 1 with `Sensors`.
+        sparsity: "shared" for few places with any schedule, or "pointwise" for a control that is
+            sparse in time as well, and may move.
+
+    Raises:
+        InputError: on every rank, naming the argument; also for a size that cannot fit in memory.
+    """
+
+    @event("Assemble")
+    @single_threaded_blas()
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        *,
+        times: ArrayLike,
+        target: Any,
+        alpha: float,
+        beta: Field | ByName,
+        capacity: Field = 1.0,
+        initial: Field = 0.0,
+        clock: fem.Constant | None = None,
+        tracking_weights: ArrayLike | None = None,
+        sparsity: str = "shared",
+        bounds: Any = None,
+        state_bounds: Any = None,
+        operator: ufl.Form | None = None,
+        source: Any = None,
+        bcs: Any = None,
+        control_on: ufl.Measure | Candidates | None = None,
+        observe_on: ufl.Measure | Sensors | None = None,
+        thickness: Field | None = None,
+        discretization: str | None = None,
+    ) -> None:
+        model = assemble_transient(
+            fresh_nodes(V),
+            times=times,
+            target=target,
+            alpha=alpha,
+            beta=beta,
+            capacity=capacity,
+            initial=initial,
+            clock=clock,
+            tracking_weights=tracking_weights,
+            sparsity=sparsity,
+            bounds=bounds,
+            state_bounds=state_bounds,
+            operator=operator,
+            source=source,
+            bcs=bcs,
+            control_on=control_on,
+            observe_on=observe_on,
+            thickness=thickness,
+            discretization=discretization,
+        )
+        super().__init__(Handle.of(model, Series), beta)

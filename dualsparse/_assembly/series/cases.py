@@ -1,0 +1,103 @@
+"""From the models of load cases to one model."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dualsparse._assembly.checks import same_nodes
+from dualsparse._assembly.model import Model
+from dualsparse._assembly.series import memory, timing
+from dualsparse._assembly.series.setup import SeriesSetUp
+from dualsparse._assembly.series.steps import Steps
+from dualsparse._assembly.steady import SteadySetUp
+from dualsparse._assembly.tracking import Tracked
+from dualsparse._discrete.actuation import Actuation, NodalActuation
+from dualsparse._discrete.cases import CasesOperator
+from dualsparse._discrete.costs.shared import SharedCost
+from dualsparse._discrete.stacked import StackedActuation
+from dualsparse._discrete.system import Operators, System
+from dualsparse._errors import InputError
+from dualsparse._parallel import Array, Indices, all_or_none
+
+_ROUNDING = 1e-10
+
+
+def assemble_cases(models: Sequence[Model], weights: Any) -> Model:
+    """The models are of steady problems."""
+    first, count = models[0], len(models)
+    nodes, comm = first.layout.nodes, first.layout.nodes.comm
+    with all_or_none(comm):
+        for k, model in enumerate(models):
+            _check_match(first, model, k)
+    weights = np.full(count, 1 / count) if weights is None else weights
+    weights = timing.checked_weights(comm, weights, "weights", count, "case")
+    if not weights.all():
+        raise InputError(f"weights must be positive; leave out case {weights.argmin()}")
+    places = [model.layout.sites.marks(first.setup.marks[0]) for model in models]
+    with all_or_none(comm):
+        for k, place in enumerate(places):
+            if not _alike(place, places[0]):
+                raise _mismatch(k, "the places of the candidates")
+    memory.require_room(nodes, count, "case")
+
+    # A site that is a Dirichlet node in only some cases has no effect in those.
+    controlled = np.unique(np.concatenate([model.layout.controlled for model in models]))
+    steps = Steps([dataclasses.replace(m.layout, controlled=controlled) for m in models], weights)
+    parts = [model.setup for model in models if isinstance(model.setup, SteadySetUp)]
+    setup, systems = SeriesSetUp(parts, steps, weights), [model.system for model in models]
+    terms = (
+        Tracked(each.operators.Mo, each.g, each.c, model.observed_size, model.target)
+        for model, each in zip(models, systems, strict=True)
+    )
+    tracked = setup.stacked_tracking(terms, [model.target for model in models])
+    spare = memory.spare_bytes(nodes, count)
+    A = CasesOperator([part.A for part in parts], weights, steps.states, spare)
+    E = StackedActuation([_widened(p, controlled) for p in parts], steps.states, steps.controls)
+    lower, upper = np.array([m.lower for m in models]), np.array([m.upper for m in models])
+    data = map(steps.on_controls, (first.beta, lower, upper))
+    system = System(
+        Operators(comm, A, E, tracked.Mo, setup.M),
+        SharedCost(setup.M, first.system.cost.alpha, *data, steps=weights),
+        setup.stacked_load(each.f for each in systems),
+        tracked.g,
+        tracked.c,
+        setup.stacked_limits([each.limits for each in systems]),
+    )
+    return Model(setup, system, tracked.target, tracked.size, first.beta, lower, upper)
+
+
+def _check_match(first: Model, model: Model, k: int) -> None:
+    """Does not communicate."""
+    if not (cost := model.system.cost).lumps_mass:
+        raise InputError(
+            f'load cases must be built with discretization="lumped", but case {k} is {cost.name!r}'
+        )
+    ours, theirs = first.layout, model.layout
+    if not same_nodes(ours.nodes.V, theirs.nodes.V):
+        raise _mismatch(k, "the space: it is on another mesh object")
+    is_same_kind = ours.control.of_cells == theirs.control.of_cells
+    if ours.sites.names != theirs.sites.names:
+        raise _mismatch(k, "control_on: the candidates or their order")
+    if not (is_same_kind and _alike(ours.weights, theirs.weights)):
+        raise _mismatch(k, "the control region (control_on or thickness)")
+    if cost.alpha != first.system.cost.alpha:
+        raise _mismatch(k, f"alpha: {cost.alpha:g} against {first.system.cost.alpha:g}")
+    if not _alike(first.beta, model.beta):
+        raise _mismatch(k, "beta")
+
+
+def _alike(first: Array, second: Array) -> bool:
+    return np.allclose(first, second, rtol=_ROUNDING, atol=0)
+
+
+def _mismatch(k: int, part: str) -> InputError:
+    return InputError(f"the load cases do not match: case {k} differs from case 0 in {part}")
+
+
+def _widened(part: SteadySetUp, controlled: Indices) -> Actuation:
+    if not isinstance(E := part.E, NodalActuation):
+        return E
+    places = np.searchsorted(controlled, part.layout.controlled)[E.shared_control]
+    return dataclasses.replace(E, shape=(controlled.size, E.shape[1]), shared_control=places)

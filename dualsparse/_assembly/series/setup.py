@@ -1,0 +1,190 @@
+"""The set-up of a series: each step's data are read by a steady set-up, and then stacked."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from dualsparse._assembly.answer import Answer
+from dualsparse._assembly.series.answer import SeriesAnswer
+from dualsparse._assembly.series.courses import course, course_of_bounds, read
+from dualsparse._assembly.series.steps import Steps, rows
+from dualsparse._assembly.setup import SetUp
+from dualsparse._assembly.sites import Sites
+from dualsparse._assembly.state_bounds import state_limits
+from dualsparse._assembly.steady import SteadySetUp
+from dualsparse._assembly.tracking import SensorTracking, Tracked, require_seen, snapshot
+from dualsparse._assembly.visibility import sensors_of
+from dualsparse._discrete.limits import Limits
+from dualsparse._discrete.mass import LumpedMass
+from dualsparse._discrete.observation import Observation
+from dualsparse._discrete.stacked import StackedObservation
+from dualsparse._discrete.state import StateSolver
+from dualsparse._discrete.vectors import compact
+from dualsparse._errors import InputError
+from dualsparse._parallel import Array, Indices, Mask, all_or_none
+
+
+class SeriesSetUp(SetUp):
+    """Each step's equation is scaled by its weight τ, so the adjoint is one for each unit of τ."""
+
+    def __init__(self, parts: Sequence[SteadySetUp], steps: Steps, tracking_weights: Array) -> None:
+        self._parts, self.steps, self._tracking_weights = parts, steps, tracking_weights
+        self.layout = layout = steps.layouts[0]
+        self._comm = layout.nodes.comm
+        self.M = LumpedMass(
+            self._comm, np.outer(steps.weights, layout.weights[layout.controlled]).ravel()
+        )
+
+    @property
+    def frame(self) -> Steps:
+        return self.steps
+
+    def _course(self, given: Any, name: str) -> list[Any]:
+        with all_or_none(self._comm):
+            return course(given, name, self.steps)
+
+    def _read[T](self, data: list[Any], reader: Callable[[int, Any], T]) -> Iterator[T]:
+        return read(self.layout.nodes, self.steps, data, reader)
+
+    def state_load(self, source: Any) -> Array:
+        def load(k: int, datum: Any) -> Array:
+            return self._parts[k].state_load(datum, self.steps.layouts[k].lift)
+
+        return self.stacked_load(self._read(self._course(source, "source"), load))
+
+    def stacked_load(self, loads: Iterable[Array]) -> Array:
+        return self.steps.states.scaled(self.steps.weights, loads)
+
+    def tracked(self, target: Any, known: Observation | None) -> Tracked:
+        has_sensors = any(isinstance(part.tracking, SensorTracking) for part in self._parts)
+        with all_or_none(self._comm):
+            if has_sensors and np.iterable(target) and not callable(target):
+                _require_rows(target, self.steps)
+        targets = self._course(target, "target")
+        earlier: list[Observation] = []
+
+        def term(k: int, datum: Any) -> Tracked:
+            if isinstance(known, StackedObservation):
+                earlier[:] = [known.parts[k]]
+            lift = self.steps.layouts[k].lift
+            found = self._parts[k].tracking.tracked(datum, next(iter(earlier), None), lift)
+            earlier[:] = [found.Mo]
+            return found
+
+        kept = {id(datum): datum for datum in targets}
+        kept = {key: snapshot(datum) for key, datum in kept.items()}
+        shown = [kept[id(datum)] for datum in targets]
+        return self.stacked_tracking(self._read(targets, term), shown, known)
+
+    def stacked_tracking(
+        self, terms: Iterable[Tracked], targets: list[Any], known: Observation | None = None
+    ) -> Tracked:
+        parts, constants = [], []
+
+        def loads() -> Iterator[Array]:
+            for term in terms:
+                parts.append(term.Mo)
+                constants.append((term.c, term.size))
+                yield term.g
+
+        g = self.steps.states.scaled(self._tracking_weights, loads())
+        c, size = (self._tracking_weights @ np.array(constants)).tolist()
+        if not (isinstance(known, StackedObservation) and known.parts == parts):
+            known = StackedObservation(parts, self._tracking_weights, self.steps.states)
+        return require_seen(self._comm, Tracked(known, g, c, size, targets))
+
+    def bounds(self, given: Any) -> tuple[Array, Array]:
+        return bounds_by_step(self.layout.sites, self.steps, given)
+
+    def limits(self, state_bounds: Any) -> Limits:
+        steps = self.steps
+        with all_or_none(self._comm):
+            pairs = course_of_bounds(state_bounds, "state_bounds", steps)
+        return self.stacked_limits(
+            list(self._read(pairs, lambda k, pair: state_limits(steps.layouts[k], pair)))
+        )
+
+    def stacked_limits(self, parts: Sequence[Limits]) -> Limits:
+        steps, places = self.steps, [part.place for part in parts]
+        starts = np.cumsum([0, *steps.states.sizes])
+
+        def place(unknown: int) -> str:
+            k = int(np.searchsorted(starts, unknown, side="right")) - 1
+            return f"{places[k](unknown - starts[k])} in {steps.describe(k)}"
+
+        floor = compact(np.concatenate([part.floor for part in parts]))
+        ceiling = compact(np.concatenate([part.ceiling for part in parts]))
+        return Limits(self._comm, floor, ceiling, max(part.given_size for part in parts), place)
+
+    def control(self, given: Any) -> Array:
+        data = self._course(given, "control")
+        return rows(list(self._read(data, lambda _, each: self.layout.sites.control(each))))
+
+    def controlled(self, must_act: Mask) -> Indices:
+        ever = np.atleast_2d(must_act).any(axis=0)
+        return np.unique(np.concatenate([part.controlled(ever) for part in set(self._parts)]))
+
+    def noise_moments(self, Mo: Observation, noise: Any) -> tuple[float, float]:
+        assert isinstance(Mo, StackedObservation)
+        pairs = zip(self._parts, Mo.parts, strict=True)
+        means, variances = np.array([part.noise_moments(each, noise) for part, each in pairs]).T
+        return float(self._tracking_weights @ means), float(self._tracking_weights**2 @ variances)
+
+    def responses(self, Mo: Observation, adjoint: StateSolver, accuracy: float) -> Iterator[Array]:
+        """For a source that is on in all steps."""
+        assert isinstance(Mo, StackedObservation)
+        parts, steps = [sensors_of(part) for part in Mo.parts], self.steps
+        for sensor in range(max(part.sensor_weights.size for part in parts)):
+            weights = [part.sensor_weights[sensor : sensor + 1].sum() for part in parts]
+            if (factors := np.sqrt(self._tracking_weights * weights)).any():
+                load = steps.states.scaled(steps.weights, (part.probe(sensor) for part in parts))
+                yield steps.states.scaled(
+                    factors, steps.states.split(adjoint.solve(load, accuracy))
+                )
+
+    def own(self, answer: Answer) -> Answer:
+        return SeriesAnswer(**vars(answer), steps=self.steps)
+
+    def as_start(self, answer: Answer) -> Answer:
+        """Each step takes the one that lies as far through the other series."""
+        old, new = answer.step_weights, self.steps.weights
+        if np.array_equal(old, new):
+            return answer
+        middles = (np.cumsum(new) - new / 2) / new.sum()
+        taken = np.searchsorted(np.cumsum(old) / old.sum(), middles)
+        if old.size == new.size and self.steps.times is None:
+            taken = np.arange(new.size)
+
+        def resampled(record: Any, load: str) -> Any:
+            found = {name: x[taken] if x.ndim == 2 else x for name, x in vars(record).items()}
+            found[load] = found[load] * (new / old[taken])[:, None]
+            return dataclasses.replace(record, **found)
+
+        fields, controls = resampled(answer.fields, "nu"), resampled(answer.controls, "M_mu")
+        return dataclasses.replace(answer, fields=fields, controls=controls)
+
+    def explain_failure(self) -> None:
+        for part in dict.fromkeys(self._parts):
+            part.explain_failure()
+
+    def destroy(self) -> None:
+        """The parts belong to others."""
+
+
+def bounds_by_step(sites: Sites, steps: Steps, given: Any) -> tuple[Array, Array]:
+    nodes = sites.region.nodes
+    with all_or_none(nodes.comm):
+        pairs = course_of_bounds(given, "bounds", steps)
+    found = list(read(nodes, steps, pairs, lambda _, pair: sites.bounds(pair)))
+    return rows([lower for lower, _ in found]), rows([upper for _, upper in found])
+
+
+def _require_rows(target: Any, steps: Steps) -> None:
+    if len(target) and all(isinstance(entry, Real) or entry is np.ma.masked for entry in target):
+        raise InputError(
+            f"with Sensors, target must have one row of readings for each of the {len(steps)} "
+            f"{steps.kind}s, but is a flat list of {len(target)} numbers"
+        )

@@ -1,0 +1,177 @@
+"""From the arguments of `TransientProblem` to a model."""
+
+import dataclasses
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from dualsparse._arguments import check_choice, non_negative_number
+from dualsparse._assembly import checks
+from dualsparse._assembly.assemble import physics_of
+from dualsparse._assembly.fields import Field, nodal_values
+from dualsparse._assembly.layout import Layout
+from dualsparse._assembly.model import Model
+from dualsparse._assembly.nodes import Nodes
+from dualsparse._assembly.regions import Region
+from dualsparse._assembly.sensors import Sensors
+from dualsparse._assembly.series import memory, timing
+from dualsparse._assembly.series.courses import course, holds
+from dualsparse._assembly.series.setup import SeriesSetUp, bounds_by_step
+from dualsparse._assembly.series.steps import Steps, clock_at
+from dualsparse._assembly.steady import Physics, SteadySetUp, dirichlet_data
+from dualsparse._discrete.costs import LumpedCost
+from dualsparse._discrete.costs.shared import SharedCost
+from dualsparse._discrete.observation import Observation
+from dualsparse._discrete.stacked import StackedActuation
+from dualsparse._discrete.state import StateSolver
+from dualsparse._discrete.stepping import SteppingOperator, Sweep
+from dualsparse._discrete.system import Operators, System
+from dualsparse._errors import InputError
+from dualsparse._parallel import Array, all_or_none, global_max, global_sum, require
+
+
+class TransientSetUp(SeriesSetUp):
+    """One steady set-up serves all steps. Its operator is that of the longest."""
+
+    def __init__(
+        self, steady: SteadySetUp, steps: Steps, tracking_weights: Array, initial_load: Array
+    ) -> None:
+        super().__init__([steady] * len(steps), steps, tracking_weights)
+        self._steady, self._initial_load = steady, initial_load
+
+    def stacked_load(self, loads: Iterable[Array]) -> Array:
+        f = super().stacked_load(loads)
+        f[: self._initial_load.size] += self._initial_load
+        return f
+
+    def responses(self, Mo: Observation, adjoint: StateSolver, accuracy: float) -> Iterator[Array]:
+        """By reciprocity, source and sensor may change places if the operator is transposed."""
+        assert isinstance(adjoint, Sweep)
+        return super().responses(Mo, adjoint.in_reverse(), accuracy)
+
+    def destroy(self) -> None:
+        self._steady.destroy()
+
+
+def assemble_transient(
+    nodes: Nodes,
+    *,
+    times: Any,
+    capacity: Field,
+    initial: Field,
+    clock: fem.Constant | None,
+    tracking_weights: Any,
+    sparsity: str,
+    target: Any,
+    alpha: float,
+    beta: Any,
+    bounds: Any,
+    state_bounds: Any,
+    source: Any,
+    bcs: Any,
+    discretization: str | None,
+    **arguments: Any,
+) -> Model:
+    """The other `arguments` are those of `physics_of`."""
+    comm = nodes.comm
+    times = timing.checked_times(comm, times)
+    lengths = timing.step_lengths(times)
+    memory.require_room(nodes, lengths.size, "step")
+    if tracking_weights is None:
+        has_sensors = isinstance(arguments["observe_on"], Sensors)
+        tracking_weights = np.ones_like(lengths) if has_sensors else lengths
+    weights = timing.checked_weights(
+        comm, tracking_weights, "tracking_weights", lengths.size, "step"
+    )
+    steps = Steps([], lengths, times[1:], clock)
+    with all_or_none(comm):
+        alpha = non_negative_number(alpha, "alpha")
+        check_choice(sparsity, "sparsity", ("shared", "pointwise"))
+        if discretization not in (None, "lumped"):
+            raise InputError(
+                f"discretization={discretization!r} cannot be combined with time; leave it out"
+            )
+        timing.check_clock(clock)
+        conditions = _conditions(nodes.V, bcs, steps)
+        _refuse_clock(clock, operator=arguments["operator"], capacity=capacity, beta=beta)
+        _refuse_clock(clock, thickness=arguments["thickness"])
+
+    physics = physics_of(nodes, **arguments)
+    sites = physics.sites
+    prices = sites.beta(beta)
+    lower, upper = bounds_by_step(sites, steps, bounds)
+    must_act = np.atleast_2d((lower > 0) | (upper < 0)).any(axis=0)
+    C = _lumped_capacity(physics, capacity)
+    with clock_at(clock, times[0]):
+        start = nodal_values(nodes, initial, "initial", nodes.cells)
+    require(comm, np.isfinite(start).all(), "initial contains NaN or infinity")
+
+    with steps.at(0):
+        steady = SteadySetUp(physics, conditions[0], must_act, LumpedCost, C / lengths.max())
+    try:
+        steps = dataclasses.replace(steps, layouts=list(_layouts(steady.layout, conditions, steps)))
+        free = steady.layout.free
+        setup = TransientSetUp(steady, steps, weights, (C * start)[free])
+        limits = setup.limits(state_bounds)
+        f, tracked = setup.state_load(source), setup.tracked(target, None)
+    except BaseException:
+        steady.destroy()
+        raise
+    A = SteppingOperator(comm, steady.A, C[free], lengths, memory.spare_bytes(nodes, len(steps)))
+    E = StackedActuation([steady.E] * len(steps), steps.states, steps.controls)
+    kind: Any = partial(SharedCost, steps=lengths) if sparsity == "shared" else LumpedCost
+    cost = kind(setup.M, alpha, *map(steps.on_controls, (prices, lower, upper)))
+    system = System(
+        Operators(comm, A, E, tracked.Mo, setup.M), cost, f, tracked.g, tracked.c, limits
+    )
+    return Model(setup, system, tracked.target, tracked.size, prices, lower, upper)
+
+
+def _conditions(V: fem.FunctionSpace, bcs: Any, steps: Steps) -> list[Any]:
+    """One list of conditions a step. Does not communicate."""
+    if not (isinstance(bcs, list | tuple) and bcs and isinstance(bcs[0], list | tuple)):
+        checks.check_conditions(V, [] if bcs is None else bcs)
+        return [bcs] * len(steps)
+    for each in bcs:
+        checks.check_conditions(V, each)
+    return course(bcs, "bcs", steps)
+
+
+def _refuse_clock(clock: fem.Constant | None, **data: Any) -> None:
+    for name, datum in data.items():
+        if clock is not None and holds(datum, clock):
+            raise InputError(f"{name} must be constant in time, but depends on the clock")
+
+
+def _lumped_capacity(physics: Physics, capacity: Field) -> Array:
+    """∫ capacity φ."""
+    nodes = physics.nodes
+    C = Region(nodes, None, "the mesh", physics.thickness).load(capacity, "capacity")[0]
+    at_nodes = nodal_values(nodes, capacity, "capacity", nodes.cells, sign=-1)
+    rounding = 1e-12 * global_max(nodes.comm, np.abs(at_nodes))
+    least = -global_max(nodes.comm, -at_nodes)
+    if least < -rounding or global_sum(nodes.comm, (C < 0).sum())[0]:
+        place = f"reaches {least:g}" if least < 0 else "is so between the nodes"
+        raise InputError(f"capacity must not be negative, but {place}")
+    return C
+
+
+def _layouts(first: Layout, conditions: Sequence[Any], steps: Steps) -> Iterator[Layout]:
+    """They differ in their Dirichlet values. A step that repeats those gets the same object."""
+    layout, comm = first, first.nodes.comm
+    for k, bcs in enumerate(conditions):
+        if k and bcs is not None and (steps.clock is not None or bcs is not conditions[k - 1]):
+            with steps.at(k):
+                fixed, lift = dirichlet_data(first.nodes, bcs)
+            differs = not np.array_equal(np.flatnonzero(~fixed), first.free)
+            moved, changed = global_sum(comm, differs, not np.array_equal(lift, layout.lift))
+            if moved:
+                raise InputError(
+                    f"bcs must fix the same nodes in every step, but fix others in "
+                    f"{steps.describe(k)}"
+                )
+            layout = dataclasses.replace(first, lift=lift) if changed else layout
+        yield layout
