@@ -12,6 +12,7 @@ NAMES = (
     "parts",
     "parts_scaling",
     "compare_parts",
+    "transient",
     "forward_solves",
     "two_ranks",
     "compare",

@@ -5,6 +5,7 @@ each step, with nodes in the order of the mesh's input.
 """
 
 from dataclasses import dataclass
+from itertools import product
 
 import clarabel
 import numpy as np
@@ -50,6 +51,17 @@ class Optimum:
         assert np.allclose(states, self.states, atol=1e-3 * abs(self.states).max())
 
 
+def _solved(*program):
+    """Clarabel can lose its way in the last digits; it gets through with other step lengths."""
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    for tol, settings.max_step_fraction in product((1e-11, 1e-10, 1e-9, 1e-8), (0.99, 0.8, 0.5)):
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
+        if str((result := clarabel.DefaultSolver(*program, settings).solve()).status) == "Solved":
+            return np.array(result.x)
+    raise AssertionError(result.status)
+
+
 def optimum(stages, *, loads, sizes, alpha, beta, sparsity, initial=0.0):
     """`loads` has a column for each control, and `sizes` their lumped sizes."""
     count, (n, m) = len(stages), loads.shape
@@ -92,11 +104,7 @@ def optimum(stages, *, loads, sizes, alpha, beta, sparsity, initial=0.0):
     members = sparse.vstack([T, sparse.diags(scales) @ U], format="csr")
     cones = members[np.column_stack([np.arange(len(groups)), len(groups) + groups]).ravel()]
     values = np.concatenate(values)
-    settings = clarabel.DefaultSettings()
-    settings.verbose = False
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
-    settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = settings.reduced_tol_feas = 1e-8
-    result = clarabel.DefaultSolver(
+    x = _solved(
         sparse.triu(quadratic / constant, format="csc"),
         linear / constant,
         sparse.vstack([*equations, sparse.vstack(rows, format="csr")[finite], -cones], "csc"),
@@ -106,11 +114,7 @@ def optimum(stages, *, loads, sizes, alpha, beta, sparsity, initial=0.0):
             clarabel.NonnegativeConeT(int(finite.sum())),
             *[clarabel.SecondOrderConeT(1 + groups.shape[1])] * len(groups),
         ],
-        settings,
-    ).solve()
-    assert str(result.status) in ("Solved", "AlmostSolved")
-
-    x = np.array(result.x)
+    )
     u, states = U @ x, (Y @ x).reshape(count, n)
     misses = [stage.probes @ y - stage.target for stage, y in zip(stages, states, strict=True)]
     objective = sum(miss @ (s.Mo @ miss) for s, miss in zip(stages, misses, strict=True)) / 2

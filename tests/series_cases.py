@@ -11,7 +11,7 @@ SERIES_OPTIMA = {
     "P": (4.71287432e-03, 35),
     "Q": (5.61410996e-03, 19),
     "R": (5.09381261e-03, 45),
-    "S": (1.05556505e-02, 93),
+    "S": (1.05556505e-02, 92),  # an interior point also counts one where |p| is 0.9997 beta
 }
 TIMES = np.linspace(0, 1, 9)
 
