@@ -53,6 +53,7 @@ class CandidateSites:
         self.names = tuple(places)
         found = footprints(nodes, places, thickness)
         self.region, self._shown, self._mine = found.region, found.shown, found.loads.share
+        self.covered, self.points = found.covered, found.points  # for pictures
         self._sizes = found.loads @ np.ones(nodes.owned)
         self._refuse(self._sizes <= 0, "has no size: the thickness is zero there")
         self._means = found.loads.scaled(1 / self._sizes)

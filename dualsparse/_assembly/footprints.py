@@ -1,7 +1,7 @@
 """The load that each candidate puts on the nodes. The work grows with their total size only."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,9 @@ class Footprints:
     loads: Functionals  # ∫φ over each candidate, or φ at it
     shown: Functionals  # the nodal values that show a level of one
     region: Region  # their facets if they are all on the boundary, and otherwise their cells
+    # For "cell" and "exterior_facet", if there are such: pairs of a candidate and an owned entity.
+    covered: dict[str, tuple[Indices, Indices]]
+    points: dict[int, list[float]]  # by candidate
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,7 @@ class _Group:
     shown: sparse.sparray
     cells: Indices
     region: Region | None = None
+    covered: dict[str, tuple[Indices, Indices]] = field(default_factory=dict)
 
 
 def footprints(
@@ -67,7 +71,10 @@ def footprints(
     if region is None:
         region = _region(nodes, "cell", np.concatenate([g.cells for g in groups]), thickness)
     loads, shown = sum(g.loads for g in groups), sum(g.shown for g in groups)
-    return Footprints(nodes.functionals(loads), nodes.functionals(shown), region)
+    covered = {kind: pairs for g in groups for kind, pairs in g.covered.items()}
+    return Footprints(
+        nodes.functionals(loads), nodes.functionals(shown), region, covered, kinds["point"]
+    )
 
 
 def _checked_point(place: Any, dimension: int, label: str) -> list[float]:
@@ -124,7 +131,7 @@ def _measures(
     covered: Array = nodes.with_ghosts(nodes.summed(integrals.sum(axis=0)))
     shown = loads.copy()
     shown.data /= covered[shown.indices]
-    return _Group(loads, shown, region.cells, region)
+    return _Group(loads, shown, region.cells, region, {kind: (rows[kept], entities[kept])})
 
 
 def _region(nodes: Nodes, kind: str, entities: Indices, thickness: fem.Function | None) -> Region:
