@@ -6,7 +6,7 @@ PEERS ?= $(VENV)/peers
 BASE_PYTHON = python=$$(scripts/find-python "$(VENV)") && "$$python"
 ACTIVATE = . "$(VENV)/bin/activate" &&
 
-.PHONY: help setup demo test lint peers bench lock check-install check-image
+.PHONY: help setup demo test lint peers bench lock check-install check-image check-debian
 
 help: ## list the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-14s %s\n", $$1, $$2 }' Makefile
@@ -40,3 +40,6 @@ check-install: setup ## install from a wheel and from git, and solve on two rank
 
 check-image: setup ## build and run the Docker image with buildah (needs root)
 	$(ACTIVATE) scripts/check-image
+
+check-debian: setup ## run the tests on Debian 13's own DOLFINx and Open MPI (needs root)
+	$(ACTIVATE) scripts/check-debian $(ARGS)
