@@ -6,7 +6,6 @@ from mpi4py import MPI  # noqa: F401  (before DOLFINx)
 
 import ufl
 from dolfinx import fem, mesh
-from dolfinx.fem.petsc import LinearProblem
 from harness import (
     QUICK,
     best_of,
@@ -19,6 +18,7 @@ from harness import (
 )
 
 import dualsparse
+from dualsparse._dolfinx import linear_problem
 
 OURS = {"sgs": "dual", "newton": "lumped"}
 
@@ -29,11 +29,11 @@ def measure(n: int, dim: int, rounds: int) -> dict[str, dict[str, float]]:
     def forward(V: fem.FunctionSpace, data: dict) -> int:
         facets = mesh.exterior_facet_indices(V.mesh.topology)
         y, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-        problem = LinearProblem(
+        problem = linear_problem(
             ufl.inner(ufl.grad(y), ufl.grad(v)) * ufl.dx,
             data["target"] * v * ufl.dx,
             bcs=[fem.dirichletbc(0.0, fem.locate_dofs_topological(V, dim - 1, facets), V)],
-            petsc_options_prefix="forward_",
+            prefix="forward_",
             petsc_options={"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8},
         )
         problem.solve()

@@ -11,10 +11,10 @@ from mpi4py import MPI  # noqa: F401  (before DOLFINx)
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from dolfinx.fem.petsc import LinearProblem
 from harness import COMM, QUICK, best_of, heading, on_ranks, row, serve
 
 import dualsparse
+from dualsparse._dolfinx import linear_problem
 from dualsparse._parts import PARTS
 
 TOL = 1e-4
@@ -29,11 +29,11 @@ def forward(name: str, V: fem.FunctionSpace, data: dict[str, Any]) -> int:
         facets = mesh.exterior_facet_indices(V.mesh.topology)
         dofs = fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, facets)
         bcs = [fem.dirichletbc(0.0, dofs, V)]
-    problem = LinearProblem(
+    problem = linear_problem(
         data["operator"],
         ufl.TestFunction(V) * ufl.dx,
         bcs=bcs,
-        petsc_options_prefix="forward_",
+        prefix="forward_",
         petsc_options=_CG | (_FOR_FLOW if name == "leak" else {}),
     )
     problem.solve()

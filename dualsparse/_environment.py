@@ -7,7 +7,7 @@ import re
 from importlib import import_module
 from types import ModuleType
 
-OLDEST_DOLFINX = (0, 11)
+OLDEST_DOLFINX = (0, 9)
 
 _HOW_TO_INSTALL = """\
 dualsparse needs DOLFINx {}.{} or newer, with mpi4py and a real, double-precision petsc4py.

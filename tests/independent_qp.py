@@ -18,6 +18,8 @@ from scipy.sparse.linalg import splu
 from scipy.spatial import Delaunay
 from skfem.helpers import dot, grad
 
+from dualsparse._dolfinx import cell_nodes
+
 mass = skfem.BilinearForm(lambda y, v, _: y * v)
 laplace = skfem.BilinearForm(lambda y, v, _: dot(grad(y), grad(v)))
 
@@ -41,14 +43,14 @@ def unstructured(cell, n, seed):
     element = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dimension,)))
     mine = slice(None if MPI.COMM_WORLD.rank == 0 else 0)
     domain = mesh.create_mesh(
-        MPI.COMM_WORLD, cells[mine].astype(np.int64), element, np.ascontiguousarray(x.T[mine])
+        MPI.COMM_WORLD, cells[mine].astype(np.int64), e=element, x=np.ascontiguousarray(x.T[mine])
     )
     return fem.functionspace(domain, ("Lagrange", 1)), skfem.Basis(other, other.elem(), intorder=6)
 
 
 def input_order(V):
     order = np.empty(V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts, dtype=int)
-    order[V.dofmap.list] = V.mesh.geometry.input_global_indices[V.mesh.geometry.dofmaps[0]]
+    order[V.dofmap.list] = V.mesh.geometry.input_global_indices[cell_nodes(V.mesh)]
     return order
 
 

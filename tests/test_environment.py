@@ -40,7 +40,7 @@ def run_on(stack, folder, code):
         ({"dolfinx/__init__.py": None}, "dolfinx is not installed"),
         ({"dolfinx/__init__.py": "import basix"}, "dolfinx is installed but does not load"),
         ({"mpi4py/MPI.py": "raise RuntimeError('no libmpi')"}, "mpi4py is installed but"),
-        ({"dolfinx/__init__.py": "__version__ = '0.9.0'"}, "DOLFINx 0.9.0 is too old"),
+        ({"dolfinx/__init__.py": "__version__ = '0.8.0'"}, "DOLFINx 0.8.0 is too old"),
         ({"petsc4py/PETSc.py": petsc("complex128")}, "PETSc is built for complex numbers"),
         ({"petsc4py/PETSc.py": petsc("float32")}, "PETSc is built for float32"),
     ],
@@ -51,7 +51,7 @@ def test_import_says_what_is_wrong_and_what_to_do(tmp_path, change, reason):
     assert 'pip install "/path/to/dualsparse[binary]"' in result.stderr
 
 
-@pytest.mark.parametrize("version", ["0.11.0.post0", "0.12.0.dev0", "1.0.0"])
+@pytest.mark.parametrize("version", ["0.9.0", "0.10.0.post5", "0.11.0.post0", "1.0.0.dev0"])
 def test_a_usable_stack_is_loaded_with_mpi_first(tmp_path, version):
     stack = USABLE | {"dolfinx/__init__.py": f"__version__ = '{version}'"}
     result = run_on(stack, tmp_path, CHECK)

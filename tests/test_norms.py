@@ -36,7 +36,7 @@ def space_on(cells, points, shape, degree=1, comm=MPI.COMM_SELF):
     element = basix.ufl.element("Lagrange", shape, degree, shape=(points.shape[1],))
     if comm.rank:
         points, cells = points[:0], cells[:0]
-    return fem.functionspace(mesh.create_mesh(comm, cells, element, points), ("Lagrange", 1))
+    return fem.functionspace(mesh.create_mesh(comm, cells, e=element, x=points), ("Lagrange", 1))
 
 
 def curved_space(n):

@@ -10,6 +10,7 @@ from dolfinx import fem
 from dolfinx.mesh import CellType, MeshTags
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
+from dualsparse._dolfinx import element_signature
 from dualsparse._errors import InputError
 
 _CELLS = (CellType.triangle, CellType.quadrilateral, CellType.tetrahedron, CellType.hexahedron)
@@ -100,7 +101,7 @@ def check_conditions(V: fem.FunctionSpace, bcs: Any) -> None:
         space = getattr(bc.function_space, "_cpp_object", bc.function_space)
         if space.mesh is not V.mesh._cpp_object:
             raise InputError("bcs holds a condition on another mesh than V")
-        if space.component() or space.element.signature != V.element.signature:
+        if space.component() or element_signature(space) != element_signature(V):
             raise InputError("bcs holds a condition in another space than V")
 
 

@@ -16,6 +16,7 @@ from dolfinx import default_scalar_type, fem, jit, la
 from dolfinx.mesh import Mesh, MeshTags
 
 from dualsparse._assembly.nodes import Nodes
+from dualsparse._dolfinx import interpolation_points, load_form
 from dualsparse._parallel import Array, Indices, all_or_none, on_root, require
 
 
@@ -54,16 +55,14 @@ def _new_form(nodes: Nodes, form: ufl.Form, name: str) -> fem.Form:
         )
     _fill_cache(nodes.comm, form)
     with all_or_none(nodes.comm):
-        return fem.form(form, jit_comm=MPI.COMM_SELF)
+        return load_form(form)
 
 
-def empty_matrix(nodes: Nodes, forms: list[ufl.Form], name: str) -> la.MatrixCSR:
-    """A matrix with room for any of the bilinear forms."""
-    first, *others = (compile_form(nodes, form, name) for form in forms)
+def empty_matrix(nodes: Nodes, form: ufl.Form, name: str) -> la.MatrixCSR:
+    """A matrix with room for the bilinear form."""
+    compiled = compile_form(nodes, form, name)
     with all_or_none(nodes.comm):  # its only collective step, copying a communicator, comes first
-        pattern = fem.create_sparsity_pattern(first)
-        for compiled in others:
-            fem.build_sparsity_pattern(pattern, compiled)
+        pattern = fem.create_sparsity_pattern(compiled)
     pattern.finalize()
     return la.matrix_csr(pattern)
 
@@ -110,7 +109,7 @@ def _new_expression(nodes: Nodes, expression: ufl.core.expr.Expr, points: Array)
 
 def values_at_corners(nodes: Nodes, expression: ufl.core.expr.Expr, cells: Indices) -> Array:
     """A scalar expression at the nodes of each of the cells, in one flat array."""
-    compiled = compile_expression(nodes, expression, nodes.V.element.interpolation_points)
+    compiled = compile_expression(nodes, expression, interpolation_points(nodes.V))
     with all_or_none(nodes.comm):
         return compiled.eval(nodes.V.mesh, cells).ravel() if cells.size else np.zeros(0)
 

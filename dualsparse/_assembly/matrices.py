@@ -20,10 +20,8 @@ class Assembler:
 
     def __init__(self, nodes: Nodes, operator: ufl.Form) -> None:
         self._nodes = nodes
-        forms = [mass_form(nodes.V, ufl.dx)]
-        if operator.integrals_by_type("interior_facet"):
-            forms.append(operator)
-        self._csr = empty_matrix(nodes, forms, "operator")
+        between_cells = ufl.Form(operator.integrals_by_type("interior_facet"))
+        self._csr = empty_matrix(nodes, mass_form(nodes.V, ufl.dx) + between_cells, "operator")
         self._starts = self._csr.indptr[: nodes.owned + 1]
         columns = self._csr.indices[: self._starts[-1]]
         self._lengths = np.diff(self._starts)

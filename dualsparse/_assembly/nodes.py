@@ -11,6 +11,7 @@ from dolfinx import fem, la
 from scipy import sparse
 
 from dualsparse._discrete.functionals import Functionals
+from dualsparse._dolfinx import cell_nodes
 from dualsparse._parallel import Array, Exchange, Indices, lasting_communicator
 
 
@@ -80,7 +81,7 @@ class Nodes:
     def _geometry_nodes(self) -> Indices:
         cells = self.V.dofmap.list
         nodes = np.empty(self.local, dtype=np.int32)
-        nodes[cells] = self.V.mesh.geometry.dofmaps[0][:, : cells.shape[1]]
+        nodes[cells] = cell_nodes(self.V.mesh)[:, : cells.shape[1]]
         return nodes
 
     @property

@@ -11,6 +11,7 @@ from dolfinx.mesh import Mesh
 from scipy import sparse
 
 from dualsparse._assembly.nodes import Nodes
+from dualsparse._dolfinx import cell_nodes, coordinate_map
 from dualsparse._errors import InputError
 from dualsparse._parallel import Array, Indices, all_or_none
 
@@ -68,8 +69,8 @@ class _Finder:
     """
 
     def __init__(self, mesh: Mesh, points: Array) -> None:
-        self._mesh, self._points, self._map = mesh, points, mesh.geometry.cmaps[0]
-        self._x, self._cell_nodes = mesh.geometry.x, mesh.geometry.dofmaps[0]
+        self._mesh, self._points, self._map = mesh, points, coordinate_map(mesh)
+        self._x, self._cell_nodes = mesh.geometry.x, cell_nodes(mesh)
         self._width = max(
             np.ptp(self._x[self._cell_nodes, axis], axis=1).max(initial=0) for axis in range(3)
         )

@@ -7,6 +7,7 @@ import basix
 import numpy as np
 from dolfinx import fem
 
+from dualsparse._dolfinx import cell_nodes
 from dualsparse._parallel import Array, Indices
 
 _POINTS_PER_BATCH = 100_000
@@ -56,7 +57,7 @@ def batches(
         for start in range(0, chosen.size, size):
             entities = chosen[start : start + size]
             part = cells[entities]
-            positions = V.mesh.geometry.x.T[:, V.mesh.geometry.dofmaps[0][part]]
+            positions = V.mesh.geometry.x.T[:, cell_nodes(V.mesh)[part]]
             jacobians = _spanned_measure([positions @ slope.T for slope in slopes])
             nodes = V.dofmap.list[part][:, vertices]
             if thickness is not None:

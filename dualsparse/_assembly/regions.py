@@ -20,6 +20,7 @@ from dualsparse._assembly.matrices import Assembler, mass_form
 from dualsparse._assembly.nodes import Nodes
 from dualsparse._assembly.quadrature import Batch, batches
 from dualsparse._assembly.thickness import degree_of, weighted
+from dualsparse._dolfinx import cells_and_sides
 from dualsparse._errors import InputError
 from dualsparse._parallel import Array, Indices, Mask, all_or_none, global_sum
 from dualsparse._petsc.matrix import Matrix
@@ -47,9 +48,8 @@ class Region:
         self.entities, self.is_domain = self._entities(parts)  # in increasing order
         self.cells, self.facets, entities = self.entities, None, self.entities
         if not self.of_cells:
-            kind = fem.IntegralType.exterior_facet
             with all_or_none(nodes.comm):
-                pairs = fem.compute_integration_domains(kind, mesh.topology, entities)
+                pairs = cells_and_sides(mesh, entities)
             self.cells, self.facets = pairs[0::2].copy(), pairs[1::2].copy()
             if thickness is not None:
                 self._drop_facets_without_area()

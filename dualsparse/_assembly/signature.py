@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from dualsparse._assembly.layout import Frame, Layout
 from dualsparse._assembly.nodes import Nodes
 from dualsparse._discrete.system import Operators, System
+from dualsparse._dolfinx import coordinate_map
 from dualsparse._parallel import Array, Indices, global_sum
 
 type Signature = dict[str, tuple[float, float]]
@@ -25,7 +26,7 @@ def mesh_signature(nodes: Nodes) -> dict[str, Any]:
         "nodes": nodes.index_map.size_global,
         "cells": mesh.topology.index_map(mesh.topology.dim).size_global,
         "cell_type": mesh.topology.cell_name(),
-        "geometry_degree": mesh.geometry.cmaps[0].degree,
+        "geometry_degree": coordinate_map(mesh).degree,
     }
 
 

@@ -7,6 +7,7 @@ from dolfinx import fem
 from dualsparse._assembly.fields import Field, call, check_field, coefficients, is_callable
 from dualsparse._assembly.forms import compile_expression
 from dualsparse._assembly.nodes import Nodes
+from dualsparse._dolfinx import interpolation_points
 from dualsparse._errors import InputError
 from dualsparse._parallel import all_or_none, global_max
 
@@ -30,7 +31,7 @@ def cellwise_thickness(nodes: Nodes, field: Field | None) -> fem.Function | None
     else:
         degree = min(ufl.algorithms.estimate_total_polynomial_degree(field), _HIGHEST_DEGREE)
         space = fem.functionspace(mesh, ("DG", degree))
-        compiled = compile_expression(nodes, field, space.element.interpolation_points)
+        compiled = compile_expression(nodes, field, interpolation_points(space))
         values = np.zeros(space.dofmap.list.shape)
         with all_or_none(nodes.comm):
             if values.size:

@@ -5,6 +5,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from dualsparse._dolfinx import cell_nodes
 from dualsparse._parallel import Array
 
 
@@ -18,5 +19,5 @@ def on_geometry_nodes(function: fem.Function) -> Array:
     basis = V.element.basix_element.tabulate(0, geometry_element(V.mesh).points)[0, :, :, 0]
     basis = basis.round(14)  # rounding error here would spoil exact zeros and bounds
     values = np.zeros(len(V.mesh.geometry.x))
-    values[V.mesh.geometry.dofmaps[0]] = function.x.array[V.dofmap.list] @ basis.T
+    values[cell_nodes(V.mesh)] = function.x.array[V.dofmap.list] @ basis.T
     return values

@@ -12,6 +12,7 @@ from dolfinx import fem
 from dolfinx.io.utils import cell_perm_vtk
 from dolfinx.mesh import Mesh
 
+from dualsparse._dolfinx import cell_nodes, coordinate_map
 from dualsparse._files.geometry import on_geometry_nodes
 from dualsparse._files.paths import replacing, writable_path
 from dualsparse._parallel import all_or_none, on_root
@@ -89,7 +90,7 @@ def _write_grid(comm: MPI.Comm, path: Path, mesh: Mesh, fields: dict[str, fem.Fu
 
 def _owned_arrays(mesh: Mesh, fields: dict[str, fem.Function]) -> dict[str, np.ndarray]:
     points, cells = mesh.geometry.index_map(), mesh.topology.index_map(mesh.topology.dim)
-    nodes = mesh.geometry.dofmaps[0][: cells.size_local]
+    nodes = cell_nodes(mesh)[: cells.size_local]
     width = nodes.shape[1]
     nodes = nodes[:, np.argsort(cell_perm_vtk(mesh.topology.cell_type, width))]
     by_width, lagrange = _CELL_TYPES[mesh.topology.cell_name()]
@@ -108,7 +109,7 @@ def _header(mesh: Mesh, names: list[str], starts: dict[str, int]) -> bytes:
         place = f'format="appended" offset="{starts[name]}"'
         return f'  <DataArray Name="{name}" type="{kind}" {place}{extra}/>'
 
-    degree = mesh.geometry.cmaps[0].degree
+    degree = coordinate_map(mesh).degree
     # Version 2.1 reordered the nodes of Lagrange hexahedra; some readers know only 1.0.
     version = "2.2" if mesh.topology.cell_name() == "hexahedron" and degree > 2 else "1.0"
     points = mesh.geometry.index_map().size_global

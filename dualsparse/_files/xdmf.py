@@ -13,6 +13,7 @@ from dolfinx import fem
 from dolfinx.io import XDMFFile
 from dolfinx.mesh import Mesh
 
+from dualsparse._dolfinx import cell_nodes, coordinate_map
 from dualsparse._errors import InputError
 from dualsparse._files.geometry import geometry_element, on_geometry_nodes
 from dualsparse._files.paths import replacing, writable_path
@@ -22,7 +23,7 @@ _HDF5_OVERHEAD = 1 << 16  # bytes; a generous allowance for the file's own table
 
 
 def write_xdmf(comm: MPI.Comm, target: Path, mesh: Mesh, fields: dict[str, fem.Function]) -> None:
-    if mesh.geometry.cmaps[0].degree > 2:
+    if coordinate_map(mesh).degree > 2:
         raise InputError(f"cannot write {target}: XDMF has no cells above second order; use .vtu")
     if ":" in target.name:
         raise InputError(f"cannot write {target}: XDMF cannot refer to a file name with a colon")
@@ -69,7 +70,7 @@ def _write_draft(comm: MPI.Comm, path: Path, mesh: Mesh, fields: dict[str, fem.F
     with all_or_none(comm):
         values = {name: np.empty_like(carrier.x.array) for name in fields}
         for name, field in fields.items():
-            values[name][space.dofmap.list] = on_geometry_nodes(field)[mesh.geometry.dofmaps[0]]
+            values[name][space.dofmap.list] = on_geometry_nodes(field)[cell_nodes(mesh)]
     with XDMFFile(mesh.comm, path, "w") as file:
         file.write_mesh(mesh)
         for name in fields:

@@ -15,6 +15,7 @@ import dolfinx
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from dualsparse._dolfinx import cell_nodes
 from dualsparse._meshes.raw_mesh import Indices
 from dualsparse._parallel import Array, Mask
 
@@ -81,7 +82,7 @@ class _Cells:
         num_cells = mesh.topology.index_map(self.dim).size_local
         self._topology = mesh.topology
         self._x = mesh.geometry.x
-        self._nodes = mesh.geometry.dofmaps[0][:num_cells, : element.dim]
+        self._nodes = cell_nodes(mesh)[:num_cells, : element.dim]
         self._global = np.asarray(mesh.geometry.input_global_indices)
         self._element = element
         self._corners = basix.geometry(self._element.cell_type)

@@ -8,8 +8,9 @@ import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
-from dolfinx.mesh import GhostMode, Mesh
+from dolfinx.mesh import Mesh
 
+from dualsparse._dolfinx import cell_nodes, coordinate_map, ghosted_mesh
 from dualsparse._errors import InputError
 from dualsparse._meshes.raw_mesh import FACET_FILE_ADVICE, Group, Indices, RawMesh, split_by_label
 from dualsparse._meshes.validity import check_arrays, check_cells
@@ -30,10 +31,7 @@ def create_mesh(raw: RawMesh, comm: MPI.Comm) -> Mesh:
     order = _PERMUTATIONS[raw.node_order](dolfinx.mesh.to_type(kind.shape), kind.num_nodes)
     element = basix.ufl.element("Lagrange", kind.shape, kind.degree, shape=(kind.dim,))
     # With no bound on the cells at a facet, overlaps get as far as `check_cells`.
-    partitioner = dolfinx.mesh.create_cell_partitioner(GhostMode.shared_facet, None)
-    mesh = dolfinx.mesh.create_mesh(
-        comm, nodes[:, order], ufl.Mesh(element), raw.points[:, : kind.dim], partitioner, None
-    )
+    mesh = ghosted_mesh(comm, nodes[:, order], raw.points[:, : kind.dim], ufl.Mesh(element))
     mesh.topology.create_connectivity(kind.dim - 1, kind.dim)
     mesh.topology.create_connectivity(kind.dim, kind.dim - 1)
     with all_or_none(comm):
@@ -88,7 +86,7 @@ def locate_groups(raw: RawMesh, mesh: Mesh) -> dict[Group, Indices]:
 def _local_entities(raw: RawMesh, mesh: Mesh, groups: list[Group]) -> dict[Group, Indices]:
     dim, geometry = groups[0].dim, mesh.geometry
     num_nodes = mesh.comm.allreduce(len(raw.points))
-    layout = geometry.cmaps[0].create_dof_layout()
+    layout = coordinate_map(mesh).create_dof_layout()
     num_vertices = len(basix.topology(mesh.basix_cell())[dim][0])
     pieces = [np.empty((0, 1 + num_vertices), np.int64)]
     for index, group in enumerate(groups):
@@ -105,7 +103,7 @@ def _local_entities(raw: RawMesh, mesh: Mesh, groups: list[Group]) -> dict[Group
         geometry.input_global_indices,
         num_nodes,
         layout,
-        geometry.dofmaps[0],
+        cell_nodes(mesh),
         dim,
         np.pad(table[:, 1:], ((0, 0), (0, padding))),
         table[:, 0].astype(np.int32),

@@ -11,6 +11,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from dualsparse._dolfinx import interpolation_points
 from dualsparse._errors import InputError
 from dualsparse._meshes.partition import disjoint_tags
 from dualsparse._meshes.raw_mesh import Group, Indices
@@ -85,7 +86,7 @@ class TaggedMesh:
                 f"not {value!r}. The arguments are (V, value, *groups)."
             )
         if isinstance(value, ufl.core.expr.Expr):
-            value = fem.Expression(value, V.element.interpolation_points, comm=self.mesh.comm)
+            value = fem.Expression(value, interpolation_points(V), comm=self.mesh.comm)
         function = fem.Function(V)
         with all_or_none(self.mesh.comm):
             function.interpolate(value)

@@ -4,6 +4,7 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from dualsparse._dolfinx import cell_nodes
 from dualsparse._errors import InputError
 from dualsparse._meshes.raw_mesh import RawMesh, check_node_indices
 from dualsparse._parallel import Array, Mask
@@ -25,7 +26,7 @@ def check_arrays(raw: RawMesh, num_nodes: int) -> None:
 def check_cells(mesh: Mesh) -> None:
     """Refuse flat, folded and overlapping cells. Either orientation is fine."""
     dim = mesh.topology.dim
-    nodes = mesh.geometry.x[:, :dim][mesh.geometry.dofmaps[0]]
+    nodes = mesh.geometry.x[:, :dim][cell_nodes(mesh)]
     element = mesh.ufl_domain().ufl_coordinate_element().basix_element
     points, _ = basix.make_quadrature(element.cell_type, 2)
     rounding = _COORDINATE_ROUNDING * np.abs(nodes).max(axis=(1, 2))

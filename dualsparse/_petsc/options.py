@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from dualsparse._dolfinx import option_was_read
 from dualsparse._errors import InputError
 
 PREFIX = "dualsparse_"
@@ -78,7 +79,7 @@ def applied(options: Options, prefix: str) -> Iterator[None]:
         yield
     finally:
         for name in with_prefix(database.getAll(), prefix):
-            if (reads := _reads.get()) is not None and database.used(prefix + name):
+            if (reads := _reads.get()) is not None and option_was_read(prefix + name):
                 reads.add((prefix + name).lower())
             del database[prefix + name]
         for name, value in before.items():

@@ -13,6 +13,7 @@ from dualsparse._assembly.answer import Answer
 from dualsparse._assembly.fields import call, coefficients, is_callable
 from dualsparse._assembly.forms import compile_expression
 from dualsparse._assembly.regions import Region
+from dualsparse._dolfinx import cell_nodes
 from dualsparse._files.geometry import geometry_element
 from dualsparse._parallel import Array, Indices, Mask
 from dualsparse._pictures.simplices import subdivision
@@ -82,7 +83,7 @@ class Sampler:
     @cached_property
     def cell_nodes(self) -> Indices:
         """The geometry nodes of each cell, or of the cell behind each facet."""
-        return self._mesh.geometry.dofmaps[0][self.region.cells]
+        return cell_nodes(self._mesh)[self.region.cells]
 
     def pieces(self, chosen: Mask | None = None) -> Iterator[tuple[Indices, Array]]:
         """Batches of cells or facets, with samples of shape (those, pieces, corners, channels)."""

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from dolfinx.fem.petsc import LinearProblem
 from reference_cases import (
     PATHS,
     arguments,
@@ -19,6 +18,7 @@ from reference_cases import (
 )
 
 import dualsparse
+from dualsparse._dolfinx import interpolation_points, linear_problem
 
 every_discretization = pytest.mark.parametrize("discretization", ["dual", "nodal", "lumped"])
 
@@ -82,8 +82,8 @@ def test_state_and_adjoint_solve_their_equations_even_far_from_the_optimum(path)
 
     def solved(a, load, bcs):
         options = {"ksp_type": "preonly", "pc_type": "lu"}
-        return LinearProblem(
-            a, load * v * ufl.dx, bcs=bcs, petsc_options_prefix="check_", petsc_options=options
+        return linear_problem(
+            a, load * v * ufl.dx, bcs=bcs, prefix="check_", petsc_options=options
         ).solve()
 
     state = solved(a, solution.control + 2, bcs)
@@ -101,9 +101,7 @@ def test_the_expression_follows_the_pointwise_formula(bounds):
     p = solution.adjoint.x.array
     formula = np.sign(p) * np.maximum(np.abs(p) - 1e-3, 0) / 1e-4
     formula = formula if bounds is None else np.clip(formula, *bounds)
-    at_nodes = interpolant(
-        V, fem.Expression(solution.control_expression, V.element.interpolation_points)
-    )
+    at_nodes = interpolant(V, fem.Expression(solution.control_expression, interpolation_points(V)))
     assert np.allclose(at_nodes.x.array, formula, atol=1e-10)
 
 

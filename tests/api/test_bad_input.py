@@ -175,7 +175,9 @@ def test_a_detached_part_that_nothing_holds(path):
     cells = np.array([[0, 1, 2], [1, 2, 3], [4, 5, 6], [5, 6, 7]])
     mine = slice(None if COMM.rank == 0 else 0)
     element = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
-    space = fem.functionspace(mesh.create_mesh(COMM, cells[mine], element, points[mine]), ("P", 1))
+    space = fem.functionspace(
+        mesh.create_mesh(COMM, cells[mine], e=element, x=points[mine]), ("P", 1)
+    )
     held = fem.dirichletbc(0.0, fem.locate_dofs_geometrical(space, lambda x: x[0] < 0.1), space)
     with pytest.raises(InputError, match="singular on a detached part"):
         dualsparse.solve(dualsparse.Problem(space, bcs=[held], **GOOD), petsc_options=PATHS[path])

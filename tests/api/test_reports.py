@@ -11,6 +11,7 @@ from dolfinx import fem
 from reference_cases import distance, integral, interpolant, largest, unit_space, wave
 
 import dualsparse
+from dualsparse._dolfinx import interpolation_points
 from dualsparse._parts import PARTS as ALL_PARTS
 
 PARTS = {"plate": 0.2, "board": 0.25, "aquifer": 0.1, "leak": 0.2, "slab": 0.2, "laminate": 0.1}
@@ -81,7 +82,7 @@ def test_a_loose_solve_at_tiny_alpha_reports_its_own_control():
 
     V = problem.V
     tight = dualsparse.solve(problem, tol=1e-7, start=solution)
-    expression = fem.Expression(solution.control_expression, V.element.interpolation_points)
+    expression = fem.Expression(solution.control_expression, interpolation_points(V))
     assert distance(V, interpolant(V, expression), tight.control) <= 1e-2 * distance(
         V, tight.control
     )
@@ -96,7 +97,7 @@ def test_a_solve_that_stops_on_its_way_down_in_alpha_reports_its_support(discret
     assert_reports_match_the_control(early)
     if discretization == "lumped":
         V = problem.V
-        expression = fem.Expression(early.control_expression, V.element.interpolation_points)
+        expression = fem.Expression(early.control_expression, interpolation_points(V))
         difference = abs(interpolant(V, expression).x.array - early.control.x.array)
         assert nodal_integral(early, difference) <= 1e-6 * largest(early.control) * 0.01
 

@@ -77,7 +77,7 @@ def quarter_annulus(n):
     firsts = np.arange(len(points)).reshape(r.shape)[:-1:2, :-1:2].ravel()
     mine = slice(None if MPI.COMM_WORLD.rank == 0 else 0)
     cells = (firsts[:, None] + offsets)[mine]
-    domain = mesh.create_mesh(MPI.COMM_WORLD, cells, ufl.Mesh(element), points[mine])
+    domain = mesh.create_mesh(MPI.COMM_WORLD, cells, e=ufl.Mesh(element), x=points[mine])
     return fem.functionspace(domain, ("P", 1))
 
 

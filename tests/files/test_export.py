@@ -67,7 +67,7 @@ def one_curved_cell(cell, degree):
     cells = np.arange(len(points))[None]
     if COMM.rank:
         cells, points = cells[:0], points[:0]
-    V = fem.functionspace(mesh.create_mesh(COMM, cells, element, points), ("Lagrange", 1))
+    V = fem.functionspace(mesh.create_mesh(COMM, cells, e=element, x=points), ("Lagrange", 1))
     field = fem.Function(V)
     field.interpolate(lambda x: x[0])
     x = V.mesh.geometry.x[:, : shape[0]]

@@ -49,7 +49,7 @@ def shuffled_space(points, cells, seed, noise=0.0):
     points = points[order] + random.uniform(-noise, noise, points.shape)
     mine = slice(None if COMM.rank == 0 else 0)
     element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
-    domain = mesh.create_mesh(COMM, np.argsort(order)[cells][mine], element, points[mine])
+    domain = mesh.create_mesh(COMM, np.argsort(order)[cells][mine], e=element, x=points[mine])
     return fem.functionspace(domain, ("Lagrange", 1))
 
 

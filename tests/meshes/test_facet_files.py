@@ -11,6 +11,7 @@ from mesh_checks import COMM, NO_SEAMS, assert_groups, assert_refused, integral,
 from mesh_files import Entity, Model, as_meshio, bent, box, msh, save, without_overlaps
 
 from dualsparse import InputError, read_mesh
+from dualsparse._dolfinx import cell_nodes
 
 pytestmark = NO_SEAMS
 SHAPES = ["triangle", "quad", "tetra", "hexahedron"]
@@ -69,7 +70,7 @@ def test_a_facet_on_a_crack_stays_on_its_side(shared_path):
         with pytest.warns(UserWarning, match="without sharing nodes"):
             m = read_mesh(mesh, facets=facets(x, nodes))
         cells = [m.mesh.topology.connectivity(1, 2).links(facet) for facet in m.facets(1)]
-        (vertices,) = m.mesh.geometry.x[m.mesh.geometry.dofmaps[0][np.concatenate(cells)]]
+        (vertices,) = m.mesh.geometry.x[cell_nodes(m.mesh)[np.concatenate(cells)]]
         assert [corner, corner, 0] in vertices.tolist()
     with pytest.raises(InputError, match="cannot be told apart"):
         read_mesh(mesh, facets=facets(x[2:4], [0, 1]))

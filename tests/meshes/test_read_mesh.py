@@ -13,7 +13,6 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from dolfinx.fem.petsc import LinearProblem
 from dolfinx.io import XDMFFile
 from mesh_checks import NO_SEAMS, assert_groups, count, integral, midpoints_x
 from mesh_files import (
@@ -29,6 +28,7 @@ from mesh_files import (
 )
 
 from dualsparse import InputError
+from dualsparse._dolfinx import linear_problem
 from dualsparse._meshes import read_mesh
 
 pytestmark = NO_SEAMS
@@ -147,11 +147,11 @@ def test_laplace_between_named_ends_is_linear(shared_path):
     m = read_mesh(save(shared_path / "a.msh", msh(box())))
     V = fem.functionspace(m.mesh, ("Lagrange", 1))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    solution = LinearProblem(
+    solution = linear_problem(
         ufl.inner(ufl.grad(u), ufl.grad(v)) * m.dx(),
         3 * v * m.ds("outlet"),
         bcs=[m.dirichlet(V, 1, "inlet")],
-        petsc_options_prefix="linear_",
+        prefix="linear_",
         petsc_options={"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-12},
     ).solve()
     np.testing.assert_allclose(solution.x.array, 1 + 3 * V.tabulate_dof_coordinates()[:, 0])
@@ -255,7 +255,9 @@ def test_xdmf_from_dolfinx_loses_a_zero_z_column(shared_path):
     cell = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(3,)))
     model = box()
     mine = slice(None if COMM.rank == 0 else 0)
-    mesh = dolfinx.mesh.create_mesh(COMM, model.entities[-1].nodes[mine], cell, model.points[mine])
+    mesh = dolfinx.mesh.create_mesh(
+        COMM, model.entities[-1].nodes[mine], e=cell, x=model.points[mine]
+    )
     with XDMFFile(COMM, shared_path / "a.xdmf", "w") as file:
         file.write_mesh(mesh)
     m = read_mesh(shared_path / "a.xdmf")

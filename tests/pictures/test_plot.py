@@ -148,7 +148,7 @@ def test_curved_cells_are_drawn_curved():
     x = element.basix_element.points.copy()
     x[:, 1] *= 1 + 2 * x[:, 0] * (1 - x[:, 0])  # adds a third to the unit square
     count = int(COMM.rank == 0)
-    domain = mesh.create_mesh(COMM, np.arange(9)[None][:count], element, x[: 9 * count])
+    domain = mesh.create_mesh(COMM, np.arange(9)[None][:count], e=element, x=x[: 9 * count])
     V = fem.functionspace(domain, ("Lagrange", 1))
     y, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     operator = (ufl.inner(ufl.grad(y), ufl.grad(v)) + y * v) * ufl.dx

@@ -1,0 +1,92 @@
+"""All that differs between DOLFINx 0.9, 0.10 and 0.11, and between the PETScs that come with them.
+
+It asks for features, not for versions.
+"""
+
+import ctypes
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import GhostMode, Mesh
+
+
+def cell_nodes(mesh: Mesh) -> np.ndarray:
+    """For each cell, its rows of `mesh.geometry.x`."""
+    geometry = mesh.geometry
+    return geometry.dofmaps[0] if _lists_cell_types(geometry) else geometry.dofmap
+
+
+def coordinate_map(mesh: Mesh) -> fem.CoordinateElement:
+    geometry = mesh.geometry
+    return geometry.cmaps[0] if _lists_cell_types(geometry) else geometry.cmap
+
+
+def interpolation_points(V: fem.FunctionSpace) -> np.ndarray:
+    return _value(V.element.interpolation_points)
+
+
+def element_signature(V: fem.FunctionSpace) -> str:
+    return _value(V.element.signature)
+
+
+def ghosted_mesh(comm: MPI.Comm, cells: np.ndarray, points: np.ndarray, domain: ufl.Mesh) -> Mesh:
+    """A mesh with a layer of ghost cells, and no bound on the number of cells at a facet."""
+    create = dolfinx.mesh.create_mesh
+    try:
+        partitioner = dolfinx.mesh.create_cell_partitioner(GhostMode.shared_facet, None)
+    except TypeError:  # it is compiled, and has no signature to inspect
+        partitioner = dolfinx.mesh.create_cell_partitioner(GhostMode.shared_facet)
+    unbounded = _accepted(create, max_facet_to_cell_links=None)
+    return create(comm, cells, x=points, e=domain, partitioner=partitioner, **unbounded)
+
+
+def cells_and_sides(mesh: Mesh, facets: np.ndarray) -> np.ndarray:
+    """For each boundary facet, its cell and then its number in that cell, in one flat array."""
+    compute = fem.compute_integration_domains
+    dimension = _accepted(compute, dim=mesh.topology.dim - 1)
+    pairs = compute(fem.IntegralType.exterior_facet, mesh.topology, facets, **dimension)
+    return np.asarray(pairs, dtype=np.int32)
+
+
+def load_form(form: ufl.Form) -> fem.Form:
+    """Call it on every rank. Its only collective step, where it has one, comes first."""
+    return fem.form(form, **_accepted(fem.form, jit_comm=MPI.COMM_SELF))
+
+
+def linear_problem(a: ufl.Form, L: ufl.Form, prefix: str, **arguments: Any) -> Any:
+    """DOLFINx's own solver, which the tests and the benchmarks compare with."""
+    from dolfinx.fem.petsc import LinearProblem
+
+    return LinearProblem(a, L, **arguments, **_accepted(LinearProblem, petsc_options_prefix=prefix))
+
+
+def option_was_read(name: str) -> bool:
+    """Of an option in PETSc's database, named without the dash."""
+    if hasattr(PETSc.Options, "used"):
+        return PETSc.Options().used(name)
+    used = ctypes.c_int()  # an older petsc4py does not wrap the function
+    ctypes.CDLL(PETSc.__file__).PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
+    return bool(used.value)
+
+
+def _lists_cell_types(geometry: Any) -> bool:
+    return isinstance(getattr(type(geometry), "dofmaps", None), property)
+
+
+def _value(attribute: Any) -> Any:
+    """Some properties are methods in 0.9."""
+    return attribute() if callable(attribute) else attribute
+
+
+def _accepted(function: Callable[..., Any], **arguments: Any) -> dict[str, Any]:
+    """Those of the arguments that this version's function has."""
+    known = inspect.signature(function).parameters
+    return {name: value for name, value in arguments.items() if name in known}
