@@ -29,6 +29,10 @@ def coordinate_map(mesh: Mesh) -> fem.CoordinateElement:
     return geometry.cmaps[0] if _lists_cell_types(geometry) else geometry.cmap
 
 
+def has_simplices(mesh: Mesh) -> bool:
+    return _value(mesh.ufl_cell().is_simplex)
+
+
 def interpolation_points(V: fem.FunctionSpace) -> np.ndarray:
     return _value(V.element.interpolation_points)
 
@@ -59,6 +63,13 @@ def cells_and_sides(mesh: Mesh, facets: np.ndarray) -> np.ndarray:
 def load_form(form: ufl.Form) -> fem.Form:
     """Call it on every rank. Its only collective step, where it has one, comes first."""
     return fem.form(form, **_accepted(fem.form, jit_comm=MPI.COMM_SELF))
+
+
+def vector_values(expression: fem.Expression, mesh: Mesh, entities: np.ndarray) -> np.ndarray:
+    """Of shape (entities, points, components). An entity is a cell, or a row (cell, side)."""
+    is_flat = not hasattr(expression, "value_shape")
+    values = expression.eval(mesh, entities.ravel() if is_flat else entities)
+    return values.reshape(len(entities), len(expression.X()), -1)
 
 
 def linear_problem(a: ufl.Form, L: ufl.Form, prefix: str, **arguments: Any) -> Any:

@@ -20,7 +20,7 @@ from dualsparse._assembly.matrices import Assembler, mass_form
 from dualsparse._assembly.nodes import Nodes
 from dualsparse._assembly.quadrature import Batch, batches
 from dualsparse._assembly.thickness import degree_of, weighted
-from dualsparse._dolfinx import cells_and_sides
+from dualsparse._dolfinx import cells_and_sides, has_simplices
 from dualsparse._errors import InputError
 from dualsparse._parallel import Array, Indices, Mask, all_or_none, global_sum
 from dualsparse._petsc.matrix import Matrix
@@ -189,7 +189,7 @@ class Region:
         if domain.is_piecewise_linear_simplex_domain():
             return 0
         degree = domain.ufl_coordinate_element().embedded_superdegree
-        if domain.ufl_cell().is_simplex:
+        if has_simplices(self.nodes.V.mesh):
             return self.dimension * (degree - 1)
         return self.dimension * degree - 1
 

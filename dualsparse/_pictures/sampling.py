@@ -13,7 +13,7 @@ from dualsparse._assembly.answer import Answer
 from dualsparse._assembly.fields import call, coefficients, is_callable
 from dualsparse._assembly.forms import compile_expression
 from dualsparse._assembly.regions import Region
-from dualsparse._dolfinx import cell_nodes
+from dualsparse._dolfinx import cell_nodes, has_simplices, vector_values
 from dualsparse._files.geometry import geometry_element
 from dualsparse._parallel import Array, Indices, Mask
 from dualsparse._pictures.simplices import subdivision
@@ -43,7 +43,7 @@ class Sampler:
         dimension, topology = self.region.dimension, self._mesh.topology
         across = topology.index_map(topology.dim).size_global ** (1 / topology.dim)
         level = int(np.clip(_PIECES_ACROSS[dimension] / across, 1, _FINEST_LEVEL[dimension]))
-        is_simplex = self._mesh.ufl_domain().ufl_cell().is_simplex
+        is_simplex = has_simplices(self._mesh)
         self._points, self._simplices = subdivision(dimension, is_simplex, level)
 
         self._nodal = _nodal_channels(answer)
@@ -122,8 +122,9 @@ class Sampler:
             with np.errstate(all="ignore"):
                 return call(self._target, x.reshape(-1, 3).T.copy(), "target")
         if self.region.of_cells:
-            return self._target.eval(self._mesh, cells)[..., 0]
-        found = self._target.eval(self._mesh, np.column_stack([cells, np.full_like(cells, side)]))
+            return vector_values(self._target, self._mesh, cells)[..., 0]
+        facets = np.column_stack([cells, np.full_like(cells, side)])
+        found = vector_values(self._target, self._mesh, facets)
         # DOLFINx rotates and reflects a facet's points; sorting along one direction pairs them up.
         direction = _ASKEW[: self._mesh.geometry.dim]
         theirs = np.argsort(found[..., 1:] @ direction)
