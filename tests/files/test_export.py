@@ -25,6 +25,7 @@ from vtkmodules.vtkIOXMLParser import vtkXMLDataParser
 from dualsparse import InputError, solve
 from dualsparse._files.vtk import write_vtu
 from dualsparse._files.xdmf import write_xdmf
+from dualsparse._meshes.formats.through_meshio import read_file
 
 pytestmark = pytest.mark.parallel
 
@@ -52,6 +53,11 @@ VTK_CORNERS = {
 @cache
 def solved(beta=1e-3):
     return solve(reference_problem("A", n=8, beta=beta), "newton")
+
+
+def read_back(path):
+    """With meshio, whose reader of .vtu needs mending on recent Pythons."""
+    return read_file("vtu", path)[0] if path.suffix == ".vtu" else meshio.read(path)
 
 
 def bend(x):
@@ -111,7 +117,7 @@ def file_size_limit(size):
 def test_fields_come_back_exactly_on_one_grid(shared_path, suffix):
     solution = solved()
     solution.export(shared_path / f"a & b{suffix}")
-    grid = meshio.read(shared_path / f"a & b{suffix}")
+    grid = read_back(shared_path / f"a & b{suffix}")
 
     assert list(grid.point_data) == FIELDS
     assert len(grid.points) == 81
@@ -129,7 +135,7 @@ def test_fields_come_back_exactly_on_one_grid(shared_path, suffix):
 def test_every_kind_of_cell_keeps_its_shape_and_values(shared_path, cell, degree, suffix):
     path = shared_path / f"cell{suffix}"
     WRITERS[suffix](COMM, path, *one_curved_cell(cell, degree))
-    grid = meshio.read(path)
+    grid = read_back(path)
 
     ((nodes,),) = grid.cells_dict.values()
     corners = VTK_CORNERS[cell]
@@ -181,14 +187,14 @@ def test_third_order_cells_need_vtu(shared_path):
     with pytest.raises(InputError, match=r"above second order; use \.vtu"):
         write_xdmf(COMM, shared_path / "cubic.xdmf", *cubic)
     write_vtu(COMM, shared_path / "cubic.vtu", *cubic)
-    (block,) = meshio.read(shared_path / "cubic.vtu").cells
+    (block,) = read_back(shared_path / "cubic.vtu").cells
     assert (block.type, block.data.shape) == ("VTK_LAGRANGE_TRIANGLE", (1, 10))
 
 
 def test_pvd_refers_to_its_grid(shared_path):
     solved().export(shared_path / "a & b.pvd")
     name = ElementTree.parse(shared_path / "a & b.pvd").find(".//DataSet").get("file")
-    assert list(meshio.read(shared_path / name).point_data) == FIELDS
+    assert list(read_back(shared_path / name).point_data) == FIELDS
 
 
 def test_xdmf_is_the_default_and_needs_no_other_package(shared_path, monkeypatch):

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from mesh_checks import NO_SEAMS, assert_groups, assert_refused, integral, middles, points
 from mesh_files import as_meshio, bent, box, lines, msh, on_first_rank, reordered, save
+from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader, vtkXMLUnstructuredGridWriter
 
 from dualsparse import read_mesh
 
@@ -173,6 +174,21 @@ def test_one_piece_of_a_split_gmsh_mesh(shared_path):
     assert_refused(save(shared_path / "22.msh", piece), "only partition 1")
     whole = piece.replace(b" 4 2 5 1 1 ", b" 4 2 5 1 2 ")
     assert_groups(read_mesh(save(shared_path / "whole.msh", whole)))
+
+
+@pytest.mark.parametrize("compressor", ["None", "ZLib"])
+@pytest.mark.parametrize("layout", ["inline", "appended", "appended raw"])
+def test_every_binary_layout_that_paraview_writes(shared_path, layout, compressor):
+    plain, path = save(shared_path / "plain.vtu", as_meshio(box(), "region")), shared_path / "a.vtu"
+    reader, writer = vtkXMLUnstructuredGridReader(), vtkXMLUnstructuredGridWriter()
+    reader.SetFileName(str(plain))
+    writer.SetInputConnection(reader.GetOutputPort())
+    writer.SetFileName(str(path))
+    writer.SetDataMode(writer.Binary if layout == "inline" else writer.Appended)
+    writer.SetEncodeAppendedData(layout != "appended raw")
+    getattr(writer, f"SetCompressorTypeTo{compressor}")()
+    on_first_rank(writer.Write)
+    assert_groups(read_mesh(path), 1, 2, 1, 5)
 
 
 def test_one_piece_of_a_parallel_vtu(shared_path):

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dualsparse._errors import InputError
+from dualsparse._meshes.formats.text import parse_numbers
 from dualsparse._meshes.raw_mesh import check_size
 
 _SECTION_START = re.compile(rb"\$(\w+)[ \t]*(?:\r\n|\n|\r)")
@@ -38,7 +39,7 @@ class Numbers:
         self.binary = binary
         self._position = 0
         try:
-            self._data = np.frombuffer(body, np.uint8) if binary else np.fromstring(body, sep=" ")
+            self._data = np.frombuffer(body, np.uint8) if binary else parse_numbers(body)
         except ValueError:
             raise self.damaged("holds text that is not a number") from None
 

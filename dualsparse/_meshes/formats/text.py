@@ -3,6 +3,7 @@
 import codecs
 import re
 import unicodedata
+import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -88,11 +89,20 @@ def numbers_by_line(text: bytes, section: str) -> tuple[Array, Indices]:
     values = np.empty(0)
     if len(starts):
         with suppress(ValueError):
-            values = np.fromstring(text.translate(_FORTRAN_EXPONENTS), sep=" ")
+            values = parse_numbers(text.translate(_FORTRAN_EXPONENTS))
     if len(values) != len(starts):
         word = next((word for word in text.split() if not _NUMBER.fullmatch(word)), b"")
         raise InputError(f"its {section} holds {quoted(word)}, which is not a number.")
     return values, counts[counts > 0]
+
+
+def parse_numbers(text: bytes | str) -> Array:
+    """Raises `ValueError` at anything else, where NumPy before 2.3 would only warn and stop."""
+    try:
+        with warnings.catch_warnings(action="error", category=DeprecationWarning):
+            return np.fromstring(text, sep=" ")
+    except DeprecationWarning:
+        raise ValueError("text that is not a number") from None
 
 
 def ragged_table(text: bytes, section: str, width: int = 0) -> tuple[Array, Indices]:

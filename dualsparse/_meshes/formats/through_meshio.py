@@ -1,10 +1,13 @@
 """Call meshio, and turn its mesh into `Content`."""
 
+import base64
 import io
 import tempfile
-from contextlib import redirect_stderr
+from contextlib import AbstractContextManager, redirect_stderr
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 
@@ -40,8 +43,18 @@ def read_file(module: str, path: Path) -> tuple[Any, str]:
     """meshio's mesh, and the warnings that it would have printed."""
     # `meshio.read` would print and exit on a damaged file.
     reader = getattr(load("meshio"), module).read
-    with redirect_stderr(io.StringIO()) as printed:
+    with redirect_stderr(io.StringIO()) as printed, _decoding_one_array_at_a_time():
         return reader(str(path)), printed.getvalue()
+
+
+def _decoding_one_array_at_a_time() -> AbstractContextManager[Any]:
+    """meshio's VTU reader counts on base64 to stop at padding. In recent Pythons it reads on."""
+
+    def decode(text: str) -> bytes:
+        return base64.b64decode(text.partition("=")[0] + "==")
+
+    stand_in = SimpleNamespace(b64decode=decode, b64encode=base64.b64encode)
+    return patch("meshio.vtu._vtu.base64", stand_in, create=True)
 
 
 def read_copies(module: str, files: dict[str, bytes]) -> tuple[Any, str]:

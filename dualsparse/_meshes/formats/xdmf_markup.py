@@ -7,12 +7,11 @@ from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-import numpy as np
 from numpy.typing import NDArray
 
 from dualsparse._errors import InputError
 from dualsparse._meshes.foreign import load
-from dualsparse._meshes.formats.text import as_utf8_xml
+from dualsparse._meshes.formats.text import as_utf8_xml, parse_numbers
 from dualsparse._meshes.raw_mesh import SUPPORTED_CELLS, Kind, check_size
 
 _SHAPES = {
@@ -135,7 +134,7 @@ def check_claim(path: Path, item: Element) -> None:
 def read_rows(path: Path, item: Element, rows: slice) -> NDArray[Any]:
     dimensions = dimensions_of(item)
     if item.get("Format", "XML") == "XML":
-        return np.fromstring(item.text or "", sep=" ").reshape(dimensions)[rows]
+        return parse_numbers(item.text or "").reshape(dimensions)[rows]
     data_file, name = _hdf_location(path, item)
     with load("h5py").File(data_file, "r") as file:
         if file[name].shape != dimensions:
