@@ -1,6 +1,7 @@
 """Progress of a solve: a bar on a terminal, plain lines in a log."""
 
 import math
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -23,7 +24,7 @@ class Progress:
 
     def update(self, entry: Iteration) -> None:
         self._latest, logged = entry, self._logged
-        self._is_terminal = sys.stdout.isatty()  # asked here, where a failure reaches all ranks
+        self._is_terminal = _writes_to_terminal()  # asked here, where a failure reaches all ranks
         if self._is_terminal:
             # The residual falls about geometrically, so its logarithm measures the way.
             done = math.log(self._first / max(entry.residual, self._tol))
@@ -63,6 +64,11 @@ def closing_together(comm: MPI.Comm, progress: Progress | None) -> Iterator[None
     with all_or_none(comm):
         if progress is not None:
             progress.close()
+
+
+def _writes_to_terminal() -> bool:
+    """Open MPI's mpirun gives each rank a pseudo-terminal, even if it writes to a log itself."""
+    return sys.stdout.isatty() and "OMPI_COMM_WORLD_RANK" not in os.environ
 
 
 def _describe(entry: Iteration) -> str:

@@ -144,6 +144,7 @@ def test_silent_by_default(capfd):
 @pytest.mark.parametrize("is_terminal", [False, True])
 def test_progress_on_rank_zero(is_terminal, capsys, monkeypatch):
     monkeypatch.setattr(sys.stdout, "isatty", lambda: is_terminal)
+    monkeypatch.delenv("OMPI_COMM_WORLD_RANK", raising=False)
     solution = solve(progress=True)
     printed = capsys.readouterr().out
     if COMM.rank:
@@ -156,7 +157,7 @@ def test_progress_on_rank_zero(is_terminal, capsys, monkeypatch):
 
 @pytest.mark.parametrize("ends_with_error", [False, True])
 def test_output_that_closes_before_the_last_line_fails_alike_on_all_ranks(
-    ends_with_error, shared_path
+    ends_with_error, shared_path, monkeypatch
 ):
     def close_output(entry):
         if entry.iteration == 2:
@@ -164,6 +165,7 @@ def test_output_that_closes_before_the_last_line_fails_alike_on_all_ranks(
             if ends_with_error:
                 raise KeyError("mine")
 
+    monkeypatch.delenv("OMPI_COMM_WORLD_RANK", raising=False)
     terminal = io.StringIO()
     terminal.isatty = lambda: True
     problem, file = reference_problem("A"), shared_path / "run"

@@ -1,8 +1,11 @@
 """Runs that are killed, interrupted or repeated, under mpirun."""
 
+import os
 import re
 import signal
 import sys
+
+from mpi4py import MPI
 
 import pytest
 from launch import ROOT, finish, run, start
@@ -31,10 +34,15 @@ def test_a_run_killed_in_mid_write_resumes_on_other_ranks(tmp_path):
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
-def test_a_signal_to_mpirun_stops_the_ranks_together(number, tmp_path):
+def test_a_signal_stops_the_ranks_together(number, tmp_path):
     process = start(2, PROGRAMS / "checkpointed.py", tmp_path / "run", "slow")
-    next(line for line in process.stdout if "iteration" in line)
-    process.send_signal(number)
+    printed = ""
+    while "iteration" not in printed or printed.count("process") < 2:
+        printed += next(process.stdout)
+    # Open MPI's mpirun kills the ranks just after it has signalled them, so do as srun does.
+    ranks = map(int, re.findall(r"process (\d+)", printed))
+    for pid in ranks if MPI.get_vendor()[0] == "Open MPI" else [process.pid]:
+        os.kill(pid, number)
     assert finish(process).count("ended interrupted") == 2
     assert_resumes(tmp_path / "run", 1)
 

@@ -25,6 +25,8 @@ def callback(entry):
         time.sleep(0.3)
 
 
+if mode == "slow":
+    print(f"process {os.getpid()}\n", end="", flush=True)
 solution = dualsparse.solve(
     problem,
     "sgs",
