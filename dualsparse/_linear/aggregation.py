@@ -21,6 +21,7 @@ _PASSES = ((1.0, 2), (0.7, 3), (1.0, 1))
 _MOST_NEIGHBOURS = 31
 _BATCHES = (1 / 16, 1 / 6, 1 / 3, 2 / 3, 1, 1, 1)  # the share of the nodes that have had a turn
 _JOINING_PASSES = 3
+_TIE = 1 - 1e-9  # or rounding, and so the units, would choose between equal couplings
 _NONE = -1
 
 
@@ -151,7 +152,7 @@ def _join(labels: Indices, nodes: Indices, pulls: csr_array, known: Indices) -> 
     offers = np.where(known[pulls.indices] != _NONE, pulls.data, 0.0)
     lengths = np.diff(pulls.indptr)
     best = np.maximum.reduceat(offers, pulls.indptr[:-1])
-    taken = np.flatnonzero(offers == np.repeat(best, lengths))
+    taken = np.flatnonzero(offers >= np.repeat(_TIE * best, lengths))
     labels[nodes] = known[pulls.indices[taken[np.searchsorted(taken, pulls.indptr[:-1])]]]
     return nodes[best == 0]
 
