@@ -71,9 +71,8 @@ class _Finder:
     def __init__(self, mesh: Mesh, points: Array) -> None:
         self._mesh, self._points, self._map = mesh, points, coordinate_map(mesh)
         self._x, self._cell_nodes = mesh.geometry.x, cell_nodes(mesh)
-        self._width = max(
-            np.ptp(self._x[self._cell_nodes, axis], axis=1).max(initial=0) for axis in range(3)
-        )
+        corners = np.ascontiguousarray(self._cell_nodes.T)
+        self._width = max(np.ptp(x[corners], axis=0).max(initial=0) for x in self._x.T.copy())
         self._is_curved = self._map.degree > 1
         simplices = basix.CellType.triangle, basix.CellType.tetrahedron
         self._is_simplex = mesh.basix_cell() in simplices
@@ -108,13 +107,20 @@ class _Finder:
                     self.distances[index] = distance
 
     def _cells_around(self, points: Array, margin: float) -> list[Indices]:
-        if not (self._cell_nodes.size and points.size):
-            return []
         padding = self._width * (margin + _BULGE * self._is_curved)
-        tree = geometry.bb_tree(self._mesh, self._mesh.topology.dim, padding=padding)
+        if not (cells := self._cells_within(points, 2 * padding + self._width)).size:
+            return []
+        tree = geometry.bb_tree(self._mesh, self._mesh.topology.dim, entities=cells, padding=padding)
         found = geometry.compute_collisions_points(tree, points)
+        return np.split(found.array, found.offsets[1:-1])
+
+    def _cells_within(self, points: Array, reach: float) -> Indices:
+        """The owned cells that are this near a point along each axis. A tree of all is slow."""
+        is_near = np.ones(len(self._x), dtype=bool)
+        for x, marks in zip(self._x.T, np.sort(points.T), strict=True):
+            is_near &= np.searchsorted(marks, x - reach) < np.searchsorted(marks, x + reach, "right")
         owned = self._mesh.topology.index_map(self._mesh.topology.dim).size_local
-        return [cells[cells < owned] for cells in np.split(found.array, found.offsets[1:-1])]
+        return np.flatnonzero(is_near[self._cell_nodes[:owned, 0]]).astype(np.int32)
 
     def _pulled_back(self, point: Array, cell: int) -> Array | None:
         dimension = self._mesh.geometry.dim
