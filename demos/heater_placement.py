@@ -90,7 +90,9 @@ def report(title: str, solution: dualsparse.Solution) -> None:
         name, area = heater.name or number, 1e4 * heater.size
         say(f"{name:>6}  {x:6.1f}  {y:6.1f}  {area:10.1f}  {heater.integral:9.1f}")
     say(f"Total power {sum(heater.integral for heater in heaters):.1f} W")
-    say(f"The face is off by {solution.rms_error:.2f} K RMS; the underside reaches {hottest:.1f} °C")
+    say(
+        f"The face is off by {solution.rms_error:.2f} K RMS; the underside reaches {hottest:.1f} °C"
+    )
 
 
 def main() -> None:

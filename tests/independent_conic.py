@@ -39,7 +39,8 @@ class Optimum:
 
     def assert_bounded_by(self, series):
         """Clarabel's objective is good to about 1e-8."""
-        assert (series.objective - self.objective) / self.objective >= -2e-8
+        # A state may break its ceiling by `tol`, and gain from that.
+        assert series.violation or (series.objective - self.objective) / self.objective >= -2e-8
         assert series.objective - self.objective <= series.gap + 2e-8 * self.objective
 
     def assert_matches(self, series):

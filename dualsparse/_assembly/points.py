@@ -110,7 +110,9 @@ class _Finder:
         padding = self._width * (margin + _BULGE * self._is_curved)
         if not (cells := self._cells_within(points, 2 * padding + self._width)).size:
             return []
-        tree = geometry.bb_tree(self._mesh, self._mesh.topology.dim, entities=cells, padding=padding)
+        tree = geometry.bb_tree(
+            self._mesh, self._mesh.topology.dim, entities=cells, padding=padding
+        )
         found = geometry.compute_collisions_points(tree, points)
         return np.split(found.array, found.offsets[1:-1])
 
@@ -118,7 +120,9 @@ class _Finder:
         """The owned cells that are this near a point along each axis. A tree of all is slow."""
         is_near = np.ones(len(self._x), dtype=bool)
         for x, marks in zip(self._x.T, np.sort(points.T), strict=True):
-            is_near &= np.searchsorted(marks, x - reach) < np.searchsorted(marks, x + reach, "right")
+            is_near &= np.searchsorted(marks, x - reach) < np.searchsorted(
+                marks, x + reach, "right"
+            )
         owned = self._mesh.topology.index_map(self._mesh.topology.dim).size_local
         return np.flatnonzero(is_near[self._cell_nodes[:owned, 0]]).astype(np.int32)
 

@@ -8,6 +8,7 @@ from dualsparse._driver.signals import held_signals
 from dualsparse._errors import InputError
 from dualsparse._parallel import all_or_none
 from dualsparse._searches.crossing import Limit, crossing
+from dualsparse._searches.exchange import improved
 from dualsparse._searches.placement import Placement, better, on_support
 from dualsparse._searches.scan import LOWEST, Budget, confirmed, first_range
 from dualsparse._searches.selection import select
@@ -30,7 +31,8 @@ def fit_budget[S: Outcome](
         problem: its own β is not used.
         share: the largest share of the control region that the support may cover.
         pieces: the most actuators that there may be. With `Candidates`, it picks that many, unless
-            fewer are of use; of those that tie, it holds the ones too many at zero.
+            fewer are of use. Where β alone would pick too many, or a far worse set, it holds the
+            others at zero.
         total: the most that ∫|u| may be. In a series it is summed over the steps, with their
             lengths or weights.
         shape: a field; β is a level times this. Default: 1.
@@ -48,7 +50,7 @@ def fit_budget[S: Outcome](
 
     # A signal that comes between two solves interrupts the next.
     with held_signals(handle.comm):
-        top = walker.highest_useful_level()
+        top, free = walker.highest_useful_level(), walker
         if total is not None and share is None and pieces is None:
             found = _spending(walker, total, walker.trial(top))
         else:
@@ -64,7 +66,24 @@ def fit_budget[S: Outcome](
                 f"went down from beta = {abs(top):.3g}. Widen the budget, or check the target and "
                 "the bounds"
             )
+        if pieces is not None and handle.model.has_candidates:
+            walker, found = _exchanged(free, budget, found, top) or (walker, found)
         return Placement(*found, _refitted(walker, found, total) if refit else None)
+
+
+def _exchanged(
+    walker: Walker, budget: Budget, found: Trial, top: float
+) -> tuple[Walker, Trial] | None:
+    """Other candidates, if they fit far better and keep to the budget."""
+    assert budget.pieces is not None
+    if (other := improved(walker, found, budget.pieces, top)) is None:
+        return None
+    walker, low = other
+    if budget.total is not None and answer_of(low.solution).total() > budget.total:
+        low = _spending(walker, budget.total, walker.trial(top)) or low
+        if low.solution.tracking_error >= found.solution.tracking_error:
+            return None
+    return (walker, low) if budget.fits(low.solution) else None
 
 
 def _spending(walker: Walker, total: float, top: Trial) -> Trial | None:

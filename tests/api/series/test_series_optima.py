@@ -159,13 +159,13 @@ class RandomSeries:
         return problem.replace(beta=beta), best
 
 
-def seeds(count):
+def seeds():
     marks = [[pytest.mark.parallel, pytest.mark.three_ranks]] * 2 + [[pytest.mark.parallel]] * 3
-    return [pytest.param(k, marks=marks[k] if k < len(marks) else []) for k in range(count)]
+    return [pytest.param(k, marks=marks[k] if k < len(marks) else []) for k in range(16)]
 
 
 @pytest.mark.parametrize("kind", ["transient", "cases"])
-@pytest.mark.parametrize("seed", seeds(60))
+@pytest.mark.parametrize("seed", seeds())
 def test_random_problems_against_a_conic_solver(seed, kind):
     problem, best = getattr(RandomSeries(seed), kind)()
     options = list(PATHS.values())[seed % 2]

@@ -1,0 +1,107 @@
+"""A better set of candidates than the path over β has found.
+
+A high β favours those that move the state most, and they may all lie together. So sets are compared
+here at a β so low that only the fit counts.
+"""
+
+import math
+from collections.abc import Iterator
+from itertools import islice
+from typing import NamedTuple
+
+from dualsparse._api.outcome import answer_of
+from dualsparse._errors import ConvergenceError, InputError
+from dualsparse._searches.walker import Trial, Walker
+
+_LEVEL = 1e-3  # of the highest useful one
+_ROUGH_TOL = 1e-3
+_DROPPED = 1 / 3  # the share of the surplus that leaves in one round
+_LEAVERS = 3  # that are tried for each newcomer
+_MOST_SWAP_SOLVES = 40
+_GAIN = 0.99  # a swap must leave no more than this share of the objective
+_WORTHWHILE = 0.8  # and the new set no more than this share of the old one's error
+
+
+class _Choice(NamedTuple):
+    names: list[str]  # those in use, strongest first
+    objective: float
+    error: float
+    pulls: dict[str, float]  # for each candidate, the level below which it would join
+
+
+_UNUSABLE = _Choice([], math.inf, math.inf, {})
+
+
+def improved(walker: Walker, found: Trial, count: int, top: float) -> tuple[Walker, Trial] | None:
+    """At most `count` candidates that fit far better than those found, and a walker on them."""
+    judge = _Judge(walker, _LEVEL * top)
+    old = judge([str(actuator.name) for actuator in found.solution.actuators()])
+    new = judge(list(walker.handle.model.layout.sites.names))
+    if not _is_far_better(new, old):
+        return None
+    while (surplus := len(new.names) - count) > 0:
+        new = judge(new.names[: -math.ceil(_DROPPED * surplus)])
+    start = min(old, new, key=lambda choice: choice.objective)
+    *_, new = start, *islice(_swaps(judge, start, count), _MOST_SWAP_SOLVES)
+    if not _is_far_better(new, old):
+        return None
+    chosen = judge.confined(new.names)
+    return chosen, chosen.trial(judge.level)
+
+
+class _Judge:
+    def __init__(self, walker: Walker, level: float) -> None:
+        self._walker, self.level = walker, level
+        self._known: dict[frozenset[str], _Choice] = {}
+
+    def confined(self, names: list[str]) -> Walker:
+        model = self._walker.handle.model
+        return self._walker.on(model.confined(model.named(names)))
+
+    def __call__(self, names: list[str]) -> _Choice:
+        if (key := frozenset(names)) not in self._known:
+            self._known[key] = self._solved(names)
+        return self._known[key]
+
+    def _solved(self, names: list[str]) -> _Choice:
+        tol = max(self._walker.settings.tol, _ROUGH_TOL)
+        try:
+            solution = self.confined(names).solve(self.level, tol=tol)
+        except InputError:  # these cannot meet the state's bounds
+            return _UNUSABLE
+        except ConvergenceError as error:
+            if error.solution is None or error.solution.status not in ("stalled", "max_iterations"):
+                raise
+            return _UNUSABLE
+        used = [str(actuator.name) for actuator in solution.actuators()]
+        if not set(used) <= set(names):  # their bounds keep others on
+            return _UNUSABLE
+        pulls = self._walker.handle.model.pulls(answer_of(solution), self._walker.shape)
+        return _Choice(used, solution.objective, solution.tracking_error, pulls)
+
+    def newcomers(self, choice: _Choice) -> list[str]:
+        """The most wanted first; of equals, the first given."""
+        pulls = choice.pulls
+        wanted = [name for name in pulls if name not in choice.names and pulls[name] > self.level]
+        return sorted(wanted, key=lambda name: -float(f"{pulls[name]:.2e}"))
+
+
+def _swaps(judge: _Judge, best: _Choice, count: int) -> Iterator[_Choice]:
+    """The best so far, after each trial: one candidate joins, and a weak one leaves."""
+    while True:
+        before = best
+        for newcomer in judge.newcomers(before):
+            wider = judge([*before.names, newcomer]).names
+            leavers = [name for name in reversed(wider) if name != newcomer]
+            for leaver in leavers[:_LEAVERS] if len(wider) > count else [""]:
+                trial = judge([name for name in wider if name != leaver])
+                best = trial if trial.objective < _GAIN * best.objective else best
+                yield best
+            if best is not before:
+                break
+        else:
+            return
+
+
+def _is_far_better(new: _Choice, old: _Choice) -> bool:
+    return old is not _UNUSABLE and new.error < _WORTHWHILE * old.error
