@@ -16,6 +16,8 @@ from dualsparse._petsc.blocks import Block, block_matrix
 class CasesOperator:
     """The parts belong to the problems of the cases, which destroy them."""
 
+    repeats = 1
+
     def __init__(
         self, parts: Sequence[SteadyOperator], weights: Array, stack: Stack, spare_bytes: float
     ) -> None:

@@ -61,6 +61,10 @@ class StateOperator(Protocol):
         """The most that Krylov vectors, or a basis, may take on all ranks together."""
 
     @property
+    def repeats(self) -> int:
+        """The number of time steps if they are all alike, and otherwise 1."""
+
+    @property
     def volumes(self) -> Array:
         """The share of the domain that each unknown stands for."""
 
@@ -90,6 +94,7 @@ class SteadyOperator:
     dimension: int
 
     spare_bytes = math.inf
+    repeats = 1
 
     @property
     def symmetric(self) -> bool:

@@ -34,6 +34,10 @@ class SteppingOperator:
     dimension = 3  # time fills a factorization as a dimension of space does
 
     @property
+    def repeats(self) -> int:
+        return 1 if np.ptp(self.steps) else self.steps.size
+
+    @property
     def volumes(self) -> Array:
         return np.outer(self.steps, self.longest.volumes).ravel()
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from dualsparse._discrete.curvature import Curvature
 from dualsparse._discrete.system import Operators
+from dualsparse._linear.condensed import Condensed
 from dualsparse._linear.factorization import Factorization
 from dualsparse._linear.krylov import RESTART, KrylovSolver
 from dualsparse._linear.presb import Presb
@@ -42,7 +43,7 @@ class CoupledSolver:
         sizes: Sizes,
         curvature: Curvature,
         alpha: float,
-        preconditioner: Presb | StiffPresb | Factorization,
+        preconditioner: Presb | StiffPresb | Condensed | Factorization,
         gain: float,
         slack: float,
         user: Options,

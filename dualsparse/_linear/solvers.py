@@ -1,5 +1,6 @@
 """The linear solvers of one set of operators: chosen, built on first use and kept."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
@@ -12,9 +13,11 @@ from dualsparse._discrete.state import StateSolver
 from dualsparse._discrete.stiffened import StiffenedObservation
 from dualsparse._discrete.system import Operators, Point, System
 from dualsparse._linear.basis import Basis
+from dualsparse._linear.condensed import Condensed
 from dualsparse._linear.coupled import CoupledSolver
 from dualsparse._linear.elliptic import ACCURACY, EllipticSolver
 from dualsparse._linear.factorization import Factorization
+from dualsparse._linear.influence import Influence, has_few_controls
 from dualsparse._linear.presb import Presb
 from dualsparse._linear.probe import Probe, probe
 from dualsparse._linear.rough import RoughSolves
@@ -48,6 +51,9 @@ class LinearSolvers:
         else:
             self.factorizes = self.is_fallback or size <= limits[operators.A.dimension]
         self._factorization_fits = size <= _FACTORIZATION_FITS[operators.A.dimension]
+        # All steps at once would take far more memory than a series is promised to.
+        is_modest = self._factorization_fits or math.isinf(operators.A.spare_bytes)
+        self._factorizes_coupled = self.factorizes and is_modest
         self._built: list[EllipticSolver] = []
         self._by_matrix: dict[Matrix, EllipticSolver] = {}
         self._full: CoupledSolver | None = None
@@ -84,6 +90,16 @@ class LinearSolvers:
     @cached_property
     def basis(self) -> Basis:
         return Basis(self.operators, self.sizes, self.rough, self.gain)
+
+    @cached_property
+    def condenses(self) -> bool:
+        """Whether a Newton step takes only two solves, as the controls are few."""
+        is_ours = not self._factorizes_coupled and not with_prefix(self.user, "coupled_")
+        return is_ours and has_few_controls(self.operators, self.sizes)
+
+    @cached_property
+    def _influence(self) -> Influence:
+        return Influence(self.operators, self.state)
 
     @cached_property
     def rough(self) -> RoughSolves:
@@ -147,7 +163,7 @@ class LinearSolvers:
         plain = self.operators
         ops = replace(plain, Mo=StiffenedObservation(plain.comm, plain.Mo, springs))
         presb = partial(StiffPresb, plain, springs, cycles, curvature, alpha)
-        self._stiff = self._coupled_on(ops, curvature, alpha, None if factorize else presb)
+        self._stiff = self._coupled_on(ops, curvature, alpha, None if factorize else presb, springs)
         return self._stiff
 
     def _coupled(self, curvature: Curvature, alpha: float) -> CoupledSolver:
@@ -160,9 +176,14 @@ class LinearSolvers:
         curvature: Curvature,
         alpha: float,
         preconditioner: Callable[[StateSolver, StateSolver], Presb | StiffPresb] | None,
+        springs: Array | None = None,
     ) -> CoupledSolver:
         user, sizes, gain = with_prefix(self.user, "coupled_"), self.sizes, self.gain
-        if self.factorizes or preconditioner is None:
+        if self.condenses:
+            solves = self.state, self.adjoint
+            condensed = Condensed(ops, self._influence, springs, curvature, alpha, *solves)
+            return CoupledSolver(ops, sizes, curvature, alpha, condensed, gain, 1.0, user)
+        if self._factorizes_coupled or preconditioner is None:
             inherited = {k: v for k, v in self.user.items() if k.startswith(("pc_factor", "mat_"))}
             factorization = Factorization(ops, curvature, alpha, inherited | user)
             return CoupledSolver(ops, sizes, curvature, alpha, factorization, gain, 1.0, user)

@@ -30,9 +30,10 @@ def require_room(nodes: Nodes, count: int, kind: str) -> None:
     require(
         nodes.comm,
         needed <= available,
-        f"{count:,} {kind}s on {nodes.index_map.size_global:,} nodes need about {needed / 1e9:,.0f} "
-        f"GB of memory on a machine that has {available / 1e9:,.1f} GB, at {_BYTES} bytes for each "
-        f"node and {kind}. Take fewer {kind}s or a coarser mesh, or run on more machines",
+        f"{count:,} {kind}s on {nodes.index_map.size_global:,} nodes need about "
+        f"{needed / 1e9:,.1f} GB of memory on a machine that has {available / 1e9:,.1f} GB, at "
+        f"{_BYTES} bytes for each node and {kind}. Take fewer {kind}s or a coarser mesh, or run on "
+        "more machines",
     )
 
 

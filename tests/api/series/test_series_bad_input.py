@@ -61,7 +61,7 @@ def test_a_bad_argument_in_time(message, changes):
 
 def test_a_size_that_cannot_fit_is_refused_with_the_estimate():
     large = unit_space(200)
-    with pytest.raises(InputError, match=r"1,000,000 steps on 40,401 nodes need about 24,2\d\d GB"):
+    with pytest.raises(InputError, match=r"1,000,000 steps on 40,401 nodes need about 24,240.6 GB"):
         TransientProblem(large, times=np.arange(1e6 + 1), **STEADY)
 
 

@@ -50,7 +50,7 @@ def test_an_insulated_body_stores_what_is_put_in(n):
         heated = dualsparse.evaluate(problem, [2.0, 0.0, -1.0])
         held = dualsparse.solve(problem.replace(alpha=1e-6, beta=0))
     assert heated.status == "evaluated"
-    assert states(heated).T == pytest.approx(np.tile([21, 21, 19.125], ((n + 1) ** 2, 1)))
+    assert pytest.approx(np.tile([21, 21, 19.125], ((n + 1) ** 2, 1))) == states(heated).T
     assert heated.actuators()[0].integral == pytest.approx([1.0, 0.0, -0.5])
     assert gathered(heated.amplitude) == pytest.approx(np.sqrt((4 * 2 + 7.5) / 10))
     assert heated.rms_error == pytest.approx(np.sqrt((2.5 * 4**2 + 7.5 * 5.875**2) / 10))
