@@ -75,8 +75,8 @@ class AnyProblem[S: Outcome]:
     def visibility(self, *, petsc_options: Mapping[str, Any] | None = None) -> fem.Function:
         """The norm of what a unit source at each node does to the sensors, with their weights.
 
-        In a series the source is on in all steps. It takes one adjoint solve a sensor, to about
-        three digits, and is then kept.
+        In a series the squares for a pulse in each step are added. It takes one adjoint solve a
+        sensor, to about three digits, and is then kept.
         """
         layout, found = self._handle.model.layout, self._handle.visibility(petsc_options)
         return layout.nodes.function(found.of_nodes, "visibility")

@@ -41,7 +41,7 @@ class Problem(AnyProblem[Solution]):
         thickness: a field that weights every integral but those of your own forms: the depth of a
             plate, or 2πr about an axis.
         discretization: "dual", "nodal" or "lumped". Default: "dual", or "lumped" where only that
-            is supported, as with `Candidates`.
+            is supported, with α = 0, `state_bounds` or `Candidates`.
 
     Raises:
         InputError: on every rank, naming the argument.

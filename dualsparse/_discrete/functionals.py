@@ -1,6 +1,7 @@
 """A few linear functionals of a distributed vector, such as values at points or means on pads."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -13,7 +14,10 @@ from dualsparse._parallel import Array, Indices
 
 @dataclass(frozen=True, eq=False)
 class Functionals:
-    """A wide matrix whose columns are spread over the ranks. Every rank gets all its values."""
+    """A wide matrix whose columns are spread over the ranks. Every rank gets all its values.
+
+    It also takes several vectors at once, as the columns of an array.
+    """
 
     comm: MPI.Comm
     local: sparse.csr_array  # one row a functional, and one column an entry that this rank owns
@@ -28,7 +32,11 @@ class Functionals:
 
     def combined(self, factors: Array) -> Array:
         """The transpose times one factor a functional. Does not communicate."""
-        return self.local.T @ factors
+        return self._transpose @ factors
+
+    @cached_property
+    def _transpose(self) -> sparse.csc_array:
+        return self.local.T
 
     def restricted(self, entries: Indices) -> "Functionals":
         return Functionals(self.comm, self.local[:, entries])
@@ -44,7 +52,7 @@ class Functionals:
 
     def gathered(self, values: Array) -> Array:
         """One value a functional, from each rank's `share`."""
-        whole = np.zeros(len(self))
+        whole = np.zeros((len(self), *values.shape[1:]))
         whole[self.share] = values
         self.comm.Allreduce(MPI.IN_PLACE, whole)
         return whole

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dualsparse._discrete.actuation import Actuation
+from dualsparse._discrete.actuation import Actuation, CandidateActuation
 from dualsparse._discrete.observation import Observation
 from dualsparse._parallel import Array
 from dualsparse._petsc.blocks import Block, block_matrix
@@ -71,6 +71,32 @@ class StackedActuation:
 
     def destroy(self) -> None:
         """It holds no PETSc object of its own."""
+
+
+class RepeatedCandidates(StackedActuation):
+    """The same candidates in each step. All steps share one product and one reduction."""
+
+    def __init__(self, part: CandidateActuation, states: Stack, controls: Stack) -> None:
+        super().__init__([part] * len(states.sizes), states, controls)
+
+    def restrict(self, p: Array) -> Array:
+        return self._at_once(self._parts[0].restrict, p)
+
+    def extend(self, moments: Array) -> Array:
+        return self._at_once(self._parts[0].extend, moments)
+
+    def lift(self, values: Array) -> Array:
+        return self._at_once(self._parts[0].lift, values)
+
+    def _at_once(self, apply: Callable[[Array], Array], vector: Array) -> Array:
+        count = len(self._parts)
+        return apply(vector.reshape(count, vector.size // count).T).T.ravel()
+
+
+def repeated(part: Actuation, states: Stack, controls: Stack) -> StackedActuation:
+    if isinstance(part, CandidateActuation):
+        return RepeatedCandidates(part, states, controls)
+    return StackedActuation([part] * len(states.sizes), states, controls)
 
 
 def _mapped(maps: list[Callable[[Array], Array]], stack: Stack, vector: Array) -> Array:

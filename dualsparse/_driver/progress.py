@@ -13,6 +13,14 @@ from dualsparse._records.report import Iteration
 
 _WIDTH = 24
 _LOG_SECONDS = 10.0
+_LARGE = 20_000  # unknowns, from which on the first iteration may take a while
+
+
+def announce(is_fallback: bool, unknowns: int) -> None:
+    if is_fallback:
+        print("multigrid failed on this problem; using a factorization", flush=True)
+    elif unknowns >= _LARGE:
+        print(f"solving for {unknowns:,} values of the state", flush=True)
 
 
 class Progress:

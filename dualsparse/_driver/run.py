@@ -8,7 +8,7 @@ from dualsparse._discrete.system import Point, System
 from dualsparse._driver.certificate import Certificate, Certifier, certify_zero
 from dualsparse._driver.loop import iterate
 from dualsparse._driver.monitor import Monitor
-from dualsparse._driver.progress import Progress, closing_together
+from dualsparse._driver.progress import Progress, announce, closing_together
 from dualsparse._driver.settings import Settings
 from dualsparse._driver.signals import Hold
 from dualsparse._driver.zero_control import least_norm, zero_optimum
@@ -35,10 +35,9 @@ class Run:
     def __call__(self, solvers: LinearSolvers) -> Result:
         comm, settings = self.system.operators.comm, self.settings
         shows_progress = settings.progress and comm.rank == 0
-        if solvers.is_fallback:
-            with all_or_none(comm):  # the output may be a closed pipe
-                if shows_progress:
-                    print("multigrid failed on this problem; using a factorization", flush=True)
+        with all_or_none(comm):  # the output may be a closed pipe
+            if shows_progress:
+                announce(solvers.is_fallback, int(solvers.sizes.unknowns))
         # By a signal from between the solves of a path, or from while multigrid was failing.
         is_interrupted = self.signals.agree()
         if (zero := self._zero_optimum(solvers)) is not None:

@@ -13,6 +13,7 @@ from dualsparse._linear.influence import Influence
 from dualsparse._parallel import Array
 
 _ACCURACY = 1e-9
+_ELSEWHERE = 1e-5  # of dp off the controls, which no step depends on
 
 
 class Condensed:
@@ -50,7 +51,7 @@ class Condensed:
         q, moments = lu_solve(self._factors, pull, check_finite=False), np.zeros(influence.size)
         moments[self._following] = self._H @ q
         dy += influence @ moments
-        dp = self._adjoint.solve(adjoint_defect - ops.Mo @ dy, _ACCURACY)
+        dp = self._adjoint.solve(adjoint_defect - ops.Mo @ dy, _ELSEWHERE)
         # The solve's error would count 1/α times in the controls.
         miss = q @ self._selection - ops.E.restrict(dp) * self._selection.any(axis=0)
         return dy, dp + ops.E.lift(miss)

@@ -56,6 +56,8 @@ class Auto(Wrapper):
 
 
 def _first_method(task: Task, start: Start | None) -> type[Subspace | Newton | Sgs]:
+    if task.system.operators.A.repeats > 1 and task.solvers.condenses:
+        return Newton  # a basis would need a vector for each candidate and step
     if not _overlap(task.system.operators):
         return Subspace
     sgs_was_slow = start is not None and start.method == Newton.name

@@ -10,6 +10,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from dualsparse._api.outcome import answer_of
+from dualsparse._assembly.answer import Answer
 from dualsparse._errors import ConvergenceError, InputError
 from dualsparse._searches.walker import Trial, Walker
 
@@ -17,7 +18,7 @@ _LEVEL = 1e-3  # of the highest useful one
 _ROUGH_TOL = 1e-3
 _DROPPED = 1 / 3  # the share of the surplus that leaves in one round
 _LEAVERS = 3  # that are tried for each newcomer
-_MOST_SWAP_SOLVES = 40
+_MOST_SWAPS, _MOST_SWAPS_IN_A_SERIES = 40, 9  # that are tried
 _GAIN = 0.99  # a swap must leave no more than this share of the objective
 _WORTHWHILE = 0.8  # and the new set no more than this share of the old one's error
 
@@ -34,29 +35,36 @@ _UNUSABLE = _Choice([], math.inf, math.inf, {})
 
 def improved(walker: Walker, found: Trial, count: int, top: float) -> tuple[Walker, Trial] | None:
     """At most `count` candidates that fit far better than those found, and a walker on them."""
-    judge = _Judge(walker, _LEVEL * top)
-    old = judge([str(actuator.name) for actuator in found.solution.actuators()])
-    new = judge(list(walker.handle.model.layout.sites.names))
+    model, level = walker.handle.model, _LEVEL * top
+    # The state's bounds make each solve far dearer, so they count only in the last comparison.
+    judge = _Judge(walker.on(model.replace(state_bounds=None)), level)
+    first = [str(actuator.name) for actuator in found.solution.actuators()]
+    old, new = judge(first), judge(list(model.layout.sites.names))
     if not _is_far_better(new, old):
         return None
     while (surplus := len(new.names) - count) > 0:
         new = judge(new.names[: -math.ceil(_DROPPED * surplus)])
     start = min(old, new, key=lambda choice: choice.objective)
-    *_, new = start, *islice(_swaps(judge, start, count), _MOST_SWAP_SOLVES)
+    swaps = _MOST_SWAPS if model.frame is model.layout else _MOST_SWAPS_IN_A_SERIES
+    *_, new = start, *islice(_swaps(judge, start, count), swaps)
+    if model.system.limits.exist and _is_far_better(new, old):
+        judge = _Judge(walker, level)
+        old, new = judge(first), judge(new.names)
     if not _is_far_better(new, old):
         return None
     chosen = judge.confined(new.names)
-    return chosen, chosen.trial(judge.level)
+    return chosen, chosen.trial(level)
 
 
 class _Judge:
     def __init__(self, walker: Walker, level: float) -> None:
         self._walker, self.level = walker, level
+        self._latest: Answer | None = None
         self._known: dict[frozenset[str], _Choice] = {}
 
     def confined(self, names: list[str]) -> Walker:
         model = self._walker.handle.model
-        return self._walker.on(model.confined(model.named(names)))
+        return self._walker.on(model.confined(model.named(names)), self._latest)
 
     def __call__(self, names: list[str]) -> _Choice:
         if (key := frozenset(names)) not in self._known:
@@ -73,10 +81,11 @@ class _Judge:
             if error.solution is None or error.solution.status not in ("stalled", "max_iterations"):
                 raise
             return _UNUSABLE
+        self._latest = answer_of(solution)
         used = [str(actuator.name) for actuator in solution.actuators()]
         if not set(used) <= set(names):  # their bounds keep others on
             return _UNUSABLE
-        pulls = self._walker.handle.model.pulls(answer_of(solution), self._walker.shape)
+        pulls = self._walker.handle.model.pulls(self._latest, self._walker.shape)
         return _Choice(used, solution.objective, solution.tracking_error, pulls)
 
     def newcomers(self, choice: _Choice) -> list[str]:

@@ -14,6 +14,10 @@ class Placement[S: Outcome]:
     solution: S  # at that β
     refitted: S | None  # on the same support without the L¹ term, if asked for
 
+    def __repr__(self) -> str:
+        refitted = "" if self.refitted is None else f"\nRefitted: {self.refitted}"
+        return f"Placement at beta = {self.beta:.6g}: {self.solution}{refitted}"
+
 
 def on_support(walker: Walker, solution: Outcome) -> Walker:
     """A walker that holds the control at rest off the solution's support."""

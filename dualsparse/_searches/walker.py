@@ -42,10 +42,10 @@ class Walker[S: Outcome]:
         self._latest = starting_answer(handle, options.get("start"))
         self._known: list[tuple[float, Answer]] = []
 
-    def on(self, model: Model) -> Self:
-        """A walker that starts afresh, for another model on the same set-up."""
+    def on(self, model: Model, start: Answer | None = None) -> Self:
+        """A walker for another model on the same set-up. It knows no earlier solutions."""
         other = copy.copy(self)
-        vars(other).update(handle=self.handle.with_model(model), _latest=None, _known=[])
+        vars(other).update(handle=self.handle.with_model(model), _latest=start, _known=[])
         return other
 
     def at(self, beta: Any) -> Handle[S]:

@@ -134,16 +134,21 @@ class SeriesSetUp(SetUp):
         return float(self._tracking_weights @ means), float(self._tracking_weights**2 @ variances)
 
     def responses(self, Mo: Observation, adjoint: StateSolver, accuracy: float) -> Iterator[Array]:
-        """For a source that is on in all steps."""
+        """For a source of unit norm in each step in turn."""
         assert isinstance(Mo, StackedObservation)
         parts, steps = [sensors_of(part) for part in Mo.parts], self.steps
         for sensor in range(max(part.sensor_weights.size for part in parts)):
-            weights = [part.sensor_weights[sensor : sensor + 1].sum() for part in parts]
-            if (factors := np.sqrt(self._tracking_weights * weights)).any():
-                load = steps.states.scaled(steps.weights, (part.probe(sensor) for part in parts))
-                yield steps.states.scaled(
-                    factors, steps.states.split(adjoint.solve(load, accuracy))
-                )
+            own = [part.sensor_weights[sensor : sensor + 1].sum() for part in parts]
+            if (weights := self._tracking_weights * own).any():
+                probes = {part: part.probe(sensor) for part in set(parts)}
+                p, counts = self._response(adjoint, [probes[x] for x in parts], weights, accuracy)
+                yield steps.states.scaled(np.sqrt(steps.weights * counts), steps.states.split(p))
+
+    def _response(
+        self, adjoint: StateSolver, probes: list[Array], weights: Array, accuracy: float
+    ) -> tuple[Array, Array]:
+        """A sensor's reading for a unit load in each block, and the weight of each block."""
+        return adjoint.solve(np.concatenate(probes), accuracy), weights
 
     def own(self, answer: Answer) -> Answer:
         return SeriesAnswer(**vars(answer), steps=self.steps)

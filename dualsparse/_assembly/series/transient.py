@@ -24,8 +24,7 @@ from dualsparse._assembly.series.steps import Steps, clock_at
 from dualsparse._assembly.steady import Physics, SteadySetUp, dirichlet_data
 from dualsparse._discrete.costs import LumpedCost
 from dualsparse._discrete.costs.shared import SharedCost
-from dualsparse._discrete.observation import Observation
-from dualsparse._discrete.stacked import StackedActuation
+from dualsparse._discrete.stacked import repeated
 from dualsparse._discrete.state import StateSolver
 from dualsparse._discrete.stepping import SteppingOperator, Sweep
 from dualsparse._discrete.system import Operators, System
@@ -47,10 +46,17 @@ class TransientSetUp(SeriesSetUp):
         f[: self._initial_load.size] += self._initial_load
         return f
 
-    def responses(self, Mo: Observation, adjoint: StateSolver, accuracy: float) -> Iterator[Array]:
-        """By reciprocity, source and sensor may change places if the operator is transposed."""
+    def _response(
+        self, adjoint: StateSolver, probes: list[Array], weights: Array, accuracy: float
+    ) -> tuple[Array, Array]:
+        """By reciprocity, a pulse at the sensor, with Aᵀ, gives the reading for each delay.
+
+        A delay counts for every reading that is late enough. For uneven steps this is approximate.
+        """
         assert isinstance(adjoint, Sweep)
-        return super().responses(Mo, adjoint.in_reverse(), accuracy)
+        load = np.zeros(len(probes) * probes[0].size)
+        load[: probes[0].size] = probes[0]
+        return adjoint.in_reverse().solve(load, accuracy), np.cumsum(weights[::-1])[::-1]
 
     def destroy(self) -> None:
         self._steady.destroy()
@@ -121,7 +127,7 @@ def assemble_transient(
         steady.destroy()
         raise
     A = SteppingOperator(comm, steady.A, C[free], lengths, memory.spare_bytes(nodes, len(steps)))
-    E = StackedActuation([steady.E] * len(steps), steps.states, steps.controls)
+    E = repeated(steady.E, steps.states, steps.controls)
     kind: Any = partial(SharedCost, steps=lengths) if sparsity == "shared" else LumpedCost
     cost = kind(setup.M, alpha, *map(steps.on_controls, (prices, lower, upper)))
     system = System(

@@ -207,8 +207,8 @@ def test_noise_alone_gives_no_release():
     assert dualsparse.fit_noise(release().replace(target=noise)).solution.actuators() == []
 
 
-def test_visibility_is_the_norm_of_the_readings_of_a_lasting_unit_source():
-    V, times, weights = unit_space(8), [0, 0.01, 0.05, 0.06, 0.3], np.array([1, 0, 2, 0.5])
+def test_visibility_is_the_norm_of_the_readings_of_all_unit_pulses():
+    V, times, weights = unit_space(8), np.linspace(0, 0.2, 5), np.array([1, 0, 2, 0.5])
     y, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     with TransientProblem(
         V,
@@ -221,9 +221,10 @@ def test_visibility_is_the_norm_of_the_readings_of_a_lasting_unit_source():
         alpha=0,
         beta=0,
     ) as problem:
-        unit = dualsparse.evaluate(problem, 1.0)
-        seen = gathered(problem.visibility())[gathered(unit.amplitude).argmax()]
-    assert seen == pytest.approx(np.sqrt(3 * weights @ (unit.readings**2).sum(axis=1)), rel=3e-3)
+        pulses = [dualsparse.evaluate(problem, row / np.sqrt(0.05)) for row in np.eye(4)]
+        seen = gathered(problem.visibility())[gathered(pulses[0].amplitude).argmax()]
+    squares = sum(3 * weights @ (pulse.readings**2).sum(axis=1) for pulse in pulses)
+    assert seen == pytest.approx(np.sqrt(squares), rel=3e-3)
 
 
 def test_a_ceiling_that_cannot_be_met_names_the_step():
@@ -253,6 +254,13 @@ def test_load_cases_take_new_data_case_by_case():
     assert series.objective == pytest.approx(dualsparse.solve(anew).objective, rel=1e-9)
     assert controls(series).max(axis=1).tolist() == [9, 2]
     assert series.times.tolist() == [0, 1]
+
+
+def test_a_long_run_speaks_before_its_first_iteration(capsys):
+    problem = TransientProblem(unit_space(16), times=np.arange(101), target=1.0, alpha=1, beta=0)
+    dualsparse.solve(problem, progress=True, max_iterations=0, raise_on_failure=False)
+    expected = "solving for 22,500 values of the state\n"
+    assert capsys.readouterr().out == expected * (MPI.COMM_WORLD.rank == 0)
 
 
 def test_one_rank_may_read_a_step_and_print_alone():
