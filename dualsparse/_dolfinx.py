@@ -24,6 +24,13 @@ def cell_nodes(mesh: Mesh) -> np.ndarray:
     return geometry.dofmaps[0] if _lists_cell_types(geometry) else geometry.dofmap
 
 
+def entity_nodes(mesh: Mesh, dim: int, entities: np.ndarray) -> np.ndarray:
+    """The same for some cells or facets, in one flat array."""
+    if not entities.size:  # 0.9 would divide by their number
+        return np.empty(0, np.int32)
+    return dolfinx.mesh.entities_to_geometry(mesh, dim, entities).ravel()
+
+
 def coordinate_map(mesh: Mesh) -> fem.CoordinateElement:
     geometry = mesh.geometry
     return geometry.cmaps[0] if _lists_cell_types(geometry) else geometry.cmap

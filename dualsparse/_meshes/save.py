@@ -20,6 +20,7 @@ import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
 
+from dualsparse._dolfinx import entity_nodes
 from dualsparse._errors import InputError
 from dualsparse._files.paths import replacing, shared_path, writable_path
 from dualsparse._meshes.foreign import load
@@ -102,7 +103,7 @@ def _global_nodes(mesh: Mesh, dim: int, entities: Indices) -> Indices:
     num_nodes = len(element.entity_closure_dofs[dim][0])
     shape = basix.cell.subentity_types(element.cell_type)[dim][0].name
     order = dolfinx.cpp.io.perm_vtk(dolfinx.mesh.to_type(shape), num_nodes)
-    nodes = dolfinx.mesh.entities_to_geometry(mesh, dim, entities).ravel()
+    nodes = entity_nodes(mesh, dim, entities)
     return (
         mesh.geometry.index_map()
         .local_to_global(nodes)

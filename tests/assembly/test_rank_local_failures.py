@@ -73,8 +73,8 @@ class CompilerError(BaseException):
 @pytest.mark.parametrize(
     ("call", "rank"),
     [
-        ("dolfinx.jit.ffcx_jit", 0),
-        ("dolfinx.jit.ffcx_jit", -1),
+        ("ffcx.codegeneration.jit.compile_forms", 0),
+        ("ffcx.codegeneration.jit.compile_forms", -1),
         ("dolfinx.fem.forms.get_integration_domains", -1),
         ("dolfinx.fem.assemble_matrix", -1),
         ("dolfinx.fem.assemble_vector", -1),

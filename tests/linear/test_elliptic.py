@@ -132,10 +132,11 @@ def test_multigrid_needs_few_iterations(build, most):
 
 @parallel
 def test_flow_does_not_upset_the_coarse_levels_and_the_transpose_shares_them(monkeypatch):
-    A, siblings = operator(square(), wind=180), []
+    domain = square()  # a second one might be partitioned otherwise
+    A, siblings = operator(domain, wind=180), []
     At = Matrix(A.petsc.copy().transpose())
     with solving(A, MULTIGRID, False, siblings) as state:
-        with solving(other := operator(square(), wind=20), MULTIGRID, False, siblings) as stranger:
+        with solving(other := operator(domain, wind=20), MULTIGRID, False, siblings) as stranger:
             check_solve(stranger, other)
             assert stranger.iterations <= 14
             siblings.remove(stranger)
