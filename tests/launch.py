@@ -14,6 +14,8 @@ ENVIRONMENT = {
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "100",
     "OMPI_MCA_mpi_yield_when_idle": "1",
     "PRTE_MCA_hwloc_default_binding_policy": "none",
+    # With threads, Debian's SCOTCH partitions a mesh differently each time.
+    "SCOTCH_PTHREAD_NUMBER": "1",
     # Open MPI refuses more ranks than cores, and root, unless told.
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
