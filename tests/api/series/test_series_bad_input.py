@@ -21,7 +21,8 @@ IS_LAST = MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1
 
 
 def held(side):
-    return [fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: x[0] == side), V)]
+    nodes = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], side))
+    return [fem.dirichletbc(0.0, nodes, V)]
 
 
 @pytest.mark.parametrize(
