@@ -15,8 +15,8 @@ setup: ## make .venv from the pinned versions, or bring it up to date
 	@$(BASE_PYTHON) scripts/make_venv.py "$(VENV)"
 
 # Open MPI counts physical cores only, and refuses more ranks than that unless told.
-demo: export OMPI_MCA_rmaps_base_oversubscribe = 1
-demo: export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
+demo bench: export OMPI_MCA_rmaps_base_oversubscribe = 1
+demo bench: export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 demo: setup ## run the 3D demo on every core, at most 8
 	$(ACTIVATE) mpirun -n $(RANKS) python demos/poisson3d.py $(ARGS)
 
