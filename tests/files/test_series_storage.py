@@ -1,5 +1,7 @@
 """Saved series and their checkpoints, on any number of ranks."""
 
+from pathlib import Path
+
 from mpi4py import MPI
 
 import numpy as np
@@ -60,6 +62,23 @@ def test_one_rank_and_many_read_each_others_files(n, shared_path):
         read_alone.save(shared_path / "one.dsp")
     world.Barrier()
     assert_same(dualsparse.load(shared_path / "one.dsp", together), series)
+
+
+def test_files_of_version_2_still_load():
+    """Both were saved on three ranks."""
+    data = Path(__file__).parents[1] / "data"
+    for name, problem in [("series", wells()), ("steady", reference_problem("N", None, 8))]:
+        loaded, solved = (
+            dualsparse.load(data / f"version2_{name}.dsp", problem),
+            dualsparse.solve(problem),
+        )
+        assert loaded.converged
+        assert loaded.objective == pytest.approx(solved.objective, rel=1e-6)
+        for candidate, level in solved.levels.items():
+            assert loaded.levels[candidate] == pytest.approx(level, rel=1e-4, abs=1e-6)
+        again = dualsparse.evaluate(problem, loaded.levels)
+        ours, theirs = (each[-1] if name == "series" else each for each in (loaded, again))
+        assert np.allclose(gathered(ours.state), gathered(theirs.state), atol=1e-7)
 
 
 @pytest.mark.parametrize("method", ["newton", "sgs", "subspace"])

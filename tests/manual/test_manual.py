@@ -114,7 +114,8 @@ def public_names(name, item):
     if inspect.ismodule(item):
         members = {member: getattr(item, member) for member in item.__all__}
     elif inspect.isclass(item):
-        members = {key: value for key, value in vars(item).items() if not key.startswith("_")}
+        ours = [vars(base) for base in item.__mro__ if base.__module__.startswith("dualsparse")]
+        members = {key: x for each in ours for key, x in each.items() if not key.startswith("_")}
         if dataclasses.is_dataclass(item):
             yield from (field.name for field in dataclasses.fields(item))
         elif name not in NEVER_BUILT_BY_USERS:
