@@ -25,7 +25,7 @@ class Newton:
 
     def __init__(self, task: Task, start: Start | None) -> None:
         self._task = task
-        self.linear_iterations = 0
+        self.linear_iterations, self._error = 0, 1.0
         levels = continuation_levels(task)
         if start is None:
             self._begin(levels, task.uncontrolled.y, task.uncontrolled.p, None, 0.0)
@@ -63,7 +63,8 @@ class Newton:
         squares = system.cost.optimality_squares(response.lam, response.m, response.u, response.Mu)
         norm, *defects = map(math.sqrt, global_sum(system.operators.comm, *squares))
         norm = max(norm, self._task.least_norm)
-        self._direction = self._steps.direction(0.45 * self._tol * norm, self._task.inexact)
+        before = self._error if system.cost.lumps_mass else 0.0
+        self._direction = self._steps.direction(0.45 * self._tol * norm, self._task.inexact, before)
         self.linear_iterations += self._direction.iterations
         self._error = max(self._direction.size, *defects) / norm
 

@@ -16,6 +16,10 @@ _FORCING = 0.03  # the error allowed in a direction, as a share of it
 # A damped step corrects little of what earlier solves left, so their errors would pile up.
 _DAMPED_FORCING = 3e-3
 _LEAST_FORCING = 1e-7
+# Where multigrid is known to be good, errors cannot hide, and steps far from the end may be rough.
+_BENIGN_FORCING, _BENIGN_DAMPED_FORCING = 0.3, 0.15
+# That holds for this range of gain/α. Below it, one good step goes most of the way.
+_MODERATE = 10, 1e4
 
 
 class NewtonSteps:
@@ -30,17 +34,27 @@ class NewtonSteps:
     ) -> None:
         self._easing = easing
         self.system, self._solvers, self._law = system, solvers, law
-        self.y, self.p, self._forcing = y, p, _FORCING
+        self.y, self.p, self._is_damped = y, p, False
         self.response = law(system.operators.E.restrict(p))
 
-    def direction(self, tolerance: float, inexact: bool) -> Correction:
+    def direction(self, tolerance: float, inexact: bool, error: float = 0.0) -> Correction:
+        """`error` is the relative error before the last step, if known."""
         self._solver = self._solvers.linearized(self.response.curvature, self.system.cost.alpha)
         self._defects = self.system.defects(self.y, self.p, self.response.Mu)
         if inexact:
             care = 1.0 if self._easing is None else self._easing.care
-            forcing = min(self._forcing, max(0.3 * care, _LEAST_FORCING))
+            forcing = min(self._forcing(error), max(0.3 * care, _LEAST_FORCING))
             return self._solver.correct(self._defects, tolerance * min(10 * care, 1), forcing)
         return self._solver.correct(self._defects, 0.0, 1e-10)
+
+    def _forcing(self, error: float) -> float:
+        probe = self._solvers.probe
+        is_moderate = _MODERATE[0] < probe.gain / self.system.cost.alpha < _MODERATE[1]
+        if not (error and probe.is_benign and is_moderate):
+            return _DAMPED_FORCING if self._is_damped else _FORCING
+        if self._is_damped:
+            return _BENIGN_DAMPED_FORCING
+        return min(max(error, _FORCING), _BENIGN_FORCING)
 
     def advance(self, direction: Correction) -> None:
         """Move to about where the functional is least along the latest direction.
@@ -67,4 +81,4 @@ class NewtonSteps:
 
         t, (self.p, self.response) = line_search(trial, descent=tracking + expected)
         self.y = self.y + t * dy
-        self._forcing = _FORCING if t == 1 else _DAMPED_FORCING
+        self._is_damped = t < 1
