@@ -58,14 +58,14 @@ class Auto(Wrapper):
 def _first_method(task: Task, start: Start | None) -> type[Subspace | Newton | Sgs]:
     if task.system.operators.A.repeats > 1 and task.solvers.condenses:
         return Newton  # a basis would need a vector for each candidate and step
-    if not _overlap(task.system.operators):
+    if not overlap(task.system.operators):
         return Subspace
     sgs_was_slow = start is not None and start.method == Newton.name
     sgs_is_slow = sgs_was_slow or continuation_levels(task) > _MOST_LEVELS_FOR_SGS
     return Newton if task.system.cost.lumps_mass or sgs_is_slow else Sgs
 
 
-def _overlap(ops: Operators) -> bool:
+def overlap(ops: Operators) -> bool:
     """Whether the control acts inside the observed cells, so that all its modes are seen."""
     if not (ops.E.follows_cells and ops.Mo.of_cells):
         return False

@@ -27,6 +27,23 @@ _FEW_MODES = 50  # so few sensors are cheaper to take all at once
 _FIRST_MODES = 4  # unless these are enough
 
 
+def row_error(task: Task) -> float:
+    return _ROW_ERROR * math.sqrt(task.final_alpha or task.system.cost.alpha)
+
+
+def grow(task: Task, dual: DualIterate, state: Array, curvature: Array) -> int:
+    """Add a state to the basis, and return how many rows it has gained."""
+    basis, ops = task.solvers.basis, task.system.operators
+    if basis.size == basis.capacity:
+        dual.settle()
+        basis.compress(curvature + 1e-3 * ops.M.W)
+    before = basis.size
+    is_new = basis.add(state, row_error(task))
+    if is_new and basis.size >= _FIRST_MODES and ops.Mo.rank <= _FEW_MODES:
+        basis.complete(row_error(task))
+    return basis.size - before
+
+
 class Subspace:
     name = "subspace"
     patience = 30
@@ -34,8 +51,7 @@ class Subspace:
     def __init__(self, task: Task, start: Start | None) -> None:
         self._task, self._ops, self._basis = task, task.system.operators, task.solvers.basis
         ops, basis = self._ops, self._basis
-        self._row_error = _ROW_ERROR * math.sqrt(task.final_alpha or task.system.cost.alpha)
-        basis.require(3 * self._row_error)
+        basis.require(3 * row_error(task))
         self._solves, self._caution, self._is_stuck = 0, 1.0 if task.inexact else 1e-3, False
 
         point = task.uncontrolled if start is None else start.point
@@ -68,16 +84,9 @@ class Subspace:
         self._response = self._law(self._dual.controlled_p)
 
     def _grow(self, state: Array) -> bool:
-        basis = self._basis
-        if basis.size == basis.capacity:
-            self._dual.settle()
-            basis.compress(self._response.curvature.diagonal + 1e-3 * self._ops.M.W)
-        before = basis.size
-        is_new = basis.add(state, self._row_error)
-        if is_new and basis.size >= _FIRST_MODES and self._ops.Mo.rank <= _FEW_MODES:
-            basis.complete(self._row_error)
-        self._solves += basis.size - before
-        return basis.size > before
+        added = grow(self._task, self._dual, state, self._response.curvature.diagonal)
+        self._solves += added
+        return added > 0
 
     def _advance(self, expected: float) -> None:
         """Optimise within the basis, and measure. `expected` is the relative error afterwards."""
