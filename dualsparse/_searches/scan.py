@@ -50,6 +50,29 @@ class Budget:
         return ", ".join(f"{name}={most}" for name, most in vars(self).items() if most is not None)
 
 
+def sharp_trial(walker: Walker, level: float) -> Trial:
+    """With α = 0, `tol` refers to the gap, which is quadratic in the error of the control.
+
+    A loose solve then has a support that is far too wide, so this one squares `tol`.
+    """
+    tol = walker.settings.tol
+    if walker.handle.model.system.cost.alpha or tol <= _TIGHT:
+        return walker.trial(level)
+    return _tight_trial(walker, level, max(tol**2, _TIGHT))
+
+
+def _tight_trial(walker: Walker, level: float, tol: float) -> Trial:
+    """At the user's own `tol` if this one is out of reach."""
+    try:
+        return Trial(level, walker.solve(level, tol=tol, method="auto"))
+    except ConvergenceError as error:
+        if error.solution is None or error.solution.status not in ("stalled", "max_iterations"):
+            raise
+        return Trial(
+            level, solve_from(walker.at(level), walker.settings, answer_of(error.solution))
+        )
+
+
 def levels(top: float) -> list[float]:
     return [top * _STRIDE**step for step in range(math.ceil(math.log(LOWEST, _STRIDE)))]
 
@@ -57,7 +80,7 @@ def levels(top: float) -> list[float]:
 def narrowed(walker: Walker, budget: Budget, good: Trial, bad: Trial) -> tuple[Trial, Trial]:
     """Two close levels between these, of which the higher fits and the lower does not."""
     while good.level > bad.level * (1 + _RESOLUTION):
-        middle = walker.trial(math.sqrt(good.level * bad.level))
+        middle = sharp_trial(walker, math.sqrt(good.level * bad.level))
         good, bad = (middle, bad) if budget.fits(middle.solution) else (good, middle)
     return good, bad
 
@@ -65,7 +88,8 @@ def narrowed(walker: Walker, budget: Budget, good: Trial, bad: Trial) -> tuple[T
 def first_range(walker: Walker, budget: Budget, top: float) -> Trial | None:
     """The lower end of the highest range of β in which a control other than zero fits."""
     good: Trial | None = None
-    for trial in map(walker.trial, levels(top)):
+    for level in levels(top):
+        trial = sharp_trial(walker, level)
         if budget.fits(trial.solution):
             good = trial
             continue
@@ -83,13 +107,7 @@ def confirmed(walker: Walker, budget: Budget, found: Trial, top: float) -> Trial
         return found
     level, step = found.level, _RESOLUTION
     while level <= top:
-        try:
-            solution = walker.solve(level, tol=_TIGHT, method="auto")
-        except ConvergenceError as error:
-            if error.solution is None or error.solution.status not in ("stalled", "max_iterations"):
-                raise
-            solution = solve_from(walker.at(level), walker.settings, answer_of(error.solution))
-        if budget.fits(solution):
-            return Trial(level, solution)
+        if budget.fits((trial := _tight_trial(walker, level, _TIGHT)).solution):
+            return trial
         level, step = level * (1 + step), 2 * step
     return None

@@ -1,7 +1,7 @@
 """The choice of a given number of candidates."""
 
 from dualsparse._api.outcome import answer_of
-from dualsparse._searches.scan import Budget, levels, narrowed
+from dualsparse._searches.scan import Budget, levels, narrowed, sharp_trial
 from dualsparse._searches.walker import Trial, Walker
 
 _TIE = 1e-3  # pulls that differ by less than this share count as equal
@@ -38,7 +38,8 @@ def _last_edge(
     goes on until there are far too many.
     """
     good = bad = None
-    for trial in map(walker.trial, scanned):
+    for level in scanned:
+        trial = sharp_trial(walker, level)
         if budget.fits(trial.solution):
             good, bad = trial, None
             continue
