@@ -14,6 +14,7 @@ from dualsparse._parallel import global_sum
 from dualsparse._records.result import Start
 
 _FIRST, _FIRST_IF_WARM, _LAST = 1e-3, 1e-5, 1e-12  # σ over the gain
+_EXPECTED = 1e-5  # the lowest that this usually gets, over tol
 _ROUGHEST = 0.1  # tolerance of a problem in the row
 _FORCING = 0.1  # its tolerance, as a share of how far the one before moved
 
@@ -52,7 +53,7 @@ class Proximal(Wrapper):
             p = system.operators.E.restrict(start.point.p)
             point = replace(start.point, m=cost.multipliers(p, start.control)[1])
             start = replace(start, point=point, alpha=sigma)
-        final = min(sigma, self._gain * max(_FIRST * task.tol, _LAST))
+        final = min(sigma, self._gain * max(_EXPECTED * task.tol, _LAST))
         inner = replace(task, system=replace(system, cost=cost), tol=self._tol, final_alpha=final)
         return self._build(inner, start)
 
