@@ -24,6 +24,7 @@ from dualsparse._linear.rough import RoughSolves
 from dualsparse._linear.sizes import Sizes
 from dualsparse._linear.stiff_presb import StiffPresb
 from dualsparse._linear.usage import OptionUsage
+from dualsparse._linear.watchlist import Watchlist
 from dualsparse._parallel import Array, global_sum
 from dualsparse._petsc.matrix import Matrix
 from dualsparse._petsc.options import FACTORIZATIONS, Options, with_prefix
@@ -102,6 +103,10 @@ class LinearSolvers:
         return Influence(self.operators, self.state)
 
     @cached_property
+    def watchlist(self) -> Watchlist:
+        return Watchlist(self.operators, self.sizes, self.adjoint, self.slack)
+
+    @cached_property
     def rough(self) -> RoughSolves:
         return RoughSolves(self.operators, self.sizes, self.state, self.adjoint, self.slack)
 
@@ -153,7 +158,7 @@ class LinearSolvers:
         return self._latest
 
     def stiffened(
-        self, springs: Array, curvature: Curvature, alpha: float, cycles: int, factorize: bool
+        self, springs: Array, curvature: Curvature, alpha: float, thorough: bool, factorize: bool
     ) -> CoupledSolver:
         """As `linearized`, with these springs on the diagonal of Mo."""
         for solver in (self._latest, self._stiff):
@@ -162,7 +167,7 @@ class LinearSolvers:
         self._latest = self._stiff = None
         plain = self.operators
         ops = replace(plain, Mo=StiffenedObservation(plain.comm, plain.Mo, springs))
-        presb = partial(StiffPresb, plain, springs, cycles, curvature, alpha)
+        presb = partial(StiffPresb, plain, springs, thorough, curvature, alpha)
         self._stiff = self._coupled_on(ops, curvature, alpha, None if factorize else presb, springs)
         return self._stiff
 

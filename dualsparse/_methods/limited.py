@@ -11,8 +11,9 @@ from dualsparse._errors import InputError
 from dualsparse._methods.base import Builder, Method, Task
 from dualsparse._methods.contact import Contact, true_state
 from dualsparse._methods.newton import Newton
+from dualsparse._methods.watch import Watch, are_few, can_watch
 from dualsparse._methods.wrapper import Wrapper
-from dualsparse._parallel import global_sum
+from dualsparse._parallel import Array, global_sum
 from dualsparse._records.result import Start
 
 _ROUGH = 0.03  # the residual at which the plain method's state is worth a look
@@ -30,7 +31,7 @@ def within_limits(name: str, plain: Builder, task: Task) -> Builder:
         raise InputError(
             f'method={name!r} cannot be combined with state_bounds; use "auto" or "newton"'
         )
-    return partial(Limited, plain=plain)
+    return partial(Limited, plain=plain, may_watch=name == "auto")
 
 
 def breach(task: Task, method: Method, objective: float) -> float:
@@ -44,24 +45,36 @@ def breach(task: Task, method: Method, objective: float) -> float:
 
 
 class Limited(Wrapper):
-    """The plain method solves with ν held: at zero, or at the value that the start has."""
+    """The plain method solves with ν held: at zero, or at the value that the start has.
 
-    def __init__(self, task: Task, start: Start | None, plain: Builder) -> None:
-        system, solvers, limits = task.system, task.solvers, task.system.limits
+    If the limits matter, `Watch` takes over where it suits, and `Contact` elsewhere or after it.
+    """
+
+    def __init__(self, task: Task, start: Start | None, plain: Builder, may_watch: bool) -> None:
+        solvers, limits = task.solvers, task.system.limits
         # The limits may be the only reason to act, and then they give the control its scale.
         forced = limits.violation(task.uncontrolled.y) / solvers.probe.compliance
         forced *= _LEAST_SHARE / math.sqrt(solvers.sizes.controlled)
         self._task = task = replace(task, least_norm=max(task.least_norm, forced))
-        self._nu = limits.admissible(0.0 if start is None else start.point.nu)
-        self._is_loaded = global_sum(limits.comm, np.count_nonzero(self._nu))[0] > 0
-        if self._is_loaded:
-            # A subspace of the observed states cannot hold that load.
-            plain, task = Newton, replace(task, system=replace(system, g=system.g - self._nu))
-        super().__init__(plain(task, start))
-        self._is_plain, self._contact_steps = True, 0
+        self._plain, self._start = plain, start
+        self._may_watch = may_watch and can_watch(task)
+        self._contact_steps, self._probe_steps = 0, _PROBE_STEPS
         self._probe: Contact | None = None
-        self._probe_steps = _PROBE_STEPS
+        super().__init__(self._first_method(start))
         self._review()
+
+    def _first_method(self, start: Start | None) -> Method:
+        task, system, limits = self._task, self._task.system, self._task.system.limits
+        self._nu = limits.admissible(0.0 if start is None else start.point.nu)
+        in_contact = global_sum(limits.comm, np.count_nonzero(self._nu))[0]
+        self._is_loaded, self._is_plain = in_contact > 0, True
+        if start is None or not self._is_loaded:
+            return self._plain(task, start)
+        if self._may_watch and are_few(task, in_contact):
+            self._is_plain = False
+            return Watch(task, start)
+        # A subspace of the observed states cannot hold that load.
+        return Newton(replace(task, system=replace(system, g=system.g - self._nu)), start)
 
     def step(self) -> None:
         if self._probe is not None:
@@ -72,17 +85,19 @@ class Limited(Wrapper):
                 self._probe = None
             return
         self.inner.step()
-        if self._is_plain:
-            self._review()
-            return
-        self._contact_steps += 1
-        if self._contact_steps == _STEPS_BEFORE_PROBE and self._is_broken(self.inner):
-            self._begin_probe()
+        if isinstance(self.inner, Watch) and self.inner.has_failed:
+            self._may_watch = False
+            self.hand_over(self._first_method(self._start))
+        self._review()
+        if isinstance(self.inner, Contact):
+            self._contact_steps += 1
+            if self._contact_steps == _STEPS_BEFORE_PROBE and self._is_broken(self.inner):
+                self._begin_probe()
 
     def _review(self) -> None:
         """Hand over as soon as it is clear that the limits matter."""
         task, method, limits = self._task, self.inner, self._task.system.limits
-        if method.residual > max(_ROUGH, task.tol):
+        if not self._is_plain or method.residual > max(_ROUGH, task.tol):
             return
         y, doubt = method.state, method.residual
         if not self._is_loaded:
@@ -90,8 +105,17 @@ class Limited(Wrapper):
                 y, doubt = true_state(task, y, method.control), 0.0
             if limits.relative_violation(y) <= doubt:
                 return
-        self.hand_over(Contact(task, y, method.point.p, self._nu))
+        if self._may_watch and not self._is_loaded and are_few(task, self._likely_contact(y)):
+            self.hand_over(Watch(task, self.as_start(task.system.cost.alpha)))
+        else:
+            self.hand_over(Contact(task, y, method.point.p, self._nu))
         self._is_plain = False
+
+    def _likely_contact(self, y: Array) -> float:
+        """As a rule, no more nodes are in contact than there are controls to hold them there."""
+        limits = self._task.system.limits
+        counts = np.count_nonzero(limits.excess(y)), np.count_nonzero(self.control)
+        return min(global_sum(limits.comm, *counts))
 
     def _is_broken(self, method: Method) -> bool:
         return self._task.system.limits.relative_violation(method.state) > _WELL_BROKEN

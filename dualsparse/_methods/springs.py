@@ -23,9 +23,9 @@ _TIGHTEST = 1e-10
 _TRUST = 0.3  # in the last stage's state; with more, a first step lets go of too many nodes
 _WILD = 2  # a mismatch of this many times the distance
 _MOST_CARE = 5**6
-# Coupled iterations after which the preconditioner gets a second cycle, and after which a
+# Coupled iterations after which the preconditioner becomes thorough, and after which a
 # factorization is cheaper, by dimension.
-_SLOW, _TOO_SLOW = 25, {2: 35, 3: 400}
+_SLOW, _TOO_SLOW = {2: 15, 3: 25}, {2: 50, 3: 400}
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class Step:
 class SpringSteps:
     def __init__(self, task: Task) -> None:
         self._task, self._forcing, self._care = task, _FORCING, 1.0
-        self._cycles, self._factorizes, self._fewest = 1, False, math.inf
+        self._thorough, self._factorizes, self._fewest = False, False, math.inf
         self.count = self.linear_iterations = 0
 
     def take(self, stage: Stage, old: Iterate, is_first: bool, tolerance: float) -> Step:
@@ -76,7 +76,9 @@ class SpringSteps:
         system, solvers, start = self._task.system, self._task.solvers, old.response
         ops, alpha = system.operators, stage.alpha
         nu, springs = stage.model(old.y, _TRUST if is_first else 1.0)
-        solver = solvers.stiffened(springs, start.curvature, alpha, self._cycles, self._factorizes)
+        solver = solvers.stiffened(
+            springs, start.curvature, alpha, self._thorough, self._factorizes
+        )
         adjoint_defect, state_defect = system.defects(old.y, old.p, start.Mu)
         reduction = max(self._forcing / self._care / (1 if is_first else 3), _TIGHTEST)
         accuracy = (tolerance, reduction) if self._task.inexact else (0.0, 1e-10)
@@ -130,8 +132,9 @@ class SpringSteps:
         """The springs only get stiffer, so a solver that has become slow would stay so."""
         self.count += 1
         self.linear_iterations += iterations
-        if self._cycles == 2 and iterations > _TOO_SLOW[self._task.system.operators.A.dimension]:
+        dimension = self._task.system.operators.A.dimension
+        if self._thorough and iterations > _TOO_SLOW[dimension]:
             self._factorizes = self._task.solvers.has_fallback()
         self._fewest = min(self._fewest, iterations)
-        if iterations > max(_SLOW, 2 * self._fewest):  # the springs are to blame
-            self._cycles = 2
+        if iterations > max(_SLOW[dimension], 2 * self._fewest):  # the springs are to blame
+            self._thorough = True

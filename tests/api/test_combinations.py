@@ -185,10 +185,13 @@ def controls(solution):
 def test_a_budget_and_its_refit(case):
     budget = {"pieces": 2} if "candidates" in case.theirs else {"share": 0.2}
     found = dualsparse.fit_budget(case.problem(), refit=True, tol=1e-5, **budget)
-    assert_within_gap(found.solution, case.best(beta=found.beta), 1e-5)
     support = controls(found.solution) != 0
+    held = ~support & ("pieces" in budget)  # the search may hold the other candidates at zero
+    assert_within_gap(found.solution, case.best(beta=found.beta + 100.0 * held), 1e-5)
     assert support.sum() == 2 if "pieces" in budget else 0 < found.solution.support_share <= 0.2
-    assert_within_gap(found.refitted, case.best(beta=100.0 * ~support), 1e-5)
+    best = case.best(beta=100.0 * ~support)
+    assert found.refitted.tracking_error**2 / 2 == pytest.approx(best.objective, rel=2e-5)
+    assert found.refitted.violation <= 1e-5 * abs(best.state).max()
     assert not controls(found.refitted)[~support].any()
 
 
