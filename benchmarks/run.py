@@ -11,6 +11,7 @@ from pathlib import Path
 NAMES = (
     "parts",
     "parts_scaling",
+    "design",
     "compare_parts",
     "transient",
     "forward_solves",

@@ -28,9 +28,8 @@ import dualsparse
 LENGTH, WIDTH, HEIGHT = 0.3, 0.2, 0.045  # m; the top third is aluminium
 STEEL, ALUMINIUM = 15.0, 167.0  # conductivities, W/(m K)
 COOLING = 15.0  # heat transfer coefficient h, W/(m² K)
-AMBIENT, WANTED, CEILING = 20.0, 170.0, 230.0  # °C
+AMBIENT, WANTED, CEILING = 20.0, 170.0, 225.0  # °C
 FLUX_LIMIT = 1e5  # W/m²
-BUDGET = 0.1  # the share of the underside that heaters of any shape may cover
 PADS, GRID = 6, (9, 6)  # so many are picked, from a grid of places on the underside
 UNITS = {"length": "m", "state": "°C", "control": "W/m²"}
 
@@ -76,7 +75,7 @@ def hot_plate(V: fem.FunctionSpace, **heaters: Any) -> dualsparse.Problem:
         target=WANTED,
         bounds=(0.0, FLUX_LIMIT),
         alpha=0,
-        beta=0,  # fit_budget sets it
+        beta=0,  # each step sets its own
         **heaters,
     )
 
@@ -87,29 +86,29 @@ def report(title: str, solution: dualsparse.Solution) -> None:
     say(f"\n{title}\nheater  x (mm)  y (mm)  area (cm2)  power (W)")
     for number, heater in enumerate(heaters, 1):
         x, y, _ = 1e3 * np.array(heater.centroid)
-        name, area = heater.name or number, 1e4 * heater.size
-        say(f"{name:>6}  {x:6.1f}  {y:6.1f}  {area:10.1f}  {heater.integral:9.1f}")
+        row = f"{number:6}  {x:6.1f}  {y:6.1f}  {1e4 * heater.size:10.1f}  {heater.integral:9.1f}"
+        say(f"{row}  pad {heater.name}" if heater.name else row)
     say(f"Total power {sum(heater.integral for heater in heaters):.1f} W")
-    say(
-        f"The face is off by {solution.rms_error:.2f} K RMS; the underside reaches {hottest:.1f} °C"
-    )
+    say(f"Error on the face {solution.rms_error:.2f} K RMS; the underside reaches {hottest:.1f} °C")
 
 
 def main() -> None:
-    flags = parse(parser(__doc__, size=72))
+    flags = parse(parser(__doc__, size=63))
     V = plate_space(flags.size)
 
-    # 1. Heaters of any shape. The search lowers beta until they cover the budget. That price on
-    #    watts leaves the plate too cold, so the refit keeps the places and drops the price.
+    # 1. Heaters of any shape. From beta_max on no heater pays; a small share of it buys a few.
     with hot_plate(V, control_on=face_at(V.mesh, 0.0)) as problem:
-        shapes = dualsparse.fit_budget(problem, share=BUDGET, refit=True, tol=1e-4).refitted
-    report(f"Heaters of any shape, on at most {BUDGET:.0%} of the underside", shapes)
+        shapes = dualsparse.solve(problem.replace(beta=0.005 * problem.beta_max()), tol=1e-8)
+    report("Heaters of any shape", shapes)
     shapes.plot(flags.output / "heater_shapes.png", units=UNITS)
 
-    # 2. A design that can be built: a few pads, each with one power, and no spot too hot.
+    # 2. A design that can be built: a few pads, each with one power, and no spot too hot. The price
+    #    on watts picks the pads but leaves the plate too cold, so the refit drops it.
     with hot_plate(V, control_on=pad_places(V.mesh), state_bounds=(None, CEILING)) as problem:
-        design = dualsparse.fit_budget(problem, pieces=PADS, refit=True, tol=1e-4).refitted
+        found = dualsparse.fit_budget(problem, pieces=PADS, refit=True)
+    design = found.refitted
     report(f"{PADS} pads, and nowhere above {CEILING:.0f} °C", design)
+    say(f"Before the refit, the error was {found.solution.rms_error:.2f} K")
     design.plot(flags.output / "heater_placement.png", units=UNITS)
     design.export(flags.output / "heater_placement.xdmf")
     say(f"\nWrote heater_shapes.png, heater_placement.png and its .xdmf to {flags.output}")

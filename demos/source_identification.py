@@ -3,7 +3,7 @@
 Three outfalls leak into a reach that is 100 m long, 40 m wide and 1 m deep. All we have are noisy
 readings of the concentration y (g/m^3) at 63 sensors. With u the release in g/(s m^2):
 
-    minimise    1/2 sum ((y(sensor) - reading) / noise)^2  +  alpha/2 |u|^2  +  |beta u|_1
+    minimise    1/2 sum ((y(sensor) - reading) / noise)^2  +  |beta u|_1
     subject to  -div(D grad y) + flow . grad y = u,  y = 0 at the inflow,  u >= 0
 
 There are far more unknowns than readings; the L1 term picks an explanation with few sources.
@@ -11,15 +11,12 @@ There are far more unknowns than readings; the L1 term picks an explanation with
     python demos/source_identification.py --seed 3
 """
 
-from pathlib import Path
-
 from mpi4py import MPI
 
 import numpy as np
 import ufl
 from common import parse, parser, plain_errors, say
 from dolfinx import fem, mesh
-from matplotlib.figure import Figure
 
 import dualsparse
 
@@ -28,10 +25,7 @@ SPEED, DIFFUSIVITY = 0.5, 0.5  # m/s in midstream, m²/s
 OUTFALLS = np.array([[23.0, 12.0, 3.0], [37.0, 28.0, 2.0], [64.0, 17.0, 1.5]])  # x, y and g/s
 SENSORS = np.array([[x, y] for x in range(10, 100, 10) for y in range(2, 40, 6)])
 NOISE = 0.005  # standard deviation of a reading, g/m³
-
-# 1 g/s spread over 10 m² costs as much as one reading that is off by one standard deviation.
-ALPHA = 10.0
-TRACE = 0.02  # pieces below this share of the total release are not reported as sources
+TRACE = 0.05  # pieces below this share of the total release are not reported as sources
 
 
 def river(size: int, readings: np.ndarray) -> dualsparse.Problem:
@@ -54,9 +48,8 @@ def river(size: int, readings: np.ndarray) -> dualsparse.Problem:
         bounds=(0.0, None),
         observe_on=dualsparse.Sensors(SENSORS, weights=1 / NOISE**2),
         target=readings,
-        alpha=ALPHA,
-        beta=0.0,  # fit_noise sets it
-        discretization="lumped",  # the sources are a few cells wide, and this keeps them sharp
+        alpha=0,
+        beta=0,  # fit_noise sets it
     )
 
 
@@ -75,42 +68,6 @@ def measure(size: int, seed: int) -> np.ndarray:
     return exact + np.random.default_rng(seed).normal(0, NOISE, len(SENSORS))
 
 
-def split_off_traces(solution: dualsparse.Solution) -> tuple[list[dualsparse.Actuator], float]:
-    """The sources, strongest first, and the release in g/s of all the other pieces."""
-    pieces = solution.actuators()
-    least = TRACE * sum(piece.integral for piece in pieces)
-    sources = [piece for piece in pieces if piece.integral >= least]
-    return sources, sum(piece.integral for piece in pieces[len(sources) :])
-
-
-def draw(solution: dualsparse.Solution, readings: np.ndarray, file: Path) -> None:
-    V = solution.state.function_space
-    columns = V.tabulate_dof_coordinates(), solution.state.x.array, solution.sparse_control.x.array
-    parts = V.mesh.comm.gather(np.column_stack(columns)[: V.dofmap.index_map.size_local])
-    found = np.array([source.centroid for source in split_off_traces(solution)[0]])
-    if MPI.COMM_WORLD.rank != 0:
-        return
-    x, y, _, concentration, release = np.vstack(parts).T
-    figure = Figure(figsize=(9, 7), layout="constrained")
-    top, bottom = figure.subplots(2)
-
-    colours = {"cmap": "viridis", "vmin": 0, "vmax": concentration.max()}
-    figure.colorbar(top.tricontourf(x, y, concentration, 20, **colours), label="g/m³", shrink=0.9)
-    top.scatter(*SENSORS.T, c=readings, edgecolors="white", **colours)
-    top.set_title("Readings (dots) on the fitted concentration; the river flows to the right")
-
-    shading = bottom.tripcolor(x, y, release, shading="gouraud", cmap="Oranges")
-    figure.colorbar(shading, label="g/(s m²)", shrink=0.9)
-    bottom.plot(*SENSORS.T, ".", color="grey", markersize=3, label="sensor")
-    bottom.plot(*OUTFALLS.T[:2], "o", color="tab:blue", fillstyle="none", ms=14, label="outfall")
-    bottom.plot(*found.T, "k+", label="found")
-    bottom.set_title("Recovered release")
-    bottom.legend(loc="upper right")
-    for axes in top, bottom:
-        axes.set(xlabel="x (m)", ylabel="y (m)", aspect="equal", xlim=(0, LENGTH), ylim=(0, WIDTH))
-    figure.savefig(file, dpi=100)
-
-
 def main() -> None:
     options = parser(__doc__, size=80)
     options.add_argument("--seed", type=int, default=0, help="of the noise (%(default)s)")
@@ -122,17 +79,18 @@ def main() -> None:
     solution = found.solution
     say(f"At level {found.beta:.2f}, the readings are fitted to {solution.rms_error:.4f} g/m³ RMS")
 
-    sources, traces = split_off_traces(solution)
+    total = sum(piece.integral for piece in solution.actuators())
+    sources = [piece for piece in solution.actuators() if piece.integral >= TRACE * total]
     say("\nsource  x (m)  y (m)  rate (g/s)  nearest outfall")
     for number, source in enumerate(sources, 1):
         distances = np.linalg.norm(OUTFALLS[:, :2] - source.centroid, axis=1)
         x, y = source.centroid
         nearest = f"{distances.min():4.1f} m away, {OUTFALLS[distances.argmin(), 2]} g/s"
         say(f"{number:6}  {x:5.1f}  {y:5.1f}  {source.integral:10.2f}  {nearest}")
-    say(f"Traces elsewhere: {traces:.3f} g/s")
+    say(f"Traces elsewhere: {total - sum(source.integral for source in sources):.3f} g/s")
 
     stem = flags.output / "source_identification"
-    draw(solution, readings, stem.with_suffix(".png"))
+    solution.plot(stem.with_suffix(".png"), units=("m", "g/m³", "g/(s m²)"))
     solution.export(stem.with_suffix(".xdmf"))
     say(f"Wrote {stem.name}.xdmf (for ParaView) and {stem.name}.png to {flags.output}")
 

@@ -8,7 +8,7 @@ from launch import ROOT, run
 
 import dualsparse
 
-COARSE = {"heater_placement": 12, "source_identification": 60}
+COARSE = {"heater_placement": 18, "source_identification": 60}
 
 
 @pytest.fixture
@@ -35,31 +35,36 @@ def printed(tmp_path_factory):
 
 
 def table(text, heading):
-    """The first four columns of numbers under a heading, without the row's own number."""
-    lines = text.split(f"\n{heading}  x")[1].splitlines()[1:]
+    """The first four columns of numbers under the last such heading, without the row's own number."""
+    lines = text.split(f"\n{heading}  x")[-1].splitlines()[1:]
     return np.array([line.split()[1:5] for line in lines if line.startswith(" ")])
 
 
-def test_heaters_supply_the_watts_that_cooling_takes(demo):
+@pytest.mark.parametrize("size", [12, 18])
+def test_pads_supply_the_watts_that_cooling_takes(demo, size):
     plate = demo("heater_placement")
-    with plate.hot_plate(18) as problem:
-        placement = dualsparse.fit_budget(problem, share=plate.BUDGET, refit=True)
-    design = placement.refitted
-    heaters = design.actuators()
-    supplied = sum(heater.integral for heater in heaters)
-    lost = fem.assemble_scalar(fem.form(plate.COOLING * design.state * ufl.ds))
+    V = plate.plate_space(size)
+    limits = {"control_on": plate.pad_places(V.mesh), "state_bounds": (None, plate.CEILING)}
+    with plate.hot_plate(V, **limits) as problem:
+        found = dualsparse.fit_budget(problem, pieces=plate.PADS, refit=True)
+    design, rise = found.refitted, plate.WANTED - plate.AMBIENT
+    supplied = sum(pad.integral for pad in design.actuators())
+    lost = fem.assemble_scalar(fem.form(plate.COOLING * (design.state - plate.AMBIENT) * ufl.ds))
     assert supplied == pytest.approx(lost, rel=1e-5)
 
     # A plate at the wanted temperature throughout would lose nearly the same.
     sides = np.array([plate.LENGTH, plate.WIDTH, plate.HEIGHT])
-    surface = 2 * sides @ np.roll(sides, 1)
-    assert lost == pytest.approx(plate.COOLING * surface * (plate.WANTED - plate.AMBIENT), rel=0.03)
+    assert lost == pytest.approx(plate.COOLING * 2 * sides @ np.roll(sides, 1) * rise, rel=0.03)
 
-    assert len(heaters) >= 4
-    assert sum(heater.size for heater in heaters) <= plate.BUDGET * plate.LENGTH * plate.WIDTH
-    assert 0 <= design.control.x.array.min() <= design.control.x.array.max() <= plate.FLUX_LIMIT
-    assert plate.rms_error(design) < plate.rms_error(placement.solution)
-    assert plate.rms_error(design) < 0.01 * (plate.WANTED - plate.AMBIENT)
+    assert len(design.actuators()) == plate.PADS
+    assert 0 <= min(design.levels.values()) <= max(design.levels.values()) <= plate.FLUX_LIMIT
+    assert design.state.x.array.max() <= plate.CEILING * (1 + 1e-6)
+    assert design.rms_error < min(found.solution.rms_error, 0.01 * rise)
+
+
+def test_the_ceiling_shapes_the_design(printed):
+    free, built = printed("heater_placement", 1).split("the underside reaches ")[1:]
+    assert float(free.split()[0]) > 240 and built.startswith("225.0 °C")
 
 
 def test_each_outfall_is_found_within_two_metres_and_ten_percent(demo, printed):
