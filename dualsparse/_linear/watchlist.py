@@ -61,7 +61,7 @@ class Watchlist:
             self._add_worst(missing)
 
     def add_peaks(self, excess: Array, most: int) -> None:
-        """Add nodes with a large excess, far from each other: a limit at one relieves those near."""
+        """Add nodes with a large excess, far apart: a limit at one relieves those near it."""
         excess = self._unlisted(excess)
         excess[excess < _LESSER * global_max(self._ops.comm, excess)] = 0
         neighbours = math.ceil(np.count_nonzero(excess) / most) - 1

@@ -18,7 +18,8 @@ from dualsparse._methods.springs import Iterate, SpringSteps, Stage, Step
 from dualsparse._parallel import Array, global_max, global_sum
 
 # Stiffnesses are those of the smoothest mode, beside the L² cost of the control that moves it.
-_FIRST_STIFFNESS, _STIFFEST = 100.0, 1e18
+_FIRST_STIFFNESS, _STIFFEST_START, _STIFFEST = 100.0, 1e6, 1e18
+_FIRST_CHANGE = 0.3
 # A stage's mismatch as a share of the way that it went: after a long step, after any, and for
 # springs that are far too soft.
 _SOLVED, _SURELY_SOLVED, _EASY = 0.7, 0.4, 0.1
@@ -48,7 +49,7 @@ class Contact:
         volume = global_sum(ops.comm, ops.A.volumes @ system.limits.limited)[0]
         self._unit = ops.A.volumes * (system.cost.alpha / (volume * reach**2))
 
-        self._stiffness, self._damping = _FIRST_STIFFNESS, 1.0  # the second multiplies α
+        self._stiffness, self._damping = self._first_stiffness(y, nu), 1.0  # the second multiplies α
         # A problem on the way to α = 0 has no use for a bound on its error.
         self._margin, self._margins_left = 0.0, _MARGINS * (task.final_alpha is None)
         self._last_move: float | None = None
@@ -56,6 +57,15 @@ class Contact:
         self.residual, self.state = 1.0, y
         law = system.cost.law(0.03 * task.tol, task.least_norm)
         self._begin(Iterate(y, p, nu, law(ops.E.restrict(p))))
+
+    def _first_stiffness(self, y: Array, nu: Array) -> float:
+        """With a held multiplier, springs that would change it by a modest share."""
+        limits = self._limits
+        ends = np.where(nu > 0, limits.ceiling, limits.floor)
+        misses = np.abs(np.where(nu != 0, y - ends, limits.excess(y)))
+        held, pull = global_sum(limits.comm, np.abs(nu).sum(), self._unit @ misses)
+        wanted = _FIRST_CHANGE * held / pull if pull else 0.0
+        return min(max(wanted, _FIRST_STIFFNESS), _STIFFEST_START)
 
     def _begin(self, origin: Iterate, again: bool = False) -> None:
         task, plain, u = self._task, self._task.system.cost, origin.response.u

@@ -18,7 +18,7 @@ from dualsparse._methods.infeasibility import refuse_if_proven
 from dualsparse._methods.shortlist import Rows, minimise_with_rows
 from dualsparse._methods.springs import Iterate
 from dualsparse._methods.subspace import Subspace, grow, row_error
-from dualsparse._parallel import Array, global_max
+from dualsparse._parallel import global_max
 from dualsparse._records.result import Start
 
 _MARGIN, _LEAST_MARGIN = 1e-3, 1e-12  # it aims inside by this share of tol and the state's size

@@ -35,7 +35,7 @@ def printed(tmp_path_factory):
 
 
 def table(text, heading):
-    """The first four columns of numbers under the last such heading, without the row's own number."""
+    """Four columns of numbers under the last such heading, without the row's own number."""
     lines = text.split(f"\n{heading}  x")[-1].splitlines()[1:]
     return np.array([line.split()[1:5] for line in lines if line.startswith(" ")])
 
