@@ -49,7 +49,10 @@ class Contact:
         volume = global_sum(ops.comm, ops.A.volumes @ system.limits.limited)[0]
         self._unit = ops.A.volumes * (system.cost.alpha / (volume * reach**2))
 
-        self._stiffness, self._damping = self._first_stiffness(y, nu), 1.0  # the second multiplies α
+        self._stiffness, self._damping = (
+            self._first_stiffness(y, nu),
+            1.0,
+        )  # the second multiplies α
         # A problem on the way to α = 0 has no use for a bound on its error.
         self._margin, self._margins_left = 0.0, _MARGINS * (task.final_alpha is None)
         self._last_move: float | None = None
