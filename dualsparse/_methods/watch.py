@@ -31,8 +31,9 @@ _FEW, _MANY = 150, 600  # nodes in contact
 
 
 def can_watch(task: Task) -> bool:
-    """It needs few modes, and a cost that acts on each control by itself."""
-    if overlap(task.system.operators) or task.system.cost.is_shared:
+    """It needs few modes, and a cost that acts on each control by itself. A series has neither."""
+    ops = task.system.operators
+    if overlap(ops) or ops.A.repeats > 1 or task.system.cost.is_shared:
         return False
     return not task.solvers.watchlist.has_overflowed
 
