@@ -93,7 +93,7 @@ def report(title: str, solution: dualsparse.Solution) -> None:
 
 
 def main() -> None:
-    flags = parse(parser(__doc__, size=63))
+    flags = parse(parser(__doc__, size=54))
     V = plate_space(flags.size)
 
     # 1. Heaters of any shape. From beta_max on no heater pays; a small share of it buys a few.
@@ -103,7 +103,7 @@ def main() -> None:
     shapes.plot(flags.output / "heater_shapes.png", units=UNITS)
 
     # 2. A design that can be built: a few pads, each with one power, and no spot too hot. The price
-    #    on watts picks the pads but leaves the plate too cold, so the refit drops it.
+    #    on watts picks the pads but leaves the plate a little cold, so the refit drops it.
     with hot_plate(V, control_on=pad_places(V.mesh), state_bounds=(None, CEILING)) as problem:
         found = dualsparse.fit_budget(problem, pieces=PADS, refit=True)
     design = found.refitted

@@ -3,7 +3,7 @@
 Three outfalls leak into a reach that is 100 m long, 40 m wide and 1 m deep. All we have are noisy
 readings of the concentration y (g/m^3) at 63 sensors. With u the release in g/(s m^2):
 
-    minimise    1/2 sum ((y(sensor) - reading) / noise)^2  +  |beta u|_1
+    minimise    1/2 sum ((y(sensor) - reading) / noise)^2  +  alpha/2 |u|^2  +  |beta u|_1
     subject to  -div(D grad y) + flow . grad y = u,  y = 0 at the inflow,  u >= 0
 
 There are far more unknowns than readings; the L1 term picks an explanation with few sources.
@@ -25,7 +25,10 @@ SPEED, DIFFUSIVITY = 0.5, 0.5  # m/s in midstream, m²/s
 OUTFALLS = np.array([[23.0, 12.0, 3.0], [37.0, 28.0, 2.0], [64.0, 17.0, 1.5]])  # x, y and g/s
 SENSORS = np.array([[x, y] for x in range(10, 100, 10) for y in range(2, 40, 6)])
 NOISE = 0.005  # standard deviation of a reading, g/m³
-TRACE = 0.05  # pieces below this share of the total release are not reported as sources
+
+# 1 g/s spread over 10 m² costs as much as one reading that is off by one standard deviation.
+ALPHA = 10.0
+TRACE = 0.02  # pieces below this share of the total release are not reported as sources
 
 
 def river(size: int, readings: np.ndarray) -> dualsparse.Problem:
@@ -48,8 +51,9 @@ def river(size: int, readings: np.ndarray) -> dualsparse.Problem:
         bounds=(0.0, None),
         observe_on=dualsparse.Sensors(SENSORS, weights=1 / NOISE**2),
         target=readings,
-        alpha=0,
+        alpha=ALPHA,
         beta=0,  # fit_noise sets it
+        discretization="lumped",  # the sources are a few cells wide, and this keeps them sharp
     )
 
 

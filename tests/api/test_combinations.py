@@ -123,7 +123,7 @@ def assert_within_gap(solution, best, tol):
 
 
 @pytest.mark.parametrize(
-    "seed", [pytest.param(s, marks=[pytest.mark.parallel] * (s % 5 == 0)) for s in range(48)]
+    "seed", [pytest.param(s, marks=[pytest.mark.parallel] * (s % 7 == 0)) for s in range(48)]
 )
 def test_random_combinations(seed):
     case = random_case(seed)
@@ -147,8 +147,8 @@ def test_an_early_stop_has_a_true_gap(seed):
     params=[
         ("all", "all", False),
         ("all", "all", True),
-        pytest.param(("cells", "wall", True), marks=pytest.mark.parallel),
-        ("candidates", "sensors", True),
+        ("cells", "wall", True),
+        pytest.param(("candidates", "sensors", True), marks=pytest.mark.parallel),
     ],
     ids=lambda param: "-".join(map(str, param)),
 )

@@ -8,8 +8,6 @@ from reference_cases import PATHS, distance
 import dualsparse
 from dualsparse import InputError, gallery
 
-pytestmark = pytest.mark.parallel
-
 
 def with_ceiling(name, resolution, **changes):
     problem = gallery.part(name, resolution, discretization="lumped", **changes)
@@ -26,7 +24,12 @@ def work(solution):
 
 
 @pytest.mark.parametrize(
-    "name", ["plate", "aquifer", pytest.param("leak", marks=pytest.mark.three_ranks)]
+    "name",
+    [
+        "plate",
+        "aquifer",
+        pytest.param("leak", marks=[pytest.mark.parallel, pytest.mark.three_ranks]),
+    ],
 )
 def test_watched_nodes_agree_with_springs(name):
     problem = with_ceiling(name, 0.12)
@@ -44,6 +47,7 @@ def test_later_solves_reuse_the_watched_nodes():
     assert second.violation == 0 and work(second) < work(first) / 3
 
 
+@pytest.mark.parallel
 def test_springs_take_over_when_the_list_is_full(monkeypatch):
     expected = dualsparse.solve(with_ceiling("plate", 0.2))
     monkeypatch.setattr("dualsparse._linear.watchlist._MOST_NODES", 6)
@@ -63,7 +67,7 @@ def test_a_face_cannot_be_hotter_than_all_the_heaters(alpha):
     assert len(steps) < 30
 
 
-@pytest.mark.three_ranks
+@pytest.mark.parallel
 def test_stiff_springs_stay_on_multigrid_in_few_iterations():
     problem = gallery.waves(80, state_bounds=(None, 0.38))
     solution = dualsparse.solve(problem, tol=1e-5, petsc_options=PATHS["multigrid"])
