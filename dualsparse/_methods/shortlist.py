@@ -6,7 +6,7 @@ import numpy as np
 
 from dualsparse._discrete.costs.base import Cost
 from dualsparse._methods.interior import Program, solve_program
-from dualsparse._parallel import Array, Mask, global_max, global_sum
+from dualsparse._parallel import Array, Indices, Mask, global_max, global_sum
 
 _LEAST_RECRUITS = 300
 
@@ -18,22 +18,23 @@ class Rows:
     B is made of some rows of some matrices, each with a sign.
     """
 
-    parts: list[tuple[Array, Array, Array]]  # a matrix, the numbers of its rows, and their signs
+    parts: list[tuple[Array, Indices, Array]]  # a matrix, the numbers of its rows, and their signs
     value: Array
     give: Array
     one_sided: Mask  # where the force is the positive part of that
 
-    def columns(self, chosen: Array) -> Array:
+    def columns(self, chosen: Indices) -> Array:
         return np.vstack(
             [signs[:, None] * B[np.ix_(rows, chosen)] for B, rows, signs in self.parts]
         )
 
     def times(self, z: Array) -> Array:
         shares = np.split(z, np.cumsum([rows.size for _, rows, _ in self.parts])[:-1])
-        return sum(
+        products = [
             np.bincount(rows, signs * share, len(B)) @ B
             for (B, rows, signs), share in zip(self.parts, shares, strict=True)
-        )
+        ]
+        return np.sum(products, axis=0)
 
 
 def minimise_with_rows(
