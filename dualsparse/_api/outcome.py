@@ -2,6 +2,7 @@
 
 import math
 import os
+from typing import Any
 
 from dualsparse._assembly.actuators import Actuator, find_actuators
 from dualsparse._assembly.answer import Answer
@@ -59,11 +60,24 @@ class Outcome:
         storage.write(path, self._answer)
 
     def export(self, path: str | os.PathLike[str]) -> None:
-        """Write the control, sparse control, state and adjoint for ParaView."""
+        """Write the control, sparse control, state and adjoint for ParaView.
+
+        A series plays in time, and has the amplitude too. Load cases count as times 0, 1, 2.
+        """
         export.export(self._answer, path)
 
+    def to_pyvista(self) -> Any:
+        """A `pyvista.UnstructuredGrid` with the fields of `export`. Every rank gets all of it.
+
+        For a series, each field but the amplitude has one column a step.
+        """
+        return export.to_pyvista(self._answer)
+
     def plot(self, path: str | os.PathLike[str], *, units: UnitNames = None) -> None:
-        """Draw the target, state, control and convergence into a picture file."""
+        """Draw the target, state, control and convergence into a picture file.
+
+        For a series: the placement, the schedules and a few steps; or, for a .gif, an animation.
+        """
         plot.plot(self._answer, path, units)
 
     def __repr__(self) -> str:

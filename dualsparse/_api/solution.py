@@ -1,12 +1,9 @@
 """The result of a steady solve."""
 
-from typing import Any
-
 from dualsparse._api.outcome import Outcome
 from dualsparse._assembly.answer import Answer
 from dualsparse._assembly.expression import control_expression
 from dualsparse._assembly.sensors import LocatedSensors
-from dualsparse._files import export
 
 
 class Solution(Outcome):
@@ -33,7 +30,3 @@ class Solution(Outcome):
         self.levels = answer.layout.sites.by_name(answer.controls.control)
         sensors = answer.layout.observation
         self.readings = sensors.read(self.state) if isinstance(sensors, LocatedSensors) else None
-
-    def to_pyvista(self) -> Any:
-        """A `pyvista.UnstructuredGrid` with the fields of `export`. Every rank gets all of it."""
-        return export.to_pyvista(self._answer)

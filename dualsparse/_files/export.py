@@ -2,29 +2,52 @@
 
 from typing import Any
 
+import numpy as np
 from dolfinx import fem
 
 from dualsparse._assembly.answer import Answer
+from dualsparse._assembly.series.answer import SeriesAnswer
+from dualsparse._errors import InputError
+from dualsparse._files.frames import Frames
 from dualsparse._files.paths import writable_path
 from dualsparse._files.suffixes import with_known_suffix
 from dualsparse._files.vtk import pyvista_grid, write_pvd, write_vtu
 from dualsparse._files.xdmf import write_xdmf
 
 _FIELDS = ("control", "sparse_control", "state", "adjoint")
-_WRITERS = {".xdmf": write_xdmf, ".vtu": write_vtu, ".pvd": write_pvd}
+_WRITERS_IN_TIME = {".xdmf": write_xdmf, ".pvd": write_pvd}
 
 
 def export(answer: Answer, path: Any) -> None:
-    nodes = answer.layout.nodes
-    target = writable_path(nodes.comm, with_known_suffix(nodes.comm, path, list(_WRITERS)))
-    _WRITERS[target.suffix.lower()](nodes.comm, target, nodes.V.mesh, _functions(answer))
+    comm, mesh = answer.layout.nodes.comm, answer.layout.nodes.V.mesh
+    target = with_known_suffix(comm, path, [".xdmf", ".vtu", ".pvd"])
+    fields, frames = _contents(answer)
+    if writer := _WRITERS_IN_TIME.get(target.suffix.lower()):
+        writer(comm, writable_path(comm, target), mesh, fields, frames)
+    elif frames:
+        raise InputError(
+            f"cannot write {target}: a .vtu file holds one state, not a series; use .xdmf, or .pvd "
+            "for one .vtu file a step"
+        )
+    else:
+        write_vtu(comm, writable_path(comm, target), mesh, fields)
 
 
 def to_pyvista(answer: Answer) -> Any:
     nodes = answer.layout.nodes
-    return pyvista_grid(nodes.comm, nodes.V.mesh, _functions(answer))
+    return pyvista_grid(nodes.comm, nodes.V.mesh, *_contents(answer))
 
 
-def _functions(answer: Answer) -> dict[str, fem.Function]:
+def _contents(answer: Answer) -> tuple[dict[str, fem.Function], Frames | None]:
+    """The fields that there is one of, and those that there is one of for each step."""
     nodes = answer.layout.nodes
-    return {name: nodes.function(getattr(answer.fields, name), name) for name in _FIELDS}
+
+    def functions(step: int | slice) -> dict[str, fem.Function]:
+        return {name: nodes.function(getattr(answer.fields, name)[step], name) for name in _FIELDS}
+
+    if not isinstance(answer, SeriesAnswer):
+        return functions(slice(None)), None
+    steps = answer.steps
+    times = np.arange(len(steps), dtype=float) if steps.times is None else steps.times
+    amplitude = nodes.function(answer.amplitude(), "amplitude")
+    return {"amplitude": amplitude}, Frames(times, _FIELDS, functions)

@@ -1,6 +1,7 @@
 """VTK's XML formats. All ranks write into one binary file, whatever their number."""
 
 import os
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 from xml.sax.saxutils import quoteattr
@@ -13,6 +14,7 @@ from dolfinx.io.utils import cell_perm_vtk
 from dolfinx.mesh import Mesh
 
 from dualsparse._dolfinx import cell_nodes, coordinate_map
+from dualsparse._files.frames import Frames
 from dualsparse._files.geometry import on_geometry_nodes
 from dualsparse._files.paths import replacing, writable_path
 from dualsparse._parallel import all_or_none, on_root
@@ -32,20 +34,35 @@ def write_vtu(comm: MPI.Comm, target: Path, mesh: Mesh, fields: dict[str, fem.Fu
         _write_grid(comm, partial, mesh, fields)
 
 
-def write_pvd(comm: MPI.Comm, target: Path, mesh: Mesh, fields: dict[str, fem.Function]) -> None:
-    grid = writable_path(comm, target.with_suffix(".vtu"))
-    text = (
-        '<?xml version="1.0"?>\n<VTKFile type="Collection" version="1.0">\n'
-        f'<Collection><DataSet timestep="0" file={quoteattr(grid.name)}/></Collection>\n'
-        "</VTKFile>\n"
-    )
-    with replacing(comm, target) as partial:
-        on_root(comm, lambda: partial.write_text(text, encoding="utf-8"))
-        write_vtu(comm, grid, mesh, fields)
+def write_pvd(
+    comm: MPI.Comm,
+    target: Path,
+    mesh: Mesh,
+    fields: dict[str, fem.Function],
+    frames: Frames | None = None,
+) -> None:
+    """Each frame gets a file with all of the mesh and `fields`: the format cannot share them."""
+    times = {f"{target.stem}.vtu": 0.0}
+    if frames:
+        names = (f"{target.stem}_steps/step_{k:04}.vtu" for k in range(len(frames.times)))
+        times = dict(zip(names, frames.times.tolist(), strict=True))
+    lines = [
+        '<?xml version="1.0"?>\n<VTKFile type="Collection" version="1.0">\n<Collection>',
+        *(f'<DataSet timestep="{time!r}" file={quoteattr(name)}/>' for name, time in times.items()),
+        "</Collection>\n</VTKFile>\n",
+    ]
+    with replacing(comm, target) as index, ExitStack() as all_written:
+        on_root(comm, lambda: index.write_text("\n".join(lines), encoding="utf-8"))
+        for step, name in enumerate(times):
+            grid = writable_path(comm, target.parent / name)
+            partial = all_written.enter_context(replacing(comm, grid))
+            _write_grid(comm, partial, mesh, (frames.at(step) if frames else {}) | fields)
 
 
-def pyvista_grid(comm: MPI.Comm, mesh: Mesh, fields: dict[str, fem.Function]) -> Any:
-    """The whole mesh, on every rank."""
+def pyvista_grid(
+    comm: MPI.Comm, mesh: Mesh, fields: dict[str, fem.Function], frames: Frames | None = None
+) -> Any:
+    """The whole mesh, on every rank. The fields of the frames have one column each."""
     with all_or_none(comm):
         try:
             import pyvista
@@ -57,6 +74,15 @@ def pyvista_grid(comm: MPI.Comm, mesh: Mesh, fields: dict[str, fem.Function]) ->
     cells = np.insert(corners, 0, corners.shape[1], axis=1)
     grid = pyvista.UnstructuredGrid(cells.ravel(), whole["types"], whole["points"])
     grid.point_data.update({name: whole[name] for name in fields})
+    if frames:
+        owned, shape = mesh.geometry.index_map().size_local, (grid.n_points, len(frames.times))
+        tables = {name: np.empty(shape) for name in frames.names}
+        for step in range(len(frames.times)):
+            for name, field in frames.at(step).items():
+                parts = comm.allgather(on_geometry_nodes(field)[:owned])
+                tables[name][:, step] = np.concatenate(parts)
+        grid.point_data.update(tables)
+        grid.field_data["times"] = frames.times.copy()
     grid.set_active_scalars(next(iter(fields)))
     return grid
 

@@ -1,0 +1,15 @@
+"""Fields that change from step to step, made only as they are written."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from dolfinx import fem
+
+from dualsparse._parallel import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Frames:
+    times: Array
+    names: tuple[str, ...]
+    at: Callable[[int], dict[str, fem.Function]]  # call it on every rank
