@@ -10,7 +10,6 @@ from xml.etree import ElementTree
 from mpi4py import MPI
 
 import basix.ufl
-import numpy as np
 from dolfinx import fem
 from dolfinx.io import XDMFFile
 from dolfinx.mesh import Mesh
@@ -25,7 +24,7 @@ from dualsparse._parallel import all_or_none, on_root
 _HDF5_OVERHEAD = 1 << 16  # bytes; a generous allowance for the file's own tables
 _ARRAY_OVERHEAD = 1 << 10
 # DOLFINx rewrites all of its XML after each array, so a long series starts afresh now and then.
-_STEPS_PER_DRAFT = 64
+_STEPS_PER_DRAFT = 32
 
 
 def write_xdmf(

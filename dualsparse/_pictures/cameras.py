@@ -21,12 +21,13 @@ def choose_cameras(subject: Subject) -> Cameras:
     observed: list[Camera] = [Plane()]
     controlled = observed
     if subject.answer.layout.nodes.V.mesh.topology.dim == 3:
-        if not (subject.observes_boundary and subject.controls_boundary):
+        if subject.controls_cells or not subject.observes_boundary:
             observed, controlled = _slices(subject)
         if subject.observes_boundary:
             observed = _surfaces(subject.boundary, of_control=False)
         if subject.controls_boundary:
-            controlled = _surfaces(subject.boundary, of_control=True)
+            walls = _surfaces(subject.boundary, of_control=True)
+            controlled = [walls[0], controlled[0]] if subject.controls_cells else walls
     state = _for_state(subject, observed, controlled)
     return {"target": observed, "state": state, "error": observed, "control": controlled}
 
@@ -69,7 +70,7 @@ def _strongest_place(subject: Subject) -> Array:
     """
     answer, cells = subject.answer, subject.cells
     nodes, region = answer.layout.nodes, answer.layout.control
-    chosen = np.abs(subject.numbers) == 1 if subject.actuators else region.touched.copy()
+    chosen = subject.numbers == 1 if subject.actuators else region.touched.copy()
     for name in ("sparse_control", "adjoint"):
         strength = np.abs(getattr(answer.fields, name))
         chosen &= strength >= (1 - _TIE) * global_max(nodes.comm, strength[chosen])

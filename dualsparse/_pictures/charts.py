@@ -10,7 +10,7 @@ from dualsparse._assembly.actuators import Actuator
 from dualsparse._parallel import Array
 from dualsparse._pictures.colours import INK, NEGATIVE, POSITIVE
 from dualsparse._pictures.numbering import MOST_NUMBERED
-from dualsparse._pictures.units import labelled
+from dualsparse._pictures.units import labelled, verbatim
 from dualsparse._records.report import Report
 
 _METHODS = {
@@ -24,8 +24,8 @@ _MOST_MARKERS = 80
 
 def draw_convergence(axes: Axes, report: Report) -> None:
     axes.set(yscale="log", xlabel="iteration", ylabel="residual")
-    _count_along(axes)
-    _plain(axes)
+    count_along(axes)
+    plain(axes)
 
     residuals = np.array([entry.residual for entry in report.history])
     shown = np.r_[report.tol, residuals[(residuals > 0) & np.isfinite(residuals)]]
@@ -66,6 +66,9 @@ def draw_strengths(axes: Axes, actuators: list[Actuator]) -> None:
     colours = [POSITIVE if each.sign > 0 else NEGATIVE for each in numbered]
     axes.bar(places, shares[: places.size], 0.7, color=colours)
     ticks = {float(place): str(place) for place in places}
+    for place, each, share in zip(places, numbered, shares, strict=False):
+        if each.name:
+            _name_bar(axes, place, share, each.name, is_tall=share > shares.max() / 2)
     if len(actuators) > len(numbered):
         axes.bar(places[-1] + 1.5, shares[places.size :].sum(), 0.7, color="0.6")
         ticks[places[-1] + 1.5] = "rest"
@@ -73,7 +76,26 @@ def draw_strengths(axes: Axes, actuators: list[Actuator]) -> None:
     margin = max(0.7, (6 - places.size) / 2)  # keeps a few bars narrow
     axes.set_xlim(1 - margin, max(ticks) + margin)
     axes.set(xlabel="actuator", ylabel="share of ∫|control| (%)")
-    _plain(axes)
+    plain(axes)
+
+
+def _name_bar(axes: Axes, place: int, height: float, name: str, is_tall: bool) -> None:
+    """Inside a tall bar, and above a short one."""
+    axes.annotate(
+        verbatim(shortened(name)),
+        (place, 0 if is_tall else height),
+        (0, 3),
+        textcoords="offset points",
+        rotation=90,
+        ha="center",
+        va="bottom",
+        size=8,
+        color="white" if is_tall else INK,
+    )
+
+
+def shortened(name: str) -> str:
+    return name if len(name) <= 12 else f"{name[:6]}…{name[-5:]}"
 
 
 def draw_misfits(axes: Axes, misfit: Array, unit: str) -> None:
@@ -83,15 +105,15 @@ def draw_misfits(axes: Axes, misfit: Array, unit: str) -> None:
     axes.axhline(0, color=INK, linewidth=0.6)
     axes.set(xlabel="sensor, from 0", ylabel=labelled("misfit", unit))
     axes.set_xlim(-0.02 * misfit.size - 0.5, 1.02 * misfit.size - 0.5)
-    _count_along(axes)
-    _plain(axes)
+    count_along(axes)
+    plain(axes)
 
 
-def _count_along(axes: Axes) -> None:
+def count_along(axes: Axes) -> None:
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
 
 
-def _plain(axes: Axes) -> None:
+def plain(axes: Axes) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(axis="y", color="0.92")
     axes.set_axisbelow(True)

@@ -11,6 +11,7 @@ from dualsparse._parallel import Array
 INK = "#22262b"
 ZERO = "#fcf9f0"
 ABSENT = "#d3d7dc"  # in the mesh, but not observed or not controlled
+FAINT = "#9aa0a8"  # the outline of a candidate
 POSITIVE, NEGATIVE = "#cb3a32", "#3577b5"
 
 _BANDS = 24
@@ -67,6 +68,12 @@ def control_scale(control: Array) -> ScalarMappable:
     depth = _PALEST + (0.95 - _PALEST) * np.abs(middles) / np.abs(middles).max()
     colours = np.where(middles[:, None] > 0, colormaps["Reds"](depth), colormaps["Blues"](depth))
     return _banded(levels, colours)
+
+
+def amplitude_scale(amplitude: Array) -> ScalarMappable:
+    """In purples, since an amplitude does not tell heating from cooling."""
+    levels = _levels(0, amplitude.max(initial=0) or 1)
+    return _banded(levels, colormaps["Purples"](np.linspace(0.33, 0.8, levels.size - 1)))
 
 
 def field_scale(values: Array) -> ScalarMappable:

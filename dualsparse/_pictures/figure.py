@@ -4,7 +4,7 @@ Lengths are in inches, from the top left. Saving crops the page to what was draw
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from itertools import batched
 
@@ -20,7 +20,10 @@ from dualsparse._pictures.painting import draw_view
 from dualsparse._pictures.panels import Panel, common_power, power_label, solution_panels
 from dualsparse._pictures.scene import Scene
 from dualsparse._pictures.units import Units, labelled
+from dualsparse._pictures.views import View
 from dualsparse._records.report import Report
+
+type Chart = Callable[[Axes], None]
 
 STYLE = {
     "font.size": 9.5,
@@ -37,6 +40,7 @@ STYLE = {
 _COLUMN = {1: 8.0, 2: 3.7, 3: 3.0, 4: 2.6}  # by the number of columns
 _GUTTER, _TITLE, _BELOW_VIEW, _CHART = 0.9, 0.35, 0.7, 1.4
 _BAR, _BELOW_BAR, _LINE = 0.11, 0.46, 0.18
+_SEAM, _LEGEND = 0.3, 1.3  # between the views of a strip, and right of a course
 _DIGIT = 0.08  # the width of one in a tick's label
 _LEAST_PITCH = 3.8  # of charts in a row
 _TALL = 1.0  # four panels that are less tall than this, for their width, go two by two
@@ -44,24 +48,40 @@ _WIDE = 2.5  # if all views are wider than this, the fields go below one another
 
 
 def draw(scene: Scene, report: Report, units: Units) -> Figure:
-    page = Page(solution_panels(scene, units), units.length)
-    row: dict[str, Callable[[Axes], None]] = {}
+    page = Page.of(solution_panels(scene, units), units.length)
+    row: dict[str, Chart] = {}
     if scene.readings:
         misfit = scene.readings.misfit
         row["Misfit by sensor"] = partial(charts.draw_misfits, misfit=misfit, unit=units.state)
-    if len(scene.actuators) > 1:
+    if len(scene.actuators) > 1 or (scene.offer and scene.actuators):
         row["Actuators"] = partial(charts.draw_strengths, actuators=scene.actuators)
-    title = "Convergence" if report.status == "converged" else f"Stopped: {report.status}"
-    page.add_charts(row | {title: partial(charts.draw_convergence, report=report)})
+    page.add_charts(row | convergence_chart(report))
     return page.figure
 
 
-class Page:
-    """Panels in a grid that suits their shape. Charts go below."""
+def convergence_chart(report: Report) -> dict[str, Chart]:
+    if report.status == "evaluated":
+        return {}
+    title = "Convergence" if report.status == "converged" else f"Stopped: {report.status}"
+    return {title: partial(charts.draw_convergence, report=report)}
 
-    def __init__(self, panels: list[Panel], length_unit: str) -> None:
+
+def is_wide(views: Iterable[View]) -> bool:
+    return min(view.aspect for view in views) > _WIDE
+
+
+class Page:
+    """It is filled from the top."""
+
+    def __init__(self, width: float, length_unit: str) -> None:
+        self._width, self._length_unit, self._top = width, length_unit, 0.0
+        self.figure = Figure(figsize=(width, 1))
+
+    @classmethod
+    def of(cls, panels: list[Panel], length_unit: str) -> "Page":
+        """Panels in a grid that suits their shape."""
         first = panels[0].views
-        if min(view.aspect for panel in panels for view in panel.views) > _WIDE:
+        if is_wide(view for panel in panels for view in panel.views):
             columns = 1
         elif len(panels) == 4 and (
             len(first) == 1 or sum(1 / each.aspect for each in first) < _TALL
@@ -69,23 +89,27 @@ class Page:
             columns = 2
         else:
             columns = min(len(panels), max(_COLUMN))
-        self._column, self._length_unit, self._top = _COLUMN[columns], length_unit, 0.0
-        self._width = columns * (self._column + _GUTTER) - _GUTTER
-        self.figure = Figure(figsize=(self._width, 1))
-        tallest = 2.0 if columns == 1 else 3.7
-        for start in range(0, len(panels), columns):
-            row = panels[start : start + columns]
-            heights = [
-                min(tallest, max(self._column / view.aspect for view in views))
-                for views in zip(*(panel.views for panel in row), strict=True)
-            ]
-            spare = _BELOW_BAR if any(panel.last_scale for panel in row) else 0.0
-            self._top = 0.25 + max(
-                self._add_panel(panel, index * (self._column + _GUTTER), heights, spare)
-                for index, panel in enumerate(row)
-            )
+        page = cls(columns * (_COLUMN[columns] + _GUTTER) - _GUTTER, length_unit)
+        for row in batched(panels, columns):
+            page.add_panels(row, _COLUMN[columns], 2.0 if columns == 1 else 3.7)
+        return page
 
-    def add_charts(self, charts: Mapping[str, Callable[[Axes], None]]) -> None:
+    def add_heading(self, text: str) -> None:
+        """Above all else."""
+        self.figure.text(0, 1 + _TITLE, text, size=13, va="center")
+
+    def add_panels(self, row: Sequence[Panel], width: float, tallest: float) -> None:
+        heights = [
+            min(tallest, max(width / view.aspect for view in views))
+            for views in zip(*(panel.views for panel in row), strict=True)
+        ]
+        spare = _BELOW_BAR if any(panel.last_scale for panel in row) else 0.0
+        self._top = 0.25 + max(
+            self._add_panel(panel, index * (width + _GUTTER), width, heights, spare)
+            for index, panel in enumerate(row)
+        )
+
+    def add_charts(self, charts: Mapping[str, Chart]) -> None:
         """Side by side as far as they fit, each under its title."""
         for row in batched(charts.items(), int((self._width + _GUTTER) / _LEAST_PITCH)):
             pitch = (self._width + _GUTTER) / len(row)
@@ -94,14 +118,55 @@ class Page:
                 chart(self._axes(index * pitch, self._top + _TITLE, pitch - _GUTTER, _CHART))
             self._top += _TITLE + _CHART + _BELOW_VIEW
 
-    def _add_panel(self, panel: Panel, left: float, heights: list[float], spare: float) -> float:
+    def add_courses(self, charts: Mapping[str, Chart], beside: Panel | None = None) -> None:
+        """Charts below one another, with room for their legends on the right."""
+        start, left, height = self._top, 0.0, _CHART
+        if beside is not None:
+            self.add_panels([beside], _COLUMN[2], _COLUMN[3])
+            left = _COLUMN[2] + 1.3 * _GUTTER
+            height = max(height, (self._top - start) / len(charts) - _TITLE - _BELOW_VIEW)
+        end, self._top = self._top, start
+        for title, chart in charts.items():
+            self._title(left, title)
+            chart(self._axes(left, self._top + _TITLE, self._width - left - _LEGEND, height))
+            self._top += _TITLE + height + _BELOW_VIEW
+        self._top = max(self._top, end)
+
+    def add_strip(self, panels: Mapping[str, Panel], columns: int) -> None:
+        """One field at several moments, each in one bare view, and their common colour bar."""
+        first = next(iter(panels.values()))
+        self._title(0, labelled(first.title, first.unit))
+        pitch = (self._width + _SEAM) / columns
+        height = min(_COLUMN[4], (pitch - _SEAM) / first.views[0].aspect)
+        width = height * first.views[0].aspect
+        if first.scale is not None:
+            bar = self._axes(_COLUMN[4] + _SEAM, self._top - _BAR, _COLUMN[4], _BAR)
+            _colour_bar(bar, first.scale, _COLUMN[4])
+        self._top += _LINE
+        for row in batched(panels.items(), columns):
+            self._top += _TITLE + 0.05
+            for index, (moment, panel) in enumerate(row):
+                (view,) = panel.views
+                axes = self._axes(index * pitch, self._top, width, height)
+                draw_view(axes, view, panel.name, panel.scale, self._length_unit)
+                axes.set_title(moment, loc="left", size=9.5, pad=3)
+                if index:
+                    axes.set(ylabel="", yticklabels=[])
+                    for text in axes.texts[: 1 if view.axes else 4]:  # the caption and the triad
+                        text.set_visible(False)
+            self._top += height + (_BELOW_VIEW - 0.2 if view.axes else 0.1)
+        self._top += 0.35
+
+    def _add_panel(
+        self, panel: Panel, left: float, column: float, heights: list[float], spare: float
+    ) -> float:
         """Leaves `spare` between views for a further colour bar. Returns where the panel ends."""
         self._title(left, labelled(panel.title, panel.unit))
-        top, bar = self._top + _TITLE, min(self._column, _COLUMN[2])
+        top, bar = self._top + _TITLE, min(column, _COLUMN[2])
         for view, height in zip(panel.views, heights, strict=True):
             is_last = view is panel.views[-1]
             scale = (is_last and panel.last_scale) or panel.scale
-            width = min(self._column, height * view.aspect)
+            width = min(column, height * view.aspect)
             axes = self._axes(left, top, width, width / view.aspect)
             draw_view(axes, view, panel.name, scale, self._length_unit)
             panel.overlay(axes, view)

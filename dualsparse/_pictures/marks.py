@@ -1,14 +1,19 @@
-"""What is drawn over a view: sensors, and the actuators' numbers."""
+"""What is drawn over a view: sensors, candidates, and the actuators' numbers."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
+from contourpy import contour_generator
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
+from matplotlib.colors import to_rgba_array
 from scipy import ndimage
 
 from dualsparse._parallel import Array
-from dualsparse._pictures.colours import INK
+from dualsparse._pictures.colours import FAINT, INK, NEGATIVE, POSITIVE, ZERO
+from dualsparse._pictures.pads import Offer
 from dualsparse._pictures.views import View
 
 # In points.
@@ -31,6 +36,52 @@ def draw_sensors(
     dots.set(zorder=4, clip_on=False)
 
 
+def draw_candidates(axes: Axes, view: View, offer: Offer, scale: ScalarMappable | None) -> None:
+    """Outline every pad, and mark every point."""
+    _outline_pads(axes, view)
+    if "pad" in view.curves:
+        segments, pads = view.curves["pad"]
+        ends = np.c_[segments.reshape(-1, 2), pads.repeat(2)]
+        along = (np.diff(segments, axis=1) / (view.high - view.low)).repeat(2, axis=0)[:, 0]
+        rounded = np.c_[((ends[:, :2] - view.low) / (view.high - view.low)).round(7), ends[:, 2]]
+        _, first, counts = np.unique(rounded, axis=0, return_index=True, return_counts=True)
+        for end in first[counts == 1]:
+            angle = np.degrees(np.arctan2(along[end, 1], along[end, 0] * view.aspect))
+            bar: Any = (2, 2, angle)
+            axes.plot(*ends[end, :2], marker=bar, ms=7, mew=0.8, c=INK, zorder=3.5, clip_on=False)
+    if offer.is_point.any():
+        order = np.argsort(np.abs(offer.levels[offer.is_point]), kind="stable")
+        points, levels = offer.points[offer.is_point][order], offer.levels[offer.is_point][order]
+        fill = to_rgba_array([POSITIVE if level > 0 else NEGATIVE for level in levels])
+        if scale is not None and offer.is_point.all():
+            fill = scale.to_rgba(levels)
+        fill[levels == 0] = to_rgba_array(ZERO)
+        sizes = np.where(levels, 48, np.clip(1500 / levels.size, 4, 18))
+        edges = [INK if level else FAINT for level in levels]
+        right, up = view.frame[:2] @ points.T
+        dots = axes.scatter(right, up, sizes, fill, marker="D", edgecolors=edges, linewidths=0.7)
+        dots.set(zorder=5.5, clip_on=False)
+
+
+def _outline_pads(axes: Axes, view: View) -> None:
+    pads, is_used = view.images["pad"], np.nan_to_num(view.images["control"]) != 0
+    marks, labels = np.unique(pads, return_inverse=True)
+    labels = np.where(pads > 0, labels.reshape(pads.shape) + 1, 0)
+    lines: dict[bool, list[Array]] = {False: [], True: []}
+    for label, box in enumerate(ndimage.find_objects(labels, marks.size), 1):
+        if box is not None:
+            inside = labels[box] == label
+            # Blurring takes the pixels' steps out of the line.
+            level = ndimage.gaussian_filter(np.pad(inside, 3).astype(float), 0.9)
+            corner = np.array([box[1].start, box[0].start]) - 2.5
+            lines[bool(is_used[box][inside].any())] += [
+                view.low + (view.high - view.low) * (line + corner) / pads.shape[::-1]
+                for line in contour_generator(z=level).lines(0.5)
+            ]
+    for used, each in lines.items():
+        axes.add_collection(LineCollection(each, colors=INK if used else FAINT, linewidths=0.6))
+
+
 def actuator_places(view: View) -> dict[int, Array]:
     """A point well inside each numbered actuator that the view shows."""
     places = {}
@@ -49,7 +100,7 @@ def actuator_places(view: View) -> dict[int, Array]:
 
 
 def draw_numbers(
-    axes: Axes, view: View, places: Mapping[int, Array], unseen: Mapping[int, Array]
+    axes: Axes, view: View, places: Mapping[int, Array], unseen: Mapping[int, Array], on_pads: bool
 ) -> None:
     """Number actuators at places in the view. A cross marks each point in space of `unseen`."""
     crosses = {number: view.frame[:2, : len(x)] @ x for number, x in unseen.items()}
@@ -61,7 +112,9 @@ def draw_numbers(
     anchors = size * (np.reshape([*places.values()], (-1, 2)) - view.low) / (view.high - view.low)
     disc = {"boxstyle": "circle,pad=0.2", "facecolor": "white", "edgecolor": INK, "lw": 0.6}
     line = {"arrowstyle": "-", "color": INK, "lw": 0.6, "shrinkA": 0, "shrinkB": 0}
-    offsets = _offsets(view, size, anchors)
+    # Beside its pad, a number would lie on another candidate.
+    stays = [on_pads and _has_room(view, size, n, x) for n, x in zip(places, anchors, strict=True)]
+    offsets = _offsets(view, size, anchors, stays)
     for (number, place), offset in zip(places.items(), offsets, strict=False):
         axes.annotate(
             str(number),
@@ -81,7 +134,16 @@ def _central(points: Array) -> Array:
     return points[np.linalg.norm(points - points.mean(axis=0), axis=1).argmin()]
 
 
-def _offsets(view: View, size: Array, anchors: Array) -> list[Array]:
+def _has_room(view: View, size: Array, number: int, anchor: Array) -> bool:
+    """Whether most of a number's disc would lie on its actuator."""
+    numbers = view.images["actuator"]
+    turns = np.exp(2j * np.pi * np.arange(12) / 12)
+    rim = (anchor + 0.4 * _BADGE * np.c_[turns.real, turns.imag]) / size * numbers.shape[::-1]
+    column, row = rim.astype(int).clip(0, np.subtract(numbers.shape[::-1], 1)).T
+    return bool((numbers[row, column] == number).all())
+
+
+def _offsets(view: View, size: Array, anchors: Array, stays: list[bool]) -> list[Array]:
     """From each anchor to its number: near, and off the control if it can. Ends if room does."""
     acting = np.nan_to_num(view.images["control"]) != 0
     pixel = size / acting.shape[::-1]
@@ -90,7 +152,10 @@ def _offsets(view: View, size: Array, anchors: Array) -> list[Array]:
     steps = np.outer(lengths, np.exp(2j * np.pi * (np.arange(24) + 3) / 24)).ravel()
     trials = np.c_[steps.real, steps.imag]
     taken = np.empty((0, 2))
-    for anchor in anchors:
+    for anchor, stay in zip(anchors, stays, strict=True):
+        if stay:
+            taken = np.vstack([taken, anchor])
+            continue
         spots = anchor + trials
         column, row = (spots / pixel).astype(int).clip(0, np.subtract(acting.shape[::-1], 1)).T
         beyond = (np.abs(spots - size / 2) - (size - _BADGE) / 2).clip(0).sum(axis=1)

@@ -35,12 +35,12 @@ class Panel:
 def solution_panels(scene: Scene, units: Units) -> list[Panel]:
     """A constant target needs no panel: the tracking error's gives its value."""
     states = np.r_[scene.state_range, shown_values(scene.views["state"], "state")]
-    control = control_panel(scene, units.control)
+    control = control_panel(scene, colours.control_scale(scene.control_range), units.control, scene)
     if scene.readings:
         measured, misfit = scene.readings.measured, scene.readings.misfit
         known = ~np.isnan(measured)
         target_scale, state_scale = colours.reading_scales(measured[known], states)
-        rms = _quantities([np.sqrt(np.mean(misfit[known] ** 2))], units.state, 3)
+        rms = quantities([np.sqrt(np.mean(misfit[known] ** 2))], units.state, 3)
         error_scale = colours.error_scale(misfit[known])
         return [
             _sensor_panel(scene, "Sensor readings", measured, target_scale, units.state, []),
@@ -56,9 +56,9 @@ def solution_panels(scene: Scene, units: Units) -> list[Panel]:
     target_scale, state_scale = colours.field_scales(states if is_constant else targets, states)
     notes = ["state − target"]
     if scene.constant_target is not None:
-        notes[0] += f"; the target is {_quantities([scene.constant_target], units.state, 6)}"
+        notes[0] += f"; the target is {quantities([scene.constant_target], units.state, 6)}"
     if errors.size:
-        notes.append(f"{_span(errors, units.state)} in view")
+        notes.append(f"{span(errors, units.state)} in view")
     error_scale = colours.error_scale(errors)
     target = _observed_panel(scene, "Target", "target", target_scale, units.state, [])
     error = _observed_panel(scene, "Tracking error", "error", error_scale, units.state, notes)
@@ -79,36 +79,57 @@ def state_panel(scene: Scene, scale: ScalarMappable, unit: str) -> Panel:
         if scene.readings:
             marks.draw_sensors(axes, view, scene.readings.points, scene.readings.measured, None)
 
-    notes = [f"{_span(scene.state_range, unit)} on the whole mesh"]
+    notes = [f"{span(scene.state_range, unit)} on the whole mesh"]
     return Panel("State", "state", scene.views["state"], scale, unit, notes, {}, mark_sensors)
 
 
-def control_panel(scene: Scene, unit: str) -> Panel:
-    views, count = scene.views["control"], len(scene.actuators)
-    swatches = {"zero": colours.ZERO} | _absent(views, "control", "not controlled")
-    if not count:
-        notes = ["The control is zero everywhere."]
-        return Panel("Control", "control", views, None, unit, notes, swatches)
+def control_panel(scene: Scene, scale: ScalarMappable, unit: str, placed: Scene) -> Panel:
+    """The numbers are those of `placed`, which has the same cameras."""
+    views, offer, count = scene.views["control"], scene.offer, len(placed.actuators)
+    swatches = absent(views, "control", "no candidate" if offer else "not controlled")
+    swatches = {"off" if offer else "zero": colours.ZERO} | swatches
+    if offer and offer.is_point.all():
+        swatches = {}
 
-    places = {view: marks.actuator_places(view) for view in views}
+    shown = dict(zip(views, placed.views["control"], strict=True))
+    places = {view: marks.actuator_places(view) for view in shown.values()}
+    if placed.offer:
+        pairs = zip(placed.offer.numbers, placed.offer.points, strict=True)
+        points = {int(number): x for number, x in pairs if number and not np.isnan(x[0])}
+        for view, each in places.items():
+            each |= {number: view.frame[:2] @ x for number, x in points.items()}
     unseen = {
         number: np.array(actuator.centroid)
-        for number, actuator in enumerate(scene.actuators[:MOST_NUMBERED], 1)
+        for number, actuator in enumerate(placed.actuators[:MOST_NUMBERED], 1)
         if not any(number in each for each in places.values())
     }
-    notes = [
-        f"{count} actuator{'s' * (count > 1)}, on {percent(scene.support_share)} of the region"
-    ]
-    if count > MOST_NUMBERED:
-        notes.append(f"the strongest {MOST_NUMBERED} are numbered")
-    if unseen:
-        notes.append("+ marks one that is out of view")
+    notes = _control_notes(placed) + ["+ marks one that is out of view"] * bool(unseen)
 
-    def number(axes: Axes, view: View) -> None:
-        marks.draw_numbers(axes, view, places[view], unseen)
+    def overlay(axes: Axes, view: View) -> None:
+        if offer:
+            marks.draw_candidates(axes, view, offer, scale)
+        marks.draw_numbers(axes, shown[view], places[shown[view]], unseen, on_pads=bool(offer))
 
-    scale = colours.control_scale(scene.control_range)
-    return Panel("Control", "control", views, scale, unit, notes, swatches, number)
+    has_scale = count and placed.control_range.any()
+    return Panel(
+        "Control", "control", views, scale if has_scale else None, unit, notes, swatches, overlay
+    )
+
+
+def _control_notes(scene: Scene) -> list[str]:
+    offer, count = scene.offer, len(scene.actuators)
+    if not count:
+        return ["The control is zero everywhere."]
+    capped = [f"the strongest {MOST_NUMBERED} are numbered"] * (count > MOST_NUMBERED)
+    if not offer:
+        share = percent(scene.support_share)
+        return [f"{count} actuator{'s' * (count > 1)}, on {share} of the region", *capped]
+    notes = [f"{count} of {len(offer.names)} candidates in use", *capped]
+    if offer.is_point.any():
+        is_flat = len(scene.views["control"]) == 1 and not scene.views["control"][0].caption
+        notes.append("◇ marks a point" + ", projected" * (not is_flat))
+        notes[-1] += "; its colour is its sign" * (not offer.is_point.all())
+    return notes
 
 
 def shown_values(views: list[View], name: str) -> Array:
@@ -138,7 +159,7 @@ def _observed_panel(
     scene: Scene, title: str, name: str, scale: ScalarMappable, unit: str, notes: list[str]
 ) -> Panel:
     views = [close_up(view, name) for view in scene.views[name]]
-    return Panel(title, name, views, scale, unit, notes, _absent(views, name, "not observed"))
+    return Panel(title, name, views, scale, unit, notes, absent(views, name, "not observed"))
 
 
 def _sensor_panel(
@@ -156,21 +177,21 @@ def _sensor_panel(
     return Panel(title, "target", views, scale, unit, notes, {}, discs)
 
 
-def _absent(views: list[View], name: str, meaning: str) -> dict[str, str]:
+def absent(views: list[View], name: str, meaning: str) -> dict[str, str]:
     is_partial = any(np.isnan(view.images[name][view.inside]).any() for view in views)
     return {meaning: colours.ABSENT} if is_partial else {}
 
 
-def _quantities(values: list[float], unit: str, digits: int) -> str:
+def quantities(values: list[float], unit: str, digits: int) -> str:
     power = common_power(max(map(abs, values)))
     numbers = " to ".join(f"{value / 10.0**power + 0.0:.{digits}g}" for value in values)
     parts = numbers.replace("-", "−"), power_label(power), unit
     return " ".join(part for part in parts if part)
 
 
-def _span(values: Array, unit: str) -> str:
+def span(values: Array, unit: str) -> str:
     """Three digits, and more if the ends agree in the first."""
     low, high = values.min(), values.max()
     shared = math.log10(max(-low, high) / (high - low)) if colours.varies(values) else 0
     whole = len(f"{max(-low, high) / 10.0 ** common_power(max(-low, high)):.0f}")
-    return _quantities([low, high], unit, max(3 + round(shared), whole))
+    return quantities([low, high], unit, max(3 + round(shared), whole))

@@ -14,8 +14,10 @@ _EDGE_SLACK = 1e-9  # a pixel on an edge belongs to both triangles rather than t
 class Raster:
     """An image of a rectangle. Each pixel holds the channels of the nearest triangle, or NaN."""
 
-    def __init__(self, low: Array, high: Array, aspect: float, channels: int) -> None:
-        self._counts = np.sqrt([_PIXELS * aspect, _PIXELS / aspect]).astype(int)
+    def __init__(
+        self, low: Array, high: Array, aspect: float, channels: int, detail: float
+    ) -> None:
+        self._counts = (detail * np.sqrt([_PIXELS * aspect, _PIXELS / aspect])).astype(int)
         self._low, self._spacing = low, (high - low) / self._counts
         self._nearness = np.full(self._counts.prod(), -np.inf)
         self._values = np.full((self._counts.prod(), channels), np.nan)

@@ -16,12 +16,13 @@ from dualsparse._assembly.regions import Region
 from dualsparse._dolfinx import cell_nodes, has_simplices, vector_values
 from dualsparse._files.geometry import geometry_element
 from dualsparse._parallel import Array, Indices, Mask
+from dualsparse._pictures.pads import Offer, on_entities
 from dualsparse._pictures.simplices import subdivision
 
 # A sample is a row of these, after its three coordinates. A cell or facet touches at most one
-# actuator of each sign; the last two are their numbers.
+# actuator of each sign; the last two are their numbers. On a pad, `controlled` is its mark.
 CHANNELS = ("state", "sparse_control", "target", "observed", "controlled", "positive", "negative")
-TARGET, OBSERVED, CONTROLLED, POSITIVE, NEGATIVE = range(3 + 2, 3 + len(CHANNELS))
+CONTROL, TARGET, OBSERVED, CONTROLLED, POSITIVE, NEGATIVE = range(3 + 1, 3 + len(CHANNELS))
 
 _PIECES_ACROSS = {1: 250, 2: 250, 3: 100}  # by dimension: coarser meshes are subdivided
 _FINEST_LEVEL = {1: 64, 2: 12, 3: 6}
@@ -32,22 +33,27 @@ _ASKEW = np.array([1, np.e, np.pi])
 class Sampler:
     """Samples the cells, or the boundary facets. Only making one communicates."""
 
-    def __init__(self, answer: Answer, numbers: Array, on_boundary: bool) -> None:
-        """`numbers` has the signed number of each owned node's actuator, or zero."""
-        nodes = answer.layout.nodes
+    def __init__(
+        self, answer: Answer, numbers: Array, offer: Offer | None, on_boundary: bool, detail: float
+    ) -> None:
+        """`numbers` has the number of each owned node's actuator. `detail` is at most 1."""
+        nodes, self.detail = answer.layout.nodes, detail
         self._V, self._mesh = nodes.V, nodes.V.mesh
         self.region = Region(nodes, ufl.ds if on_boundary else ufl.dx, "the mesh")
         self.observed = self._within(answer.layout.observation)
-        self.controlled = self._within(answer.layout.control)
+        self._pads = on_entities(answer, offer, self.region) if offer else None
+        self.controlled = self._pads[2] > 0 if self._pads else self._within(answer.layout.control)
 
         dimension, topology = self.region.dimension, self._mesh.topology
         across = topology.index_map(topology.dim).size_global ** (1 / topology.dim)
-        level = int(np.clip(_PIECES_ACROSS[dimension] / across, 1, _FINEST_LEVEL[dimension]))
+        level = min(_PIECES_ACROSS[dimension] / across, _FINEST_LEVEL[dimension])
+        level = max(1, int(detail * level))
         is_simplex = has_simplices(self._mesh)
         self._points, self._simplices = subdivision(dimension, is_simplex, level)
 
         self._nodal = _nodal_channels(answer)
-        self._numbers = nodes.with_ghosts(numbers).astype(np.int8)[self.region.corners]
+        signed = numbers * np.sign(answer.fields.sparse_control)
+        self._numbers = nodes.with_ghosts(signed).astype(np.int8)[self.region.corners]
         self._target: Any = None
         if self._is_comparable(answer.layout.observation):
             self._prepare_target(answer)
@@ -109,6 +115,10 @@ class Sampler:
         samples[..., CONTROLLED] = self.controlled[batch, None]
         samples[..., POSITIVE] = self._numbers[batch].max(axis=1, initial=0)[:, None]
         samples[..., NEGATIVE] = -self._numbers[batch].min(axis=1, initial=0)[:, None]
+        if self._pads:
+            level, number, mark = (values[batch, None] for values in self._pads)
+            samples[..., CONTROL], samples[..., CONTROLLED] = level, mark
+            samples[..., POSITIVE] = samples[..., NEGATIVE] = number
         if self._target is not None and observed.any():
             values = self._target_values(cells[observed], side, x[observed]).reshape(
                 -1, len(points)
@@ -143,6 +153,7 @@ def shown_fields(samples: Array) -> dict[str, Array]:
         "state": at["state"],
         "error": at["state"] - target,
         "control": control,
+        "pad": np.nan_to_num(at["controlled"]).astype(np.float32),
         "actuator": numbers.round().astype(int),
     }
 

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from numbers import Real
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
 
@@ -11,6 +13,7 @@ from dualsparse._assembly.answer import Answer
 from dualsparse._assembly.sensors import LocatedSensors
 from dualsparse._parallel import Array, global_max
 from dualsparse._pictures.cameras import Cameras, choose_cameras
+from dualsparse._pictures.pads import Offer
 from dualsparse._pictures.subject import Subject
 from dualsparse._pictures.views import View
 
@@ -21,7 +24,11 @@ class Readings:
 
     points: Array
     measured: Array
-    misfit: Array  # the state minus the reading
+    fitted: Array
+
+    @property
+    def misfit(self) -> Array:
+        return self.fitted - self.measured
 
 
 @dataclass(frozen=True)
@@ -33,6 +40,7 @@ class Scene:
     state_range: Array
     control_range: Array
     actuators: list[Actuator]
+    offer: Offer | None
     support_share: float
     readings: Readings | None
     constant_target: float | None  # if it was given as one number
@@ -40,27 +48,36 @@ class Scene:
 
 def compose(answer: Answer, cameras: Cameras | None = None) -> Scene:
     """Give `cameras` to see several answers from the same places."""
-    subject = Subject(answer)
-    cameras = cameras or choose_cameras(subject)
-    state_range, control_range = (
-        np.array([sign * global_max(subject.comm, sign * values, -np.inf) for sign in (-1, 1)])
-        for values in (answer.fields.state, answer.fields.sparse_control)
-    )
+    subject = Subject.of(answer)
+    return scene_of(subject, cameras or choose_cameras(subject))
+
+
+def scene_of(subject: Subject, cameras: Cameras) -> Scene:
+    answer, offer = subject.answer, subject.offer
+    control = answer.fields.sparse_control
+    if offer:
+        # The nodes show what overlapping pads add up to, unless there are points among them.
+        control = np.r_[offer.levels[offer.on_scale], [] if offer.is_point.any() else control]
     return Scene(
         {name: [subject.view(camera) for camera in each] for name, each in cameras.items()},
-        state_range,
-        control_range,
+        extremes(subject.comm, answer.fields.state),
+        extremes(subject.comm, control),
         subject.actuators,
+        offer,
         answer.support_share(),
-        _readings(answer),
+        readings_of(answer),
         float(answer.target) if isinstance(answer.target, Real | fem.Constant) else None,
     )
 
 
-def _readings(answer: Answer) -> Readings | None:
+def extremes(comm: MPI.Comm, values: Array) -> Array:
+    return np.array([-global_max(comm, -values, -np.inf), global_max(comm, values, -np.inf)])
+
+
+def readings_of(answer: Answer) -> Readings | None:
     sensors = answer.layout.observation
     if not isinstance(sensors, LocatedSensors):
         return None
     fitted = sensors.read(answer.layout.nodes.function(answer.fields.state))
     measured = np.full(fitted.size, np.ma.asarray(answer.target, dtype=float).filled(np.nan))
-    return Readings(sensors.points, measured, fitted - measured)
+    return Readings(sensors.points, measured, fitted)

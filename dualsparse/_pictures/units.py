@@ -9,7 +9,7 @@ from dualsparse._errors import InputError
 
 type UnitNames = Mapping[str, str | None] | Sequence[str | None] | str | None
 
-_QUANTITIES = ("length", "state", "control")
+_QUANTITIES = ("length", "state", "control", "time")
 _LENGTHS = {"nm", "um", "µm", "μm", "mm", "cm", "dm", "m", "km", "in", "inch", "ft", "yd", "mi"}
 _EXAMPLE = '{"length": "m", "state": "°C", "control": "W/m²"}'
 
@@ -19,16 +19,17 @@ class Units:
     length: str = ""
     state: str = ""  # and so of the target and the tracking error
     control: str = ""
+    time: str = ""
 
 
 def checked_units(given: Any) -> Units:
-    """From a dict, three names in order, or the name of a length. Does not communicate."""
+    """From a dict, three or four names in order, or the name of a length. Does not communicate."""
     if given is None:
         return Units()
     if isinstance(given, str) and given in _LENGTHS:
         return Units(length=given)
-    if isinstance(given, tuple | list) and len(given) == len(_QUANTITIES):
-        given = dict(zip(_QUANTITIES, given, strict=True))
+    if isinstance(given, tuple | list) and len(given) in (3, 4):
+        given = dict(zip(_QUANTITIES, given, strict=False))
     if not isinstance(given, Mapping):
         raise InputError(f"units must say what each unit is of, as in {_EXAMPLE}; got {given!r}")
     for quantity, unit in given.items():
@@ -39,6 +40,11 @@ def checked_units(given: Any) -> Units:
                 "units label the picture, and convert nothing"
             )
     return Units(**{quantity: unit or "" for quantity, unit in given.items()})
+
+
+def verbatim(name: str) -> str:
+    """So that matplotlib does not take it for a formula."""
+    return name.replace("$", r"\$")
 
 
 def labelled(text: str, unit: str) -> str:

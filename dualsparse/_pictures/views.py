@@ -163,7 +163,7 @@ def _render(
     low, high = (corner[:2] for corner in extent(sampler, frame))
     low, high = low - _MARGIN * (high - low), high + _MARGIN * (high - low)
     view = View(frame, low, high, float(np.clip(np.divide(*(high - low)), *_ASPECTS)), caption)
-    raster = Raster(low, high, view.aspect, 3 + len(CHANNELS) + 3 * is_surface)
+    raster = Raster(low, high, view.aspect, 3 + len(CHANNELS) + 3 * is_surface, sampler.detail)
     with all_or_none(comm):
         for samples, lift in triangles:
             places = samples[..., :3] @ frame.T

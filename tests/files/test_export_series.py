@@ -135,9 +135,9 @@ def test_a_long_series_opens_few_files(shared_path, monkeypatch):
     """Each has a communicator, and a text that is rewritten after every array."""
     opened, real = [], xdmf.XDMFFile
     monkeypatch.setattr(xdmf, "XDMFFile", lambda *given: opened.append(given) or real(*given))
-    count = 1100 if COMM.size == 1 else 70
+    count = 130
     heated(unit_space(2), np.arange(count + 1.0)).export(shared_path / "long.xdmf")
-    assert 2 < len(opened) < 20
+    assert 2 < len(opened) < 7
     times, at = played(shared_path / "long.xdmf")
     assert times == list(range(1, count + 1))
     for time in (1, 64, 65, count):

@@ -312,7 +312,7 @@ def test_a_hot_underside_is_in_view_and_on_the_scale():
 def test_one_answer_can_be_seen_through_the_cameras_of_another():
     V = unit_space(4, 3)
     first, second = (forced(V, spikes({(c, c, c): 1.0}))._answer for c in (0.25, 0.75))
-    for view in compose(second, choose_cameras(Subject(first))).views["control"]:
+    for view in compose(second, choose_cameras(Subject.of(first))).views["control"]:
         assert view.caption.endswith("0.25")
         assert not np.nan_to_num(view.images["control"]).any()
 

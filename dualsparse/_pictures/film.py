@@ -1,0 +1,165 @@
+"""All that a picture of a series shows, gathered from the ranks."""
+
+import dataclasses
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dualsparse._assembly.actuators import find_actuators
+from dualsparse._assembly.answer import Answer
+from dualsparse._assembly.forms import reusing_forms
+from dualsparse._assembly.regions import Region
+from dualsparse._assembly.series.answer import SeriesAnswer
+from dualsparse._assembly.series.courses import read
+from dualsparse._assembly.series.stand_ins import StandIns
+from dualsparse._parallel import Array, global_sum
+from dualsparse._pictures.cameras import Cameras, choose_cameras
+from dualsparse._pictures.numbering import actuator_numbers
+from dualsparse._pictures.scene import Readings, Scene, extremes, readings_of, scene_of
+from dualsparse._pictures.subject import Subject
+
+SNAPSHOTS, MOST_FRAMES = 4, 40
+_SNAPSHOT_DETAIL, _FRAME_DETAIL = 0.7, 0.6
+
+
+@dataclass(frozen=True)
+class Course:
+    """One entry or row a step. What is of an observed region is NaN in a step with sensors."""
+
+    times: Array | None  # from the initial time on, so one more than the steps; None for cases
+    state_range: Array  # on the whole mesh
+    observed_range: Array
+    mean_state: Array
+    mean_target: Array
+    readings: Readings | None  # with one row a step, if all steps have the same sensors
+
+
+@dataclass(frozen=True)
+class Film:
+    """Valid on rank 0."""
+
+    placement: Scene  # its control is the root mean square over the steps
+    scenes: dict[int, Scene]  # by step, with one view a field
+    course: Course
+    control_range: Array  # over all steps
+
+
+def few_steps(answer: SeriesAnswer) -> Film:
+    """The last step, and those that cut the state's way there into equal parts."""
+    states, count = answer.fields.state, len(answer.steps)
+    moves = [0.0, *(np.sum((states[k] - states[k - 1]) ** 2) for k in range(1, count))]
+    way = np.cumsum(np.sqrt(global_sum(answer.layout.nodes.comm, *moves)))
+    if answer.steps.times is None or not way[-1] > 0:
+        way = np.arange(count, dtype=float)
+    chosen = [count - 1]
+    for share in np.arange(1, min(SNAPSHOTS, count)) / SNAPSHOTS:
+        distances = np.abs(way / way[-1] - share).round(6)
+        distances[chosen] = np.inf
+        chosen.append(int(distances.argmin()))
+    return _film(answer, sorted(chosen), 1.0, _SNAPSHOT_DETAIL)
+
+
+def every_step(answer: SeriesAnswer) -> Film:
+    """Or as many as an animation may have, evenly spread."""
+    count = len(answer.steps)
+    chosen = np.linspace(0, count - 1, min(count, MOST_FRAMES)).round().astype(int)
+    return _film(answer, chosen.tolist(), _FRAME_DETAIL, _FRAME_DETAIL)
+
+
+def _film(answer: SeriesAnswer, chosen: Iterable[int], detail: float, step_detail: float) -> Film:
+    nodes, course = answer.layout.nodes, _course(answer)
+    actuators = find_actuators(answer)
+    numbers = actuator_numbers(answer, actuators)
+    # Targets that differ only in their numbers must not each be compiled.
+    is_listed = any(nodes.comm.allgather(any(t is not answer.target[0] for t in answer.target)))
+    stand_ins = StandIns(nodes.V.mesh)
+
+    def subject(step: Answer, detail: float) -> Subject:
+        target = stand_ins.put_in(step.target) if is_listed else step.target
+        return Subject(dataclasses.replace(step, target=target), actuators, numbers, detail)
+
+    with reusing_forms(nodes):
+        spreads = np.ptp(course.state_range, axis=1)
+        with answer.at(int(np.argmax(spreads >= 0.999 * spreads.max()))) as step:
+            whole = subject(_with_amplitudes(step, answer), detail)
+            cameras = choose_cameras(whole)
+            placement = scene_of(whole, {"control": cameras["control"]})
+            cameras = _one_each(whole, cameras)
+        scenes = {}
+        for k in chosen:
+            with answer.at(k) as step:
+                scene = scene_of(subject(step, step_detail), cameras)
+            if nodes.comm.rank == 0:
+                scenes[k] = scene
+
+    controls, offer = answer.controls.sparse_control, placement.offer
+    if offer:
+        controls = np.hstack(nodes.comm.allgather(controls))[:, offer.on_scale]
+    ends = [controls.min(initial=0), controls.max(initial=0)]
+    shown = [end for scene in scenes.values() for end in scene.control_range]
+    return Film(placement, scenes, course, extremes(nodes.comm, np.r_[ends, shown]))
+
+
+def _with_amplitudes(step: Answer, answer: SeriesAnswer) -> Answer:
+    def amplitude(values: Array) -> Array:
+        shares = answer.step_weights / answer.step_weights.sum()
+        return np.sqrt(np.einsum("k,ki,ki->i", shares, values, values))
+
+    sparse = amplitude(answer.controls.sparse_control)
+    on_nodes = {"sparse_control": step.layout.shown(sparse)}
+    return dataclasses.replace(
+        step,
+        fields=dataclasses.replace(
+            step.fields, **on_nodes, adjoint=amplitude(answer.fields.adjoint)
+        ),
+        controls=dataclasses.replace(step.controls, sparse_control=sparse),
+    )
+
+
+def _one_each(subject: Subject, cameras: Cameras) -> Cameras:
+    """The first of each field's; but a flat face that is observed is best seen face on."""
+    first, last = cameras["error"][0], cameras["error"][-1]
+    is_face = subject.observes_boundary and subject.view(last).axes is not None
+    error = last if is_face else first
+    return {"state": cameras["state"][:1], "error": [error], "control": cameras["control"][:1]}
+
+
+def _course(answer: SeriesAnswer) -> Course:
+    steps, nodes, states = answer.steps, answer.layout.nodes, answer.fields.state
+    observations = [layout.observation for layout in steps.layouts]
+    weights = {
+        each: each.load(1.0, "target")[0]
+        for each in dict.fromkeys(observations)
+        if isinstance(each, Region)
+    }
+
+    def integral(k: int, target: Any) -> float:
+        region = observations[k]
+        return region.load(target, "target")[0].sum() if isinstance(region, Region) else np.nan
+
+    rows, readings = np.full((len(steps), 6), np.nan), []
+    for k, target in enumerate(read(nodes, steps, answer.target, integral)):
+        rows[k, :2] = extremes(nodes.comm, states[k])
+        if isinstance(region := observations[k], Region):
+            rows[k, 2:4] = extremes(nodes.comm, states[k][region.touched])
+            size, *totals = global_sum(
+                nodes.comm, weights[region].sum(), weights[region] @ states[k], target
+            )
+            rows[k, 4:] = np.divide(totals, size)
+        with answer.at(k) as step:
+            readings.append(readings_of(step))
+    times = None if steps.times is None else np.r_[steps.times[0] - steps.weights[0], steps.times]
+    return Course(times, rows[:, :2], rows[:, 2:4], rows[:, 4], rows[:, 5], _stacked(readings))
+
+
+def _stacked(by_step: list[Readings | None]) -> Readings | None:
+    first = by_step[0]
+    alike = [
+        each for each in by_step if each and first and np.array_equal(each.points, first.points)
+    ]
+    if first is None or len(alike) < len(by_step):
+        return None
+    measured, fitted = np.array([[each.measured, each.fitted] for each in alike]).swapaxes(0, 1)
+    return Readings(first.points, measured, fitted)

@@ -1,0 +1,66 @@
+"""Candidates as they are drawn: a pad has one level on its cells or facets, and a point a mark."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dualsparse._assembly.actuators import Actuator
+from dualsparse._assembly.answer import Answer
+from dualsparse._assembly.candidates import CandidateSites
+from dualsparse._assembly.regions import Region
+from dualsparse._parallel import Array, Mask
+from dualsparse._pictures.numbering import MOST_NUMBERED
+
+
+@dataclass(frozen=True)
+class Offer:
+    """One entry or row a candidate. It is the same on every rank."""
+
+    names: tuple[str, ...]
+    levels: Array
+    numbers: Array  # of the actuators; zero for the unused and the weaker
+    points: Array  # NaN for a pad
+
+    @property
+    def is_point(self) -> Mask:
+        return ~np.isnan(self.points[:, 0])
+
+    @property
+    def on_scale(self) -> Mask:
+        """A point's rate and a pad's density cannot share a colour scale."""
+        return ~self.is_point | self.is_point.all()
+
+
+def offer_of(answer: Answer, actuators: list[Actuator]) -> Offer | None:
+    if not isinstance(sites := answer.layout.sites, CandidateSites):
+        return None
+    levels = np.array([*sites.by_name(answer.controls.sparse_control).values()])
+    numbers = {each.name: number for number, each in enumerate(actuators[:MOST_NUMBERED], 1)}
+    points = np.full((levels.size, 3), np.nan)
+    for row, point in sites.points.items():
+        points[row] = np.pad(point, (0, 3 - len(point)))
+    return Offer(sites.names, levels, np.array([numbers.get(n, 0) for n in sites.names]), points)
+
+
+def control_kinds(answer: Answer) -> tuple[bool, bool]:
+    """Whether there is control on cells, and on the boundary. Points count if they are alone."""
+    if not isinstance(sites := answer.layout.sites, CandidateSites):
+        return sites.region.of_cells, not sites.region.of_cells
+    return "cell" in sites.covered or not sites.covered, "exterior_facet" in sites.covered
+
+
+def on_entities(answer: Answer, offer: Offer, region: Region) -> tuple[Array, Array, Array]:
+    """For all cells or all boundary facets: the level, the actuator's number and the pad's mark.
+
+    Marks are equal where the same pads lie, and zero where none does. Does not communicate.
+    """
+    sites, nothing = answer.layout.sites, np.zeros(0, dtype=int)
+    assert isinstance(sites, CandidateSites)
+    kind = "cell" if region.of_cells else "exterior_facet"
+    rows, entities = sites.covered.get(kind, (nothing, nothing))
+    places, count = np.searchsorted(region.entities, entities), region.entities.size
+    # Where pads overlap, their levels add up, and the stronger gives its number.
+    numbers = np.full(count, np.inf)
+    np.minimum.at(numbers, places, np.where(offer.numbers, offer.numbers, np.inf)[rows])
+    levels, marks = (np.bincount(places, x, count) for x in (offer.levels[rows], np.cbrt(2 + rows)))
+    return levels, np.nan_to_num(numbers, posinf=0), marks

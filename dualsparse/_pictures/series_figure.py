@@ -1,0 +1,129 @@
+"""The page of a series, and the frames of its animation. Colour scales hold for all steps."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from dualsparse._pictures import colours, courses, panels
+from dualsparse._pictures.courses import Timeline
+from dualsparse._pictures.figure import Chart, Page, convergence_chart, is_wide
+from dualsparse._pictures.film import SNAPSHOTS, Film
+from dualsparse._pictures.panels import Panel
+from dualsparse._pictures.units import Units
+from dualsparse._pictures.views import View, close_up
+from dualsparse._records.report import Report
+
+_WIDTH = 11.5  # inches
+
+
+def draw(film: Film, report: Report, units: Units) -> Figure:
+    page, timeline = Page(_WIDTH, units.length), Timeline.of(film.course, units.time)
+    placement, charts = _placement_panel(film, units), _charts(film, timeline, units)
+    if is_wide(placement.views):
+        page.add_panels([placement], _WIDTH, 2.0)
+        page.add_courses(charts)
+    else:
+        page.add_courses(charts, beside=placement)
+    by_step = _step_panels(film, units)
+    for strip in zip(*by_step.values(), strict=True):
+        # The placement and the schedules say all there is to say of candidates.
+        if strip[0].name == "control" and (film.placement.offer or not film.placement.actuators):
+            continue
+        moments = dict(zip(map(timeline.moment, by_step), strip, strict=True))
+        page.add_strip(moments, 2 if is_wide(strip[0].views) else SNAPSHOTS)
+    if report.status != "converged":
+        page.add_charts(convergence_chart(report))
+    return page.figure
+
+
+def frames(film: Film, report: Report, units: Units) -> Iterator[Figure]:
+    timeline = Timeline.of(film.course, units.time)
+    charts = _charts(film, timeline, units)
+    warning = (
+        "" if report.status in ("converged", "evaluated") else f"   (stopped: {report.status})"
+    )
+
+    def with_cursor(axes: Axes, chart: Chart, step: int) -> None:
+        chart(axes)
+        is_case = timeline.start is None
+        style = {"lw": 0, "color": "0.93", "zorder": 0} if is_case else {"color": colours.INK}
+        place, reach = timeline.places[step], 0.5 * is_case
+        axes.axvspan(place - reach, place + reach, clip_on=False, **style)
+
+    for step, row in _step_panels(film, units).items():
+        page = Page.of(row, units.length)
+        page.add_heading(timeline.moment(step) + warning)
+        page.add_courses(
+            {title: partial(with_cursor, chart=chart, step=step) for title, chart in charts.items()}
+        )
+        yield page.figure
+
+
+def _charts(film: Film, timeline: Timeline, units: Units) -> dict[str, Chart]:
+    charts: dict[str, Chart] = {}
+    common = {"timeline": timeline, "unit": units.state}
+    if film.placement.actuators:
+        title = "Settings" if timeline.start is None else "Schedules"
+        charts[title] = partial(
+            courses.draw_schedules, scene=film.placement, timeline=timeline, units=units
+        )
+    if not (readings := film.course.readings):
+        return charts | {
+            "State and target": partial(courses.draw_state, course=film.course, **common)
+        }
+    shown, count = courses.charted_sensors(readings).size, len(readings.points)
+    title = "Readings" + f" that vary most: {shown} of {count} sensors" * (shown < count)
+    return charts | {title: partial(courses.draw_readings, readings=readings, **common)}
+
+
+def _placement_panel(film: Film, units: Units) -> Panel:
+    scene = film.placement
+    scale = colours.amplitude_scale(scene.control_range)
+    panel = panels.control_panel(scene, scale, units.control, scene)
+    notes = [note.replace("; its colour is its sign", "") for note in panel.notes]
+
+    def overlay(axes: Axes, view: View) -> None:
+        panel.overlay(axes, view)
+        _mark_sensors(axes, view, film)
+
+    notes += ["▽ marks a sensor"] * bool(film.course.readings)
+    return replace(panel, title="Placement: RMS control", notes=notes, overlay=overlay)
+
+
+def _mark_sensors(axes: Axes, view: View, film: Film) -> None:
+    """In the colours of their readings' chart."""
+    if readings := film.course.readings:
+        hues = dict(zip(courses.charted_sensors(readings), courses.HUES, strict=False))
+        fill = [hues.get(sensor, "white") for sensor in range(len(readings.points))]
+        sizes = [30 if sensor in hues else 10 for sensor in range(len(fill))]
+        right, up = view.frame[:2] @ readings.points.T
+        dots = axes.scatter(right, up, sizes, fill, marker="v", edgecolors=colours.INK, lw=0.4)
+        dots.set(zorder=4, clip_on=False)
+
+
+def _step_panels(film: Film, units: Units) -> dict[int, list[Panel]]:
+    """The state, the tracking error if there is a region to show it on, and the control."""
+    errors = [panels.shown_values(each.views["error"], "error") for each in film.scenes.values()]
+    largest = np.array([np.abs(values).max() for values in errors if values.size])
+    state_scale = colours.field_scale(film.course.state_range)
+    error_scale, control_scale = (
+        colours.error_scale(largest),
+        colours.control_scale(film.control_range),
+    )
+    placed = replace(film.placement, views={"control": film.placement.views["control"][:1]})
+
+    rows = {}
+    for step, scene in film.scenes.items():
+        row = [panels.state_panel(scene, state_scale, units.state)]
+        if largest.size:
+            views = [close_up(view, "error") for view in scene.views["error"]]
+            notes, key = ["state − target"], panels.absent(views, "error", "not observed")
+            row.append(
+                Panel("Tracking error", "error", views, error_scale, units.state, notes, key)
+            )
+        rows[step] = [*row, panels.control_panel(scene, control_scale, units.control, placed)]
+    return rows
