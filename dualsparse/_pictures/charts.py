@@ -23,7 +23,7 @@ _MOST_MARKERS = 80
 
 
 def draw_convergence(axes: Axes, report: Report) -> None:
-    axes.set(yscale="log", xlabel="iteration", ylabel="residual")
+    axes.set(yscale="log", xlabel="iteration", ylabel="residual" if report.alpha else "relative gap")
     count_along(axes)
     plain(axes)
 

@@ -54,6 +54,15 @@ class Timeline:
             axes.set(xlabel=labelled("time", self.unit), xlim=(self.start, self.places[-1]))
         plain(axes)
 
+    def highlight(self, axes: Axes, step: int) -> None:
+        end = self.places[step]
+        if self.start is None:
+            axes.axvspan(end - 0.5, end + 0.5, color="0.9", linewidth=0, zorder=0)
+        else:
+            begin = self.places[step - 1] if step else self.start
+            axes.axvspan(begin, end, color="0.9", linewidth=0, zorder=0)
+            axes.axvline(end, color=INK, linewidth=0.8, clip_on=False)
+
     def side_by_side(self, index: int, count: int) -> Array:
         """Load cases have no order, so their values stand apart instead of on a line."""
         return self.places + (0.8 * ((index + 0.5) / count - 0.5) if self.start is None else 0)
@@ -78,7 +87,7 @@ def draw_schedules(axes: Axes, scene: Scene, timeline: Timeline, units: Units) -
             # Dashes keep both of a symmetric pair in sight.
             style = {"color": colour, "lw": 1.5, "ls": (0, (2, 2)) if index % 2 else "-"}
             edges = np.r_[timeline.start, timeline.places]
-            axes.stairs(values, edges, baseline=None, label=label, **style)
+            axes.stairs(values, edges, baseline=None, label=label, zorder=2 + index % 2, **style)
     axes.axhline(0, color=INK, linewidth=0.6, zorder=0.9)
     axes.set_ylabel(labelled("level", units.control) if has_levels else "∫ control")
     timeline.lay_out(axes)

@@ -149,7 +149,7 @@ class Page:
                 (view,) = panel.views
                 axes = self._axes(index * pitch, self._top, width, height)
                 draw_view(axes, view, panel.name, panel.scale, self._length_unit)
-                axes.set_title(moment, loc="left", size=9.5, pad=3)
+                axes.set_title(moment, loc="left", size=9.5, pad=5 if view.curves else 3)
                 if index:
                     axes.set(ylabel="", yticklabels=[])
                     for text in axes.texts[: 1 if view.axes else 4]:  # the caption and the triad

@@ -21,7 +21,8 @@ from dualsparse._pictures.scene import Readings, Scene, extremes, readings_of, s
 from dualsparse._pictures.subject import Subject
 
 SNAPSHOTS, MOST_FRAMES = 4, 40
-_SNAPSHOT_DETAIL, _FRAME_DETAIL = 0.7, 0.6
+_SMALL_DETAIL = 0.6  # of the resolution, for snapshots and frames
+_SKETCH_DETAIL = 0.3  # enough to choose the cameras
 
 
 @dataclass(frozen=True)
@@ -58,17 +59,18 @@ def few_steps(answer: SeriesAnswer) -> Film:
         distances = np.abs(way / way[-1] - share).round(6)
         distances[chosen] = np.inf
         chosen.append(int(distances.argmin()))
-    return _film(answer, sorted(chosen), 1.0, _SNAPSHOT_DETAIL)
+    return _film(answer, sorted(chosen), 1.0)
 
 
 def every_step(answer: SeriesAnswer) -> Film:
     """Or as many as an animation may have, evenly spread."""
     count = len(answer.steps)
     chosen = np.linspace(0, count - 1, min(count, MOST_FRAMES)).round().astype(int)
-    return _film(answer, chosen.tolist(), _FRAME_DETAIL, _FRAME_DETAIL)
+    return _film(answer, chosen.tolist(), _SMALL_DETAIL)
 
 
-def _film(answer: SeriesAnswer, chosen: Iterable[int], detail: float, step_detail: float) -> Film:
+def _film(answer: SeriesAnswer, chosen: Iterable[int], detail: float) -> Film:
+    """`detail` is that of the placement."""
     nodes, course = answer.layout.nodes, _course(answer)
     actuators = find_actuators(answer)
     numbers = actuator_numbers(answer, actuators)
@@ -83,14 +85,14 @@ def _film(answer: SeriesAnswer, chosen: Iterable[int], detail: float, step_detai
     with reusing_forms(nodes):
         spreads = np.ptp(course.state_range, axis=1)
         with answer.at(int(np.argmax(spreads >= 0.999 * spreads.max()))) as step:
-            whole = subject(_with_amplitudes(step, answer), detail)
-            cameras = choose_cameras(whole)
-            placement = scene_of(whole, {"control": cameras["control"]})
-            cameras = _one_each(whole, cameras)
+            whole = _with_amplitudes(step, answer)
+            cameras = choose_cameras(sketch := subject(whole, _SKETCH_DETAIL))
+            placement = scene_of(subject(whole, detail), {"control": cameras["control"]})
+            cameras = _one_each(sketch, cameras)
         scenes = {}
         for k in chosen:
             with answer.at(k) as step:
-                scene = scene_of(subject(step, step_detail), cameras)
+                scene = scene_of(subject(step, _SMALL_DETAIL), cameras)
             if nodes.comm.rank == 0:
                 scenes[k] = scene
 

@@ -7,8 +7,10 @@ from typing import BinaryIO
 import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
+from scipy.spatial import KDTree
 
 _DPI = 90
+_COMMONEST = 160
 _MARGIN = 0.2  # inches
 _SECONDS = 6.0  # for the whole animation
 _LONGEST = 1.2  # seconds for one frame; the last always gets that long
@@ -28,14 +30,23 @@ def _images(figures: Iterable[Figure]) -> Iterator[Image.Image]:
     for figure in figures:
         box = box or figure.get_tightbbox().padded(_MARGIN)
         figure.savefig(buffer := BytesIO(), format="tiff", dpi=_DPI, bbox_inches=box)
-        image = Image.open(buffer).convert("RGB")
-        palette = palette or _palette(image)
-        yield image.quantize(palette=palette, dither=Image.Dither.NONE)
+        pixels = np.array(Image.open(buffer).convert("RGBA")).view(np.uint32)[..., 0]
+        packed, counts = np.unique(pixels, return_counts=True)
+        colours = packed.view(np.uint8).reshape(-1, 4)[:, :3]
+        palette = _palette(colours, counts) if palette is None else palette
+        # Pillow's own search is approximate, and turns white into grey.
+        nearest = KDTree(palette).query(colours)[1].astype(np.uint8)
+        image = Image.fromarray(nearest[np.searchsorted(packed, pixels)])
+        image.putpalette(palette.tobytes())
+        yield image
 
 
-def _palette(image: Image.Image) -> Image.Image:
-    """The commonest colours, which include every band of the colour bars."""
-    counted = sorted(image.getcolors(image.width * image.height) or [], reverse=True)
-    palette = Image.new("P", (1, 1))
-    palette.putpalette(bytes(np.ravel([colour for _, colour in counted[:256]]).astype(np.uint8)))
-    return palette
+def _palette(colours: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The commonest colours, such as the colour bars' bands, and then those least like them."""
+    chosen = np.argsort(-counts)[:_COMMONEST].tolist()
+    distances = KDTree(colours[chosen]).query(colours)[0]
+    while len(chosen) < 255:  # one is left for the pixels that do not change
+        chosen.append(distances.argmax())
+        to_latest = np.linalg.norm(colours - colours[chosen[-1]].astype(float), axis=1)
+        distances = np.minimum(distances, to_latest)
+    return colours[chosen]

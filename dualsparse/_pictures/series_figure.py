@@ -18,6 +18,7 @@ from dualsparse._pictures.views import View, close_up
 from dualsparse._records.report import Report
 
 _WIDTH = 11.5  # inches
+_LONG = 4.5  # views that are wider than this go two by two
 
 
 def draw(film: Film, report: Report, units: Units) -> Figure:
@@ -34,7 +35,7 @@ def draw(film: Film, report: Report, units: Units) -> Figure:
         if strip[0].name == "control" and (film.placement.offer or not film.placement.actuators):
             continue
         moments = dict(zip(map(timeline.moment, by_step), strip, strict=True))
-        page.add_strip(moments, 2 if is_wide(strip[0].views) else SNAPSHOTS)
+        page.add_strip(moments, 2 if strip[0].views[0].aspect > _LONG else SNAPSHOTS)
     if report.status != "converged":
         page.add_charts(convergence_chart(report))
     return page.figure
@@ -49,10 +50,7 @@ def frames(film: Film, report: Report, units: Units) -> Iterator[Figure]:
 
     def with_cursor(axes: Axes, chart: Chart, step: int) -> None:
         chart(axes)
-        is_case = timeline.start is None
-        style = {"lw": 0, "color": "0.93", "zorder": 0} if is_case else {"color": colours.INK}
-        place, reach = timeline.places[step], 0.5 * is_case
-        axes.axvspan(place - reach, place + reach, clip_on=False, **style)
+        timeline.highlight(axes, step)
 
     for step, row in _step_panels(film, units).items():
         page = Page.of(row, units.length)
