@@ -76,7 +76,7 @@ def pyvista_grid(
     grid.point_data.update({name: whole[name] for name in fields})
     if frames:
         owned, shape = mesh.geometry.index_map().size_local, (grid.n_points, len(frames.times))
-        tables = {name: np.empty(shape) for name in frames.names}
+        tables: dict[str, np.ndarray] = {name: np.empty(shape) for name in frames.names}
         for step in range(len(frames.times)):
             for name, field in frames.at(step).items():
                 parts = comm.allgather(on_geometry_nodes(field)[:owned])

@@ -23,7 +23,9 @@ _MOST_MARKERS = 80
 
 
 def draw_convergence(axes: Axes, report: Report) -> None:
-    axes.set(yscale="log", xlabel="iteration", ylabel="residual" if report.alpha else "relative gap")
+    axes.set(
+        yscale="log", xlabel="iteration", ylabel="residual" if report.alpha else "relative gap"
+    )
     count_along(axes)
     plain(axes)
 
@@ -68,7 +70,7 @@ def draw_strengths(axes: Axes, actuators: list[Actuator]) -> None:
     ticks = {float(place): str(place) for place in places}
     for place, each, share in zip(places, numbered, shares, strict=False):
         if each.name:
-            _name_bar(axes, place, share, each.name, is_tall=share > shares.max() / 2)
+            _name_bar(axes, int(place), share, each.name, is_tall=share > shares.max() / 2)
     if len(actuators) > len(numbered):
         axes.bar(places[-1] + 1.5, shares[places.size :].sum(), 0.7, color="0.6")
         ticks[places[-1] + 1.5] = "rest"

@@ -16,7 +16,12 @@ from dualsparse._pictures.numbering import MOST_NUMBERED
 from dualsparse._pictures.scene import Readings, Scene
 from dualsparse._pictures.units import Units, labelled, verbatim
 
-HUES = [*map(colormaps["tab10"], [0, 1, 2, 3, 4, 5, 6, 9, 8]), "#000000", "#0b3d66", "#e6b800"]
+HUES: list[Any] = [
+    *map(colormaps["tab10"], [0, 1, 2, 3, 4, 5, 6, 9, 8]),
+    "#000000",
+    "#0b3d66",
+    "#e6b800",
+]
 _MOST_SENSORS = 8
 _HOUR = 3600.0
 
@@ -85,9 +90,9 @@ def draw_schedules(axes: Axes, scene: Scene, timeline: Timeline, units: Units) -
             axes.bar(places, values, 0.75 / len(lines), color=colour, label=label)
         else:
             # Dashes keep both of a symmetric pair in sight.
-            style = {"color": colour, "lw": 1.5, "ls": (0, (2, 2)) if index % 2 else "-"}
+            style: dict[str, Any] = {"ls": (0, (2, 2)), "zorder": 3} if index % 2 else {}
             edges = np.r_[timeline.start, timeline.places]
-            axes.stairs(values, edges, baseline=None, label=label, zorder=2 + index % 2, **style)
+            axes.stairs(values, edges, baseline=None, label=label, color=colour, lw=1.5, **style)
     axes.axhline(0, color=INK, linewidth=0.6, zorder=0.9)
     axes.set_ylabel(labelled("level", units.control) if has_levels else "∫ control")
     timeline.lay_out(axes)
@@ -146,5 +151,9 @@ def draw_readings(axes: Axes, readings: Readings, timeline: Timeline, unit: str)
 def _legend(axes: Axes, **given: Any) -> None:
     if count := len(given.get("handles") or axes.get_legend_handles_labels()[0]):
         tight = {"borderpad": 0, "labelspacing": 0.25, "columnspacing": 0.8, "handletextpad": 0.5}
-        place = {"loc": "upper left", "bbox_to_anchor": (1.01, 1.03), "ncols": 1 + (count > 13)}
+        place: dict[str, Any] = {
+            "loc": "upper left",
+            "bbox_to_anchor": (1.01, 1.03),
+            "ncols": 1 + (count > 13),
+        }
         axes.legend(frameon=False, fontsize=8.5, handlelength=1.6, **place, **tight, **given)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -63,7 +64,7 @@ def frames(film: Film, report: Report, units: Units) -> Iterator[Figure]:
 
 def _charts(film: Film, timeline: Timeline, units: Units) -> dict[str, Chart]:
     charts: dict[str, Chart] = {}
-    common = {"timeline": timeline, "unit": units.state}
+    common: dict[str, Any] = {"timeline": timeline, "unit": units.state}
     if film.placement.actuators:
         title = "Settings" if timeline.start is None else "Schedules"
         charts[title] = partial(
