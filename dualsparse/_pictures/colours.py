@@ -76,7 +76,7 @@ def amplitude_scale(amplitude: Array) -> ScalarMappable:
     return _banded(levels, colormaps["Purples"](np.linspace(0.33, 0.8, levels.size - 1)))
 
 
-def field_scale(values: Array) -> ScalarMappable:
+def field_scale(values: Array, bands: int = _BANDS) -> ScalarMappable:
     low, high = (float(values.min()), float(values.max())) if values.size else (0.0, 0.0)
     if not varies(values):
         low, high = low - (0.1 * abs(low) or 1), high + (0.1 * abs(high) or 1)
@@ -84,7 +84,7 @@ def field_scale(values: Array) -> ScalarMappable:
     diverges = min(-low, high) > _MINOR_SIGN * largest
     if diverges:
         low, high = -largest, largest
-    levels = _around_zero(low, high) if low < 0 < high else _levels(low, high)
+    levels = (_around_zero if low < 0 < high else _levels)(low, high, bands)
     shades = np.linspace(0, 1, levels.size - 1)
     return _banded(levels, colormaps["PuOr_r" if diverges else "viridis"](shades))
 
@@ -93,15 +93,15 @@ def varies(values: Array) -> bool:
     return values.size > 0 and bool(np.ptp(values) > 1e-10 * np.abs(values).max())
 
 
-def _levels(low: float, high: float) -> Array:
+def _levels(low: float, high: float, bands: int = _BANDS) -> Array:
     rounding = 1e-9 * (high - low)  # must not open another band
-    locator = MaxNLocator(_BANDS, steps=[1, 2, 2.5, 5, 10])
+    locator = MaxNLocator(bands, steps=[1, 2, 2.5, 5, 10])
     return np.asarray(locator.tick_values(low + rounding, high - rounding))
 
 
-def _around_zero(low: float, high: float) -> Array:
+def _around_zero(low: float, high: float, bands: int = _BANDS) -> Array:
     """With zero in the middle of a band, so that ripples about it do not show as stripes."""
-    step = np.diff(_levels(low, high))[0]
+    step = np.diff(_levels(low, high, bands))[0]
     return step * (np.arange(np.floor(low / step + 0.5), np.ceil(high / step + 0.5) + 1) - 0.5)
 
 

@@ -36,6 +36,12 @@ class Course:
     mean_target: Array
     readings: Readings | None  # with one row a step, if all steps have the same sensors
 
+    @property
+    def most_uneven(self) -> int:
+        """The step in which the state has the widest range; of those that nearly tie, the last."""
+        spreads = np.ptp(self.state_range, axis=1)
+        return int(np.flatnonzero(spreads >= spreads.max() - 1e-4 * np.ptp(self.state_range))[-1])
+
 
 @dataclass(frozen=True)
 class Film:
@@ -48,8 +54,11 @@ class Film:
 
 
 def few_steps(answer: SeriesAnswer) -> Film:
-    """The last step, and those that cut the state's way there into equal parts."""
-    states, count = answer.fields.state, len(answer.steps)
+    """The last step, and those that cut the state's way there into equal parts.
+
+    The step with the most uneven state takes the place of the nearest of those.
+    """
+    states, count, course = answer.fields.state, len(answer.steps), _course(answer)
     moves = [0.0, *(np.sum((states[k] - states[k - 1]) ** 2) for k in range(1, count))]
     way = np.cumsum(np.sqrt(global_sum(answer.layout.nodes.comm, *moves)))
     if answer.steps.times is None or not way[-1] > 0:
@@ -59,20 +68,21 @@ def few_steps(answer: SeriesAnswer) -> Film:
         distances = np.abs(way / way[-1] - share).round(6)
         distances[chosen] = np.inf
         chosen.append(int(distances.argmin()))
-    return _film(answer, sorted(chosen), 1.0)
+    if (peak := course.most_uneven) not in chosen:
+        chosen[1 + np.abs(way[chosen[1:]] - way[peak]).argmin()] = peak
+    return _film(answer, course, sorted(chosen), 1.0)
 
 
 def every_step(answer: SeriesAnswer) -> Film:
     """Or as many as an animation may have, evenly spread."""
     count = len(answer.steps)
     chosen = np.linspace(0, count - 1, min(count, MOST_FRAMES)).round().astype(int)
-    return _film(answer, chosen.tolist(), _SMALL_DETAIL)
+    return _film(answer, _course(answer), chosen.tolist(), _SMALL_DETAIL)
 
 
-def _film(answer: SeriesAnswer, chosen: Iterable[int], detail: float) -> Film:
+def _film(answer: SeriesAnswer, course: Course, chosen: Iterable[int], detail: float) -> Film:
     """`detail` is that of the placement."""
-    nodes, course = answer.layout.nodes, _course(answer)
-    actuators = find_actuators(answer)
+    nodes, actuators = answer.layout.nodes, find_actuators(answer)
     numbers = actuator_numbers(answer, actuators)
     # Targets that differ only in their numbers must not each be compiled.
     is_listed = any(nodes.comm.allgather(any(t is not answer.target[0] for t in answer.target)))
@@ -83,8 +93,7 @@ def _film(answer: SeriesAnswer, chosen: Iterable[int], detail: float) -> Film:
         return Subject(dataclasses.replace(step, target=target), actuators, numbers, detail)
 
     with reusing_forms(nodes):
-        spreads = np.ptp(course.state_range, axis=1)
-        with answer.at(int(np.argmax(spreads >= 0.999 * spreads.max()))) as step:
+        with answer.at(course.most_uneven) as step:
             whole = _with_amplitudes(step, answer)
             cameras = choose_cameras(sketch := subject(whole, _SKETCH_DETAIL))
             placement = scene_of(subject(whole, detail), {"control": cameras["control"]})

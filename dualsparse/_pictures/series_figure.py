@@ -19,6 +19,7 @@ from dualsparse._pictures.views import View, close_up
 from dualsparse._records.report import Report
 
 _WIDTH = 11.5  # inches
+_STATE_BANDS = 70  # one step may span little of a scale that serves them all
 _LONG = 4.5  # views that are wider than this go two by two
 
 
@@ -108,7 +109,7 @@ def _step_panels(film: Film, units: Units) -> dict[int, list[Panel]]:
     """The state, the tracking error if there is a region to show it on, and the control."""
     errors = [panels.shown_values(each.views["error"], "error") for each in film.scenes.values()]
     largest = np.array([np.abs(values).max() for values in errors if values.size])
-    state_scale = colours.field_scale(film.course.state_range)
+    state_scale = colours.field_scale(film.course.state_range, _STATE_BANDS)
     error_scale, control_scale = (
         colours.error_scale(largest),
         colours.control_scale(film.control_range),

@@ -92,6 +92,9 @@ def test_snapshots_go_where_the_state_changes():
     control = [1.0 * (10 <= k < 18) for k in range(40)]
     series = evaluate(transient(unit_space(2), np.arange(41.0)), control)
     assert list(filmed(series).scenes) == [11, 13, 15, 39]
+    control[30] = lambda x: x[0] - 0.5
+    series = evaluate(transient(unit_space(2), np.arange(41.0)), control)
+    assert 30 in filmed(series).scenes
 
 
 def test_readings_are_drawn_against_time_without_the_masked():
@@ -127,7 +130,7 @@ def test_pads_on_a_wall_show_their_levels_by_name():
     assert face_on.images["control"][face_on.inside] == pytest.approx(expected[face_on.inside])
 
 
-def test_load_cases_may_observe_different_things(shared_path):
+def test_load_cases_may_observe_different_things():
     V = unit_space(4)
     common = {"alpha": 1, "beta": 0, "control_on": Candidates({"all": ufl.dx}), **insulated(V)}
     problems = [

@@ -1,0 +1,106 @@
+"""Where and when did something spill into a channel, and how much of it?
+
+Twelve buoys in a channel, 3 km long, 1.5 km wide and 1 m deep, log a concentration y (g/m^3) four
+times an hour from midnight to noon. The readings are noisy, and one buoy falls silent for three
+hours. With u the release in g/(s m^2):
+
+    minimise    1/2 sum ((y(buoy, t) - reading) / noise)^2  +  alpha/2 |u|^2  +  |beta |u|_2|_1
+    subject to  dy/dt - div(D grad y) + flow . grad y = u,  y = 0 at first and upstream,  u >= 0
+
+The last term takes the 2-norm in time and the 1-norm in space: few places, with any schedule.
+
+    python demos/release_history.py --seed 3
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from common import parse, parser, plain_errors, say
+from dolfinx import fem, mesh
+
+import dualsparse
+
+HOUR = 3600.0  # s
+LENGTH, WIDTH = 3000.0, 1500.0  # m
+SPEED, DIFFUSIVITY = 0.05, 20.0  # m/s, m²/s
+PLACE, PEAK, SPREAD, MASS = (930.0, 560.0), 4 * HOUR, 0.75 * HOUR, 500e3  # m, s, s and g
+BUOYS = np.array([[x, y] for x in (600, 1200, 1800, 2400) for y in (250, 750, 1250)])
+TIMES = np.linspace(0, 12 * HOUR, 49)
+NOISE = 0.01  # standard deviation of a reading, g/m³
+
+# 100 g/s from a hectare for an hour costs as much as a reading off by one standard deviation.
+ALPHA = 1 / HOUR
+TRACE = 0.1  # pieces below this share of the total mass are not reported as sources
+
+
+def channel(size: int, times: np.ndarray, readings: np.ndarray) -> dualsparse.TransientProblem:
+    corners = [np.zeros(2), np.array([LENGTH, WIDTH])]
+    cells = [size, max(1, round(size * WIDTH / LENGTH))]
+    domain = mesh.create_rectangle(MPI.COMM_WORLD, corners, cells, mesh.CellType.quadrilateral)
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    y, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    inflow = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0))
+    return dualsparse.TransientProblem(
+        V,
+        times=times,
+        operator=(DIFFUSIVITY * ufl.dot(ufl.grad(y), ufl.grad(v)) + SPEED * y.dx(0) * v) * ufl.dx,
+        bcs=[fem.dirichletbc(0.0, inflow, V)],
+        bounds=(0.0, None),
+        observe_on=dualsparse.Sensors(BUOYS, weights=1 / NOISE**2),
+        target=readings,
+        alpha=ALPHA,
+        beta=0.0,  # fit_noise sets it
+    )
+
+
+def bell(distance: np.ndarray, spread: float) -> np.ndarray:
+    return np.exp(-((distance / spread) ** 2) / 2) / (np.sqrt(2 * np.pi) * spread)
+
+
+def measure(size: int, seed: int) -> np.ndarray:
+    """Simulate the readings, one row a time. With field data, read them from a file instead."""
+    times = np.linspace(0, TIMES[-1], 4 * len(TIMES) - 3)  # four steps to a reading
+    rates = MASS * bell((times[1:] + times[:-1]) / 2 - PEAK, SPREAD)
+    spill = [
+        lambda x, rate=rate: rate * bell(x[0] - PLACE[0], 40) * bell(x[1] - PLACE[1], 40)
+        for rate in rates
+    ]
+    with channel(size, times, np.zeros((len(rates), len(BUOYS)))) as problem:
+        exact = dualsparse.evaluate(problem, spill).readings[3::4]
+    readings = np.ma.array(exact + np.random.default_rng(seed).normal(0, NOISE, exact.shape))
+    readings[24:36, 7] = np.ma.masked
+    return readings
+
+
+def main() -> None:
+    options = parser(__doc__, size=40)
+    options.add_argument("--seed", type=int, default=0, help="of the noise (%(default)s)")
+    flags = parse(options)
+
+    # Readings made with the inversion's own mesh and steps would flatter the result.
+    readings = measure(max(100, 2 * flags.size), flags.seed)
+    series = dualsparse.fit_noise(channel(flags.size, TIMES, readings), tol=1e-4).solution
+    say(f"The readings are fitted to {series.rms_error:.4f} g/m³ RMS; the noise is {NOISE}")
+
+    hours = (TIMES[1:] + TIMES[:-1]) / 2 / HOUR  # a step's rate holds throughout the step
+    pieces = series.actuators()
+    masses = np.array([piece.integral @ np.diff(TIMES) for piece in pieces])
+    is_source = masses >= TRACE * masses.sum()
+    say("\nsource  x (m)  y (m)  mean hour  mass (kg)")
+    for index in np.flatnonzero(is_source):
+        (x, y), hour = pieces[index].centroid, np.average(hours, weights=pieces[index].integral)
+        say(f"{index + 1:6}  {x:5.0f}  {y:5.0f}  {hour:9.2f}  {masses[index] / 1e3:9.1f}")
+    say(f"truth   {PLACE[0]:5.0f}  {PLACE[1]:5.0f}  {PEAK / HOUR:9.2f}  {MASS / 1e3:9.1f}")
+    say(f"Traces elsewhere: {masses[~is_source].sum() / 1e3:.1f} kg")
+
+    stem = flags.output / "release_history"
+    units = {"length": "m", "time": "s", "state": "g/m³", "control": "g/(s m²)"}
+    series.plot(stem.with_suffix(".png"), units=units)
+    series.export(stem.with_suffix(".xdmf"))
+    say(f"Wrote {stem.name}.xdmf (for ParaView) and {stem.name}.png to {flags.output}")
+
+
+if __name__ == "__main__":
+    with plain_errors():
+        main()
