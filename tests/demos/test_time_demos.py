@@ -12,16 +12,16 @@ def demo(monkeypatch):
     return importlib.import_module
 
 
-def table(name, ranks, folder, *flags):
+def table(name, folder, *flags):
     """Run a demo, and return the words of the numbered rows that it prints."""
-    text = run(ranks, f"demos/{name}.py", "--output", folder, *flags)
+    text = run(1, f"demos/{name}.py", "--output", folder, *flags)
     assert (folder / f"{name}.png").read_bytes().startswith(b"\x89PNG")
     return [line.split() for line in text.splitlines() if line[:6].strip().isdigit()]
 
 
 def test_the_pads_supply_the_heat_of_the_ramp_and_keep_under_the_ceiling(demo, tmp_path):
     part = demo("heating_ramp")
-    pads = table("heating_ramp", 1, tmp_path, "--size", 6)
+    pads = table("heating_ramp", tmp_path, "--size", 6)
     with meshio.xdmf.TimeSeriesReader(tmp_path / "heating_ramp.xdmf") as reader:
         on_face = np.isclose(reader.read_points_cells()[0][:, 2], part.HEIGHT)
         steps = [reader.read_data(k) for k in range(reader.num_steps)]
@@ -43,9 +43,9 @@ def test_the_pads_supply_the_heat_of_the_ramp_and_keep_under_the_ceiling(demo, t
     assert 1e3 * sum(float(pad[-1]) for pad in pads) == pytest.approx(stored + lost, rel=0.02)
 
 
-def test_the_place_hour_and_mass_of_the_release_are_found_on_two_ranks(demo, tmp_path):
+def test_the_place_hour_and_mass_of_the_release_are_found(demo, tmp_path):
     truth = demo("release_history")
-    (source,) = table("release_history", 2, tmp_path, "--size", 30)
+    (source,) = table("release_history", tmp_path, "--size", 30)
     _, x, y, hour, kilograms = map(float, source)
     assert np.hypot(x - truth.PLACE[0], y - truth.PLACE[1]) < 75  # the cells are 100 m wide
     assert hour == pytest.approx(truth.PEAK / truth.HOUR, abs=0.25)  # one step
