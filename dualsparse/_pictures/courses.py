@@ -92,7 +92,8 @@ def draw_schedules(axes: Axes, scene: Scene, timeline: Timeline, units: Units) -
             # Dashes keep both of a symmetric pair in sight.
             style: dict[str, Any] = {"ls": (0, (2, 2)), "zorder": 3} if index % 2 else {}
             edges = np.r_[timeline.start, timeline.places]
-            axes.stairs(values, edges, baseline=None, label=label, color=colour, lw=1.5, **style)
+            heights = np.r_[values[0], values]
+            axes.step(edges, heights, where="pre", label=label, color=colour, lw=1.5, **style)
     axes.axhline(0, color=INK, linewidth=0.6, zorder=0.9)
     axes.set_ylabel(labelled("level", units.control) if has_levels else "∫ control")
     timeline.lay_out(axes)

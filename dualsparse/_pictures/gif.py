@@ -5,12 +5,13 @@ from io import BytesIO
 from typing import BinaryIO
 
 import numpy as np
+from matplotlib.collections import QuadMesh
 from matplotlib.figure import Figure
 from PIL import Image
 from scipy.spatial import KDTree
 
 _DPI = 90
-_COMMONEST = 160
+_COMMONEST = 40
 _MARGIN = 0.2  # inches
 _SECONDS = 6.0  # for the whole animation
 _LONGEST = 1.2  # seconds for one frame; the last always gets that long
@@ -33,7 +34,7 @@ def _images(figures: Iterable[Figure]) -> Iterator[Image.Image]:
         pixels = np.array(Image.open(buffer).convert("RGBA")).view(np.uint32)[..., 0]
         packed, counts = np.unique(pixels, return_counts=True)
         colours = packed.view(np.uint8).reshape(-1, 4)[:, :3]
-        palette = _palette(colours, counts) if palette is None else palette
+        palette = _palette(_bands(figure), colours, counts) if palette is None else palette
         # Pillow's own search is approximate, and turns white into grey.
         nearest = KDTree(palette).query(colours)[1].astype(np.uint8)
         image = Image.fromarray(nearest[np.searchsorted(packed, pixels)])
@@ -41,12 +42,17 @@ def _images(figures: Iterable[Figure]) -> Iterator[Image.Image]:
         yield image
 
 
-def _palette(colours: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """The commonest colours, such as the colour bars' bands, and then those least like them."""
-    chosen = np.argsort(-counts)[:_COMMONEST].tolist()
-    distances = KDTree(colours[chosen]).query(colours)[0]
+def _bands(figure: Figure) -> np.ndarray:
+    """The colours of the colour bars, of which the first frame may show little."""
+    scales = [bar.get_cmap() for bar in figure.findobj(QuadMesh)]
+    return np.vstack([(255 * each(np.arange(each.N))[:, :3]).round() for each in scales])
+
+
+def _palette(bands: np.ndarray, colours: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The bands and the commonest colours, and then those that are least like them."""
+    chosen = [*colours[np.argsort(-counts)[:_COMMONEST]], *np.unique(bands, axis=0)]
+    distances = KDTree(chosen).query(colours)[0]
     while len(chosen) < 255:  # one is left for the pixels that do not change
-        chosen.append(distances.argmax())
-        to_latest = np.linalg.norm(colours - colours[chosen[-1]].astype(float), axis=1)
-        distances = np.minimum(distances, to_latest)
-    return colours[chosen]
+        chosen.append(colours[distances.argmax()].astype(float))
+        distances = np.minimum(distances, np.linalg.norm(colours - chosen[-1], axis=1))
+    return np.array(chosen, dtype=np.uint8)

@@ -57,8 +57,8 @@ def test_schedules_are_numbered_like_the_actuators():
     )
     for number, index in enumerate(order, 1):
         assert badges(control_axes(page))[number].xy == pytest.approx(places[index], abs=0.05)
-        values, edges, _ = chart(page, "∫ control")[str(number)].get_data()
-        assert values == pytest.approx(levels[index] / 64)
+        edges, values = chart(page, "∫ control")[str(number)].get_data()
+        assert values[1:] == pytest.approx(levels[index] / 64)
         assert edges == pytest.approx(TIMES)
     assert filmed(series).placement.control_range[1] == pytest.approx(9 / 2)  # 9 for a quarter
     assert not [text for text in texts(page) if "Stopped" in text]
@@ -122,7 +122,7 @@ def test_pads_on_a_wall_show_their_levels_by_name():
     problem = transient(V, control_on=Candidates(pads), observe_on=top)
     series = evaluate(problem, {"right": [4.0, 0.0, -2.0]})
     page, shown = page_of(series, ("m", "K", "W/m²", "s")), filmed(series)
-    assert chart(page, "level (W/m²)")["1  right"].get_data().values == pytest.approx([4, 0, -2])
+    assert chart(page, "level (W/m²)")["1  right"].get_ydata()[1:] == pytest.approx([4, 0, -2])
     assert {"the −z side", "the +z side", "1 of 2 candidates in use"} <= texts(page)
     assert shown.control_range.tolist() == [-2, 4]
     face_on = shown.placement.views["control"][1]
