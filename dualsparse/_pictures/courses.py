@@ -83,7 +83,8 @@ def draw_schedules(axes: Axes, scene: Scene, timeline: Timeline, units: Units) -
         lines[label] = each.integral / (each.size if has_levels else 1), HUES[number - 1]
     if others:
         size = sum(each.size for each in others) if has_levels else 1
-        lines["the rest"] = sum(each.integral for each in others) / size, "0.7"
+        label = "mean of the rest" if has_levels else "the rest"
+        lines[label] = sum(each.integral for each in others) / size, "0.7"
     for index, (label, (values, colour)) in enumerate(lines.items()):
         if timeline.start is None:
             places = timeline.side_by_side(index, len(lines))
