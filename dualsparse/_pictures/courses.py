@@ -152,7 +152,12 @@ def draw_readings(axes: Axes, readings: Readings, timeline: Timeline, unit: str)
 
 def _legend(axes: Axes, **given: Any) -> None:
     if count := len(given.get("handles") or axes.get_legend_handles_labels()[0]):
-        tight = {"borderpad": 0, "labelspacing": 0.25, "columnspacing": 0.8, "handletextpad": 0.5}
+        tight: dict[str, Any] = {
+            "borderpad": 0,
+            "labelspacing": 0.25,
+            "columnspacing": 0.8,
+            "handletextpad": 0.5,
+        }
         place: dict[str, Any] = {
             "loc": "upper left",
             "bbox_to_anchor": (1.01, 1.03),
