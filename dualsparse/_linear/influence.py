@@ -71,14 +71,23 @@ class Influence:
         gram = self._gram[np.ix_(controls, controls)]
         return gram if springs is None else gram + self._diagonal_gram(controls, springs)
 
+    def at(self, unknowns: Indices, controls: Indices) -> Array:
+        """These owned rows and these columns of S."""
+        steps, sites = np.divmod(controls, self._sites)
+        later, nodes = np.divmod(unknowns[:, None], self._states.shape[2] or 1)
+        return self._states[later - steps, sites, nodes] * (later >= steps)
+
+    def gathered(self, values: Array) -> Array:
+        """On all controls, from those that each rank owns."""
+        whole = np.zeros(self.size)
+        whole[self.owned] = values
+        return self._ops.comm.allreduce(whole)
+
     def _diagonal_gram(self, controls: Indices, weights: Array) -> Array:
-        gram, (steps, sites) = np.zeros((controls.size,) * 2), np.divmod(controls, self._sites)
-        weighted = np.flatnonzero(weights)
+        gram, weighted = np.zeros((controls.size,) * 2), np.flatnonzero(weights)
         for start in range(0, weighted.size, _ROWS_AT_ONCE):
-            rows = weighted[start : start + _ROWS_AT_ONCE, None]
-            later, nodes = np.divmod(rows, self._states.shape[2])
-            root = self._states[later - steps, sites, nodes] * (later >= steps)
-            root *= np.sqrt(weights[rows])
+            rows = weighted[start : start + _ROWS_AT_ONCE]
+            root = self.at(rows, controls) * np.sqrt(weights[rows, None])
             gram += root.T @ root
         return self._ops.comm.allreduce(gram)
 

@@ -93,13 +93,17 @@ class LinearSolvers:
         return Basis(self.operators, self.sizes, self.rough, self.gain)
 
     @cached_property
+    def has_few_controls(self) -> bool:
+        return has_few_controls(self.operators, self.sizes)
+
+    @cached_property
     def condenses(self) -> bool:
         """Whether a Newton step takes only two solves, as the controls are few."""
         is_ours = not self._factorizes_coupled and not with_prefix(self.user, "coupled_")
-        return is_ours and has_few_controls(self.operators, self.sizes)
+        return is_ours and self.has_few_controls
 
     @cached_property
-    def _influence(self) -> Influence:
+    def influence(self) -> Influence:
         return Influence(self.operators, self.state)
 
     @cached_property
@@ -186,7 +190,7 @@ class LinearSolvers:
         user, sizes, gain = with_prefix(self.user, "coupled_"), self.sizes, self.gain
         if self.condenses:
             solves = self.state, self.adjoint
-            condensed = Condensed(ops, self._influence, springs, curvature, alpha, *solves)
+            condensed = Condensed(ops, self.influence, springs, curvature, alpha, *solves)
             return CoupledSolver(ops, sizes, curvature, alpha, condensed, gain, 1.0, user)
         if self._factorizes_coupled or preconditioner is None:
             inherited = {k: v for k, v in self.user.items() if k.startswith(("pc_factor", "mat_"))}

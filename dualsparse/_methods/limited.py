@@ -11,6 +11,7 @@ from dualsparse._errors import InputError
 from dualsparse._methods.base import Builder, Method, Task
 from dualsparse._methods.contact import Contact, true_state
 from dualsparse._methods.newton import Newton
+from dualsparse._methods.outright import can_solve_outright, solved_outright
 from dualsparse._methods.watch import Watch, are_few, can_watch
 from dualsparse._methods.wrapper import Wrapper
 from dualsparse._parallel import Array, global_sum
@@ -108,7 +109,10 @@ class Limited(Wrapper):
         if self._may_watch and not self._is_loaded and are_few(task, self._likely_contact(y)):
             self.hand_over(Watch(task, self.as_start(task.system.cost.alpha)))
         else:
-            self.hand_over(Contact(task, y, method.point.p, self._nu))
+            near = replace(method.point, y=y, nu=self._nu)
+            if can_solve_outright(task):
+                near = solved_outright(task, method.control, y, self._nu) or near
+            self.hand_over(Contact(task, near.y, near.p, limits.admissible(near.nu)))
         self._is_plain = False
 
     def _likely_contact(self, y: Array) -> float:

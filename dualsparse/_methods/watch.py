@@ -123,7 +123,7 @@ class Watch:
         margin = self._margin() * self._size()
         limits = task.system.limits.tightened(margin)
         side, watched = np.nonzero(self._sides)
-        signs, nu = 1.0 - 2 * side, nodes.at_nodes(self._nu)
+        signs, nu = np.where(side, -1.0, 1.0), nodes.at_nodes(self._nu)
         ends = np.array([nodes.at_nodes(limits.ceiling), nodes.at_nodes(limits.floor)])
         excess = signs * (nodes.at_nodes(y)[watched] - ends[side, watched])
         held = np.maximum(signs * nu[watched], 0)

@@ -38,7 +38,7 @@ def test_the_2d_demo_gives_the_same_answer_on_a_scaled_mesh_file(tmp_path):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        (["--alpha", "0"], "alpha must be"),
+        (["--alpha", "-1"], "alpha must be"),
         (["--output", "README.md/x"], "cannot write to --output"),
     ],
 )

@@ -81,7 +81,8 @@ class Dense:
 
 
 def scattered_like(solution, column):
-    return solution._answer.layout.nodes.function(getattr(solution._answer.fields, column))
+    answer = solution._answer
+    return answer.layout.nodes.function((vars(answer.fields) | vars(answer.controls))[column])
 
 
 dense = cache(Dense)

@@ -172,6 +172,11 @@ class Cost(ABC):
             float
         ) > 0
 
+    def groups(self) -> tuple[Array, Array, Array]:
+        """The L¹ term as Σ price ‖scale u‖ over groups: each entry's group, scale and price."""
+        W = self.M.W
+        return np.arange(W.size, dtype=float), np.ones_like(W), self.beta * W
+
     def magnitude(self, x: Array) -> Array:
         """For each entry, the size that the L¹ term sees."""
         return np.abs(x)

@@ -88,6 +88,11 @@ class SharedCost(LumpedCost):
     def value(self, u: Array, Mu: Array) -> float:
         return float(self.alpha / 2 * (u @ Mu) + (self._prices * self._sizes) @ self._norms(u))
 
+    def groups(self) -> tuple[Array, Array, Array]:
+        count, sites = self.steps.size, np.arange(self._sizes.size, dtype=float)
+        scales = np.repeat(np.sqrt(self.steps), sites.size)
+        return np.tile(sites, count), scales, np.tile(self._prices * self._sizes, count)
+
     def magnitude(self, x: Array) -> Array:
         return np.tile(self._norms(x), self.steps.size)
 

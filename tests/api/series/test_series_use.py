@@ -7,7 +7,7 @@ import pytest
 import ufl
 from dolfinx import fem, jit, mesh
 from independent_qp import gathered
-from reference_cases import interpolant, unit_space
+from reference_cases import interpolant, squares, unit_space
 from series_cases import SERIES_OPTIMA, TIMES, bump, series_problem
 
 import dualsparse
@@ -223,8 +223,8 @@ def test_visibility_is_the_norm_of_the_readings_of_all_unit_pulses():
     ) as problem:
         pulses = [dualsparse.evaluate(problem, row / np.sqrt(0.05)) for row in np.eye(4)]
         seen = gathered(problem.visibility())[gathered(pulses[0].amplitude).argmax()]
-    squares = sum(3 * weights @ (pulse.readings**2).sum(axis=1) for pulse in pulses)
-    assert seen == pytest.approx(np.sqrt(squares), rel=3e-3)
+    total = sum(3 * weights @ (pulse.readings**2).sum(axis=1) for pulse in pulses)
+    assert seen == pytest.approx(np.sqrt(total), rel=3e-3)
 
 
 def test_a_ceiling_that_cannot_be_met_names_the_step():
@@ -273,3 +273,27 @@ def test_one_rank_may_read_a_step_and_print_alone():
         assert len(series[2:5]) == 3
     with pytest.raises(IndexError, match="no step 8"):
         series[8]
+
+
+@pytest.mark.parametrize("sparsity", ["shared", "pointwise"])
+@pytest.mark.parametrize("alpha", [1e-7, 0])
+def test_few_candidates_under_a_ceiling_take_few_steps(alpha, sparsity):
+    """Many more nodes are near the ceiling than there are controls."""
+    V = unit_space(20)
+    square = squares(V, 4)
+    problem = TransientProblem(
+        V,
+        times=np.linspace(0, 0.3, 13),
+        sparsity=sparsity,
+        bcs=[],
+        control_on=Candidates({f"{i}{j}": square(i, j) for i, j in [(0, 0), (1, 2), (3, 1)]}),
+        target=1.0,
+        alpha=alpha,
+        beta=1e-4,
+        bounds=(0, 200),
+        state_bounds=(None, 1.02),
+    )
+    series = dualsparse.solve(problem, petsc_options={"pc_type": "mg"})
+    assert 1.0199 < states(series).max() <= 1.02 * (1 + 1e-6)
+    assert series.gap < 3e-6 * series.objective
+    assert series.iterations < 40
