@@ -37,7 +37,7 @@ def leak(resolution: float) -> dict[str, list[float]]:
     sigma = float(np.ravel(fine["observe_on"].weights)[0]) ** -0.5
     exact = fine["target"] - sigma * np.sin(7 * np.arange(30))  # without the part's own noise
     V, data = problem_data("leak", resolution)
-    data |= {"observe_on": fine["observe_on"], "alpha": 0, "beta": 0}
+    data |= {"observe_on": fine["observe_on"], "discretization": "lumped"}
 
     def find(readings: np.ndarray) -> dualsparse.Actuator:
         with dualsparse.Problem(V, **data | {"target": readings}) as problem:
