@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 from mpi4py import MPI
@@ -15,6 +16,7 @@ from dualsparse._assembly.nodes import Nodes
 from dualsparse._assembly.visibility import Visibility
 from dualsparse._driver.evaluation import evaluated
 from dualsparse._driver.workspace import Workspace, free_abandoned_problems
+from dualsparse._linear.responses import through_basis
 from dualsparse._linear.solvers import LinearSolvers
 from dualsparse._parallel import Array
 from dualsparse._profiling import single_threaded_blas
@@ -60,7 +62,12 @@ class Handle[S: Outcome]:
     @single_threaded_blas()
     def visibility(self, petsc_options: Any) -> Visibility:
         setup, ops = self.model.setup, self.model.system.operators
-        return self.with_solvers(petsc_options, lambda s: setup.visibility(ops, s.adjoint, s.slack))
+
+        def find(solvers: LinearSolvers) -> Visibility:
+            responses = through_basis(solvers, partial(setup.responses, ops.Mo, solvers.adjoint))
+            return setup.visibility(ops, responses, solvers.slack)
+
+        return self.with_solvers(petsc_options, find)
 
     @single_threaded_blas()
     def evaluate(self, control: Any, petsc_options: Any) -> S:

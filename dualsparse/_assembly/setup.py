@@ -2,14 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 from dualsparse._assembly.answer import Answer
 from dualsparse._assembly.layout import Frame, Layout
 from dualsparse._assembly.signature import Marks, Signature, node_marks, operator_signature
 from dualsparse._assembly.tracking import Tracked
-from dualsparse._assembly.visibility import Visibility, find_visibility
+from dualsparse._assembly.visibility import Responses, Visibility, find_visibility
 from dualsparse._discrete.limits import Limits
 from dualsparse._discrete.observation import Observation
 from dualsparse._discrete.state import StateSolver
@@ -84,10 +84,9 @@ class SetUp(ABC):
             self._signature = ops, operator_signature(self.layout, self.frame, ops, self.marks)
         return self._signature[1]
 
-    def visibility(self, ops: Operators, adjoint: StateSolver, slack: float) -> Visibility:
+    def visibility(self, ops: Operators, responses: Responses, slack: float) -> Visibility:
         """`slack` is the factor by which the solver may understate its error."""
         if self._visibility is None or self._visibility[0] is not ops:
-            responses = partial(self.responses, ops.Mo, adjoint)
             found = find_visibility(self.layout, self.frame, ops, responses, slack)
             self._visibility = ops, found
         return self._visibility[1]

@@ -12,6 +12,8 @@ from dualsparse._discrete.system import Operators
 from dualsparse._errors import InputError
 from dualsparse._parallel import Array, global_max, global_sum
 
+type Responses = Callable[[float], Iterator[Array]]
+
 _ACCURACY = 1e-3  # it only weighs places against each other
 _TIGHTEST = 1e-11
 _DIM = 0.1  # controls that are seen less than this share of the domain's mean need tighter solves
@@ -36,7 +38,7 @@ def find_visibility(
     layout: Layout,
     frame: Frame,
     ops: Operators,
-    responses: Callable[[float], Iterator[Array]],
+    responses: Responses,
     slack: float,
 ) -> Visibility:
     """`responses` takes a relative accuracy, and makes one adjoint solve a sensor."""
