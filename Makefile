@@ -21,7 +21,12 @@ demo: setup ## run the 3D demo on every core, at most 8
 	$(ACTIVATE) mpirun -n $(RANKS) python demos/poisson3d.py $(ARGS)
 
 test: setup ## run the tests
+ifdef ARGS
 	$(ACTIVATE) python -m pytest $(ARGS)
+else
+	$(ACTIVATE) OMP_NUM_THREADS=1 python -m pytest -n $(RANKS) --dist loadfile -m "not launches"
+	$(ACTIVATE) OMP_NUM_THREADS=1 python -m pytest -m launches
+endif
 
 lint: setup ## run ruff, mypy and import-linter
 	$(ACTIVATE) ruff check . && ruff format --check . && mypy && mypy scripts && lint-imports

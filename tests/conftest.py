@@ -6,10 +6,13 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import pytest
+from dolfinx import jit
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=20)
 settings.load_profile("seeded")
+# One worker may have to wait while another compiles the same form.
+jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = 120, "seconds"
 
 
 @pytest.fixture

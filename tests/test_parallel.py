@@ -3,6 +3,8 @@
 import pytest
 from launch import run
 
+pytestmark = pytest.mark.launches
+
 
 @pytest.mark.parametrize(("ranks", "mark"), [(2, "parallel"), (3, "three_ranks")])
 def test_marked_tests_pass(ranks, mark):

@@ -7,6 +7,8 @@ import pytest
 import skfem
 from launch import ROOT, finish, run, start
 
+pytestmark = pytest.mark.launches
+
 
 def objective(output):
     return float(re.search(r"objective +(\S+)", output)[1])

@@ -8,6 +8,8 @@ from launch import ROOT, run
 
 import dualsparse
 
+pytestmark = pytest.mark.launches
+
 COARSE = {"heater_placement": 18, "source_identification": 60}
 
 

@@ -13,6 +13,8 @@ from reference_cases import OPTIMA, reference_problem
 
 import dualsparse
 
+pytestmark = pytest.mark.launches
+
 PROGRAMS = ROOT / "tests" / "programs"
 
 
