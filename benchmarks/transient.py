@@ -79,10 +79,8 @@ def main() -> None:
     columns = "forward simulation", "shared", "pointwise", "bytes for each node and step"
     heading("Time in forward simulations (linear iterations)", "mesh", "steps", *columns)
     for n, count in SIZES:
-        is_first = (n, count) == SIZES[0]
-        rounds = (
-            {"shared": 2, "pointwise": 1, "forward": 3} if is_first else {"shared": 1, "forward": 1}
-        )
+        rounds = {"shared": 1, "forward": 2 if n <= 32 else 1}
+        rounds |= {"pointwise": 1} if (n, count) == SIZES[0] else {}
         run = on_ranks(1, __file__, n, count, rounds)
         unit, shared = run["forward"]["seconds"], run["shared"]
         costs = (

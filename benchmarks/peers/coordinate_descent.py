@@ -86,11 +86,8 @@ def run(model: Model, race: Race) -> None:
 
 def _sensors(model: Model) -> tuple[Array, Array]:
     """The weighted sensors C and their readings d, for which Mo = CᵀC and g = Cᵀd."""
-    located, free = model.layout.observation, model.layout.free
-    sensors = np.zeros((len(located.points), model.layout.nodes.owned))
-    weighted = np.sqrt(located._weights)[:, None] * located._basis
-    np.put_along_axis(sensors, located._corners, weighted, axis=1)
-    sensors = np.ascontiguousarray(sensors[:, free])
+    Mo = model.system.operators.Mo
+    sensors = np.array([np.sqrt(w) * Mo.probe(j) for j, w in enumerate(Mo.sensor_weights)])
     return sensors, np.linalg.solve(sensors @ sensors.T, sensors @ model.system.g)
 
 

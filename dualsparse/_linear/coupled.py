@@ -12,13 +12,12 @@ from dualsparse._discrete.curvature import Curvature
 from dualsparse._discrete.system import Operators
 from dualsparse._linear.condensed import Condensed
 from dualsparse._linear.factorization import Factorization
-from dualsparse._linear.krylov import RESTART, KrylovSolver
+from dualsparse._linear.krylov import KeptKrylov
 from dualsparse._linear.presb import Presb
 from dualsparse._linear.sizes import Sizes
 from dualsparse._linear.stiff_presb import StiffPresb
 from dualsparse._parallel import Array, global_sum
 from dualsparse._petsc.failures import LinearSolveError
-from dualsparse._petsc.options import Options
 from dualsparse._profiling import event
 
 _SUBJECT = "the coupled system"
@@ -46,13 +45,11 @@ class CoupledSolver:
         preconditioner: Presb | StiffPresb | Condensed | Factorization,
         gain: float,
         slack: float,
-        user: Options,
+        krylov: KeptKrylov,
     ) -> None:
         """`slack` is the factor by which a preconditioned residual may understate the error."""
         self.curvature, self.alpha = curvature, alpha
-        self._preconditioner, self._slack, self._user = preconditioner, slack, user
-        if (vectors := ops.A.spare_bytes / (16 * sizes.unknowns)) < RESTART:
-            self._user = {"ksp_gmres_restart": int(vectors)} | user
+        self._preconditioner, self._slack, self._krylov = preconditioner, slack, krylov
         self._operators = ops
         # Errors are measured by their effect on the control, and over the whole domain: one that is
         # left where the regions or the active set hide it would surface in the next step.
@@ -70,7 +67,6 @@ class CoupledSolver:
         self._constraint_scale = np.sqrt(ops.M.W[curvature.constrained])
         # An error in H counts against the PDE's terms, which are smaller by up to α/gain.
         self._product_accuracy = min(1e-3, max(alpha / (alpha + gain), 1e-10))
-        self._krylov: KrylovSolver | None = None
 
     @event("CoupledSolve")
     def correct(
@@ -89,12 +85,10 @@ class CoupledSolver:
                 dy, dp = np.zeros_like(dy), np.zeros_like(dp)
             return Correction(dy, dp, size, size * self._slack, 1)
 
-        if self._krylov is None:
-            comm = self._operators.comm
-            self._krylov = KrylovSolver(_SUBJECT, self._user, comm, scaled.size, "coupled_")
-        scaled = self._krylov.solve_with(self._preconditioned_product, scaled, tolerance, reduction)
+        krylov = self._krylov.of_size(_SUBJECT, scaled.size)
+        scaled = krylov.solve_with(self._preconditioned_product, scaled, tolerance, reduction)
         dy, dp, multipliers = self._unscaled(scaled)
-        ksp = self._krylov.ksp
+        ksp = krylov.ksp
         error = ksp.getResidualNorm() * self._slack
         size = self._energy_norm(scaled) + error
         return Correction(dy, dp, size, error, 1 + ksp.getIterationNumber(), multipliers)
@@ -145,6 +139,5 @@ class CoupledSolver:
         return norm
 
     def destroy(self) -> None:
-        for part in (self._preconditioner, self.curvature, self._krylov):
-            if part is not None:
-                part.destroy()
+        self._preconditioner.destroy()
+        self.curvature.destroy()

@@ -6,16 +6,16 @@ from collections.abc import Callable
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from dualsparse._parallel import Array
+from dualsparse._parallel import Array, global_sum
 from dualsparse._petsc.failures import LinearSolveError
 from dualsparse._petsc.ksp import Solver
 from dualsparse._petsc.options import Options
 
-RESTART = 200
+_RESTART = 200
 
 _DEFAULTS = {
     "ksp_type": "gmres",
-    "ksp_gmres_restart": RESTART,
+    "ksp_gmres_restart": _RESTART,
     "ksp_gmres_cgs_refinement_type": "refine_ifneeded",  # outlying eigenvalues spoil one pass
     "ksp_max_it": 2000,
     "pc_type": "none",
@@ -81,3 +81,27 @@ class KrylovSolver(Solver):
     def destroy(self) -> None:
         super().destroy()
         self._matrix.destroy()
+
+
+class KeptKrylov:
+    """Keeps the latest solver. Its vectors are large, and fresh memory is slow to touch."""
+
+    def __init__(self, comm: MPI.Comm, user: Options, unknowns: float, spare_bytes: float) -> None:
+        self._comm, self._user = comm, user
+        if (vectors := spare_bytes / (16 * unknowns)) < _RESTART:
+            self._user = {"ksp_gmres_restart": int(vectors)} | user
+        self._solver: KrylovSolver | None = None
+        self._owned = -1
+
+    def of_size(self, subject: str, owned: int) -> KrylovSolver:
+        """It lasts until the next call. Call it on every rank."""
+        if self._solver is None or global_sum(self._comm, owned != self._owned)[0]:
+            self.destroy()
+            self._solver = KrylovSolver(subject, self._user, self._comm, owned, "coupled_")
+        self._owned = owned
+        return self._solver
+
+    def destroy(self) -> None:
+        if self._solver is not None:
+            self._solver.destroy()
+        self._solver = None

@@ -18,6 +18,7 @@ from dualsparse._linear.coupled import CoupledSolver
 from dualsparse._linear.elliptic import ACCURACY, EllipticSolver
 from dualsparse._linear.factorization import Factorization
 from dualsparse._linear.influence import Influence, has_few_controls
+from dualsparse._linear.krylov import KeptKrylov
 from dualsparse._linear.presb import Presb
 from dualsparse._linear.probe import Probe, probe
 from dualsparse._linear.rough import RoughSolves
@@ -57,6 +58,9 @@ class LinearSolvers:
         self._factorizes_coupled = self.factorizes and is_modest
         self._built: list[EllipticSolver] = []
         self._by_matrix: dict[Matrix, EllipticSolver] = {}
+        self._krylov = KeptKrylov(
+            operators.comm, with_prefix(user, "coupled_"), size, operators.A.spare_bytes
+        )
         self._full: CoupledSolver | None = None
         self._latest: CoupledSolver | None = None
         self._stiff: CoupledSolver | None = None
@@ -187,19 +191,18 @@ class LinearSolvers:
         preconditioner: Callable[[StateSolver, StateSolver], Presb | StiffPresb] | None,
         springs: Array | None = None,
     ) -> CoupledSolver:
-        user, sizes, gain = with_prefix(self.user, "coupled_"), self.sizes, self.gain
+        coupled = partial(CoupledSolver, ops, self.sizes, curvature, alpha, krylov=self._krylov)
         if self.condenses:
             solves = self.state, self.adjoint
             condensed = Condensed(ops, self.influence, springs, curvature, alpha, *solves)
-            return CoupledSolver(ops, sizes, curvature, alpha, condensed, gain, 1.0, user)
+            return coupled(condensed, self.gain, 1.0)
         if self._factorizes_coupled or preconditioner is None:
             inherited = {k: v for k, v in self.user.items() if k.startswith(("pc_factor", "mat_"))}
-            factorization = Factorization(ops, curvature, alpha, inherited | user)
-            return CoupledSolver(ops, sizes, curvature, alpha, factorization, gain, 1.0, user)
-        presb = preconditioner(self.state, self.adjoint)
-        return CoupledSolver(ops, sizes, curvature, alpha, presb, gain, self.slack, user)
+            options = inherited | with_prefix(self.user, "coupled_")
+            return coupled(Factorization(ops, curvature, alpha, options), self.gain, 1.0)
+        return coupled(preconditioner(self.state, self.adjoint), self.gain, self.slack)
 
     def destroy(self) -> None:
-        for name in ("state", "adjoint", "_full", "_latest", "_stiff"):
+        for name in ("state", "adjoint", "_full", "_latest", "_stiff", "_krylov"):
             if (solver := vars(self).get(name)) is not None:
                 solver.destroy()
