@@ -47,7 +47,7 @@ def main() -> None:
                 with dualsparse.Problem(
                     V, **data | changes, discretization=discretization
                 ) as problem:
-                    solution = dualsparse.solve(problem, method, petsc_options={"pc_type": "gamg"})
+                    solution = dualsparse.solve(problem, method, petsc_options={"pc_type": "mg"})
                 found = f"{solution.iterations} ({inner_iterations(solution)})"
                 counts.setdefault(name, {}).setdefault(method, []).append(found)
     title = f"Outer (inner) iterations at {', '.join(mesh_name(n, 3) for n in SIZES)}"

@@ -1,4 +1,5 @@
 import gc
+import signal
 import sys
 from pathlib import Path
 
@@ -11,6 +12,8 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=20)
 settings.load_profile("seeded")
+# A shell's background jobs start with Ctrl-C ignored, and the tests of signals need it.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 # One worker may have to wait while another compiles the same form.
 jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = 120, "seconds"
 
