@@ -52,7 +52,8 @@ class Newton:
         system = at_level(task.system, level)
         self._tol = _ROUGH_TOL if level else task.tol
         easing = Easing(system)
-        law = system.cost.law(0.03 * self._tol * easing.care, task.least_norm)
+        # In an insulator, a rougher law would drown the slope of the line search.
+        law = system.cost.law(0.03 * self._tol * easing.care**1.5, task.least_norm)
         p = p if u is None else system.keeping_control(p, u, alpha)
         self._steps = NewtonSteps(system, task.solvers, law, y, p, easing)
         self._look_ahead()

@@ -1,6 +1,8 @@
 """The Poisson demos and the README's example, as a user runs them."""
 
+import ast
 import re
+import shutil
 
 import meshio
 import pytest
@@ -55,5 +57,9 @@ def test_the_readme_s_example(tmp_path):
     example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
     assert len([line for line in example.splitlines() if line]) <= 10
     (tmp_path / "example.py").write_text(example)
-    assert "Solution: converged" in run(2, "example.py", cwd=tmp_path)
-    assert list(tmp_path.glob("*.xdmf"))
+    shutil.copytree(ROOT / "docs/tutorial", tmp_path / "docs/tutorial")
+    printed = re.search(r"\{.*?\}", run(2, "example.py", cwd=tmp_path))[0]
+    watts = ast.literal_eval(printed).values()
+    assert min(watts) > 0
+    assert abs(sum(watts) - 180) <= len(watts) / 2  # each is rounded
+    assert list(tmp_path.glob("results/*.xdmf"))

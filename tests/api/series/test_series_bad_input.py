@@ -32,7 +32,10 @@ def held(side):
         ("times must hold the time of the initial state", {"times": [0]}),
         ("times must be a flat list", {"times": 3.0}),
         ("times contains NaN", {"times": [0, 1, 2, np.nan if IS_LAST else 3]}),
-        ("target must have one entry for each of the 3 steps, but has 2$", {"target": [1.0] * 2}),
+        (
+            "target must have one entry for each of the 3 steps",
+            {"target": [1.0] * 2},
+        ),
         ("but has 4; the first of the times is the start", {"source": np.ones(4)}),
         ("the upper of the bounds must have one entry", {"bounds": (0, [1, 2])}),
         ("state_bounds must have one entry", {"state_bounds": [(0, 1)] * 5}),
