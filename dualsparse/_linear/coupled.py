@@ -85,13 +85,14 @@ class CoupledSolver:
                 dy, dp = np.zeros_like(dy), np.zeros_like(dp)
             return Correction(dy, dp, size, size * self._slack, 1)
 
-        krylov = self._krylov.of_size(_SUBJECT, scaled.size)
-        scaled = krylov.solve_with(self._preconditioned_product, scaled, tolerance, reduction)
+        scaled, residual, iterations = self._krylov.solve(
+            _SUBJECT, self._preconditioned_product, scaled, tolerance, reduction
+        )
         dy, dp, multipliers = self._unscaled(scaled)
-        ksp = krylov.ksp
-        error = ksp.getResidualNorm() * self._slack
-        size = self._energy_norm(scaled) + error
-        return Correction(dy, dp, size, error, 1 + ksp.getIterationNumber(), multipliers)
+        error = residual * self._slack
+        return Correction(
+            dy, dp, self._energy_norm(scaled) + error, error, 1 + iterations, multipliers
+        )
 
     def response(self, correction: Correction, state_defect: Array) -> Array:
         """H dp."""

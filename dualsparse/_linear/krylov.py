@@ -6,16 +6,18 @@ from collections.abc import Callable
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from dualsparse._memory import machine_memory, machine_sum
 from dualsparse._parallel import Array, global_sum
 from dualsparse._petsc.failures import LinearSolveError
 from dualsparse._petsc.ksp import Solver
 from dualsparse._petsc.options import Options
 
 _RESTART = 200
+_MOST_CYCLES = 6  # of a short restart, after which it counts as stalled
+_MACHINE_SHARE = 0.4  # of the memory, for the vectors of a restart that has had to grow
 
 _DEFAULTS = {
     "ksp_type": "gmres",
-    "ksp_gmres_restart": _RESTART,
     "ksp_gmres_cgs_refinement_type": "refine_ifneeded",  # outlying eigenvalues spoil one pass
     "ksp_max_it": 2000,
     "pc_type": "none",
@@ -84,22 +86,54 @@ class KrylovSolver(Solver):
 
 
 class KeptKrylov:
-    """Keeps the latest solver. Its vectors are large, and fresh memory is slow to touch."""
+    """Keeps the latest solver. Its vectors are large, and fresh memory is slow to touch.
+
+    It restarts early enough to stay within `spare_bytes`. If that stalls it, as on a wall that the
+    preconditioner cannot match, it takes more, for as long as the machine has it.
+    """
 
     def __init__(self, comm: MPI.Comm, user: Options, unknowns: float, spare_bytes: float) -> None:
         self._comm, self._user = comm, user
-        if (vectors := spare_bytes / (16 * unknowns)) < _RESTART:
-            self._user = {"ksp_gmres_restart": int(vectors)} | user
+        self._restart = int(min(spare_bytes / (16 * unknowns), _RESTART))
+        self._may_grow = self._restart < _RESTART and not user
         self._solver: KrylovSolver | None = None
         self._owned = -1
 
-    def of_size(self, subject: str, owned: int) -> KrylovSolver:
-        """It lasts until the next call. Call it on every rank."""
+    def solve(
+        self, subject: str, product: Callable[[Array], Array], b: Array, *accuracy: float
+    ) -> tuple[Array, float, int]:
+        """As `KrylovSolver.solve_with`; also gives the last residual, and the iterations."""
+        solver, wasted = self._of_size(subject, b.size), 0
+        while True:
+            try:
+                x = solver.solve_with(product, b, *accuracy)
+            except LinearSolveError:
+                if not self._may_grow or solver.ksp.getConvergedReason() != _Reason.DIVERGED_MAX_IT:
+                    raise
+                wasted += solver.ksp.getIterationNumber()
+                self._grow(b.nbytes)
+                solver = self._of_size(subject, b.size)
+            else:
+                return x, solver.ksp.getResidualNorm(), wasted + solver.ksp.getIterationNumber()
+
+    def _of_size(self, subject: str, owned: int) -> KrylovSolver:
         if self._solver is None or global_sum(self._comm, owned != self._owned)[0]:
             self.destroy()
-            self._solver = KrylovSolver(subject, self._user, self._comm, owned, "coupled_")
+            options: Options = {"ksp_gmres_restart": self._restart}
+            if self._may_grow:
+                options["ksp_max_it"] = _MOST_CYCLES * self._restart
+            self._solver = KrylovSolver(
+                subject, options | self._user, self._comm, owned, "coupled_"
+            )
         self._owned = owned
         return self._solver
+
+    def _grow(self, vector_bytes: int) -> None:
+        fitting = _MACHINE_SHARE * machine_memory() / max(machine_sum(self._comm, vector_bytes), 1)
+        most = self._comm.allreduce(int(min(fitting, _RESTART)), op=MPI.MIN)
+        self._restart = max(self._restart, min(3 * self._restart, most))
+        self._may_grow = self._restart < most
+        self.destroy()
 
     def destroy(self) -> None:
         if self._solver is not None:

@@ -297,3 +297,14 @@ def test_few_candidates_under_a_ceiling_take_few_steps(alpha, sparsity):
     assert 1.0199 < states(series).max() <= 1.02 * (1 + 1e-6)
     assert series.gap < 3e-6 * series.objective
     assert series.iterations < 40
+
+
+def test_a_wall_converges_where_memory_asks_for_short_restarts(monkeypatch):
+    wall = {"alpha": 1e-7, "beta": 1e-5, "bcs": [], "control_on": ufl.ds, "bounds": None}
+    options = {"method": "newton", "tol": 1e-4, "petsc_options": {"pc_type": "mg"}}
+    roomy = dualsparse.solve(series_problem("Q", 6, **wall), **options)
+    monkeypatch.setattr("dualsparse._assembly.series.memory._SPARE_AT_ANY_SIZE", 0)
+    tight = dualsparse.solve(series_problem("Q", 6, **wall), **options)
+    assert tight.objective == pytest.approx(roomy.objective, rel=1e-6)
+    work = [sum(entry.linear_iterations for entry in each.history) for each in (roomy, tight)]
+    assert work[1] < 2 * work[0]
