@@ -9,12 +9,10 @@ import numpy as np
 from dolfinx import fem
 
 from dualsparse._api.outcome import Outcome
-from dualsparse._assembly.answer import Answer
+from dualsparse._assembly.answer import PUBLIC_FIELDS, Answer
 from dualsparse._assembly.sensors import LocatedSensors
 from dualsparse._assembly.series.answer import SeriesAnswer
 from dualsparse._parallel import Array
-
-_FIELDS = ("control", "sparse_control", "state", "adjoint")
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,14 +43,12 @@ class Series(Outcome):
         assert isinstance(answer, SeriesAnswer)
         super().__init__(answer)
         layout, steps, self._nodes = answer.layout, answer.steps, answer.layout.nodes
-        self.times = (
-            np.arange(len(steps), dtype=float) if steps.times is None else steps.times.copy()
-        )
+        self.times = steps.labels
         self.amplitude = self._nodes.function(answer.amplitude(), "amplitude")
         self._ghosts = {
             name: [self._nodes.with_ghosts(row)[row.size :].copy() for row in rows]
             for name, rows in vars(answer.fields).items()
-            if name in _FIELDS
+            if name in PUBLIC_FIELDS
         }
         self._levels = [layout.sites.by_name(row) for row in answer.controls.control]
         self.levels = {
@@ -85,7 +81,7 @@ class Series(Outcome):
             name: self._nodes.local_function(
                 np.r_[getattr(self._answer.fields, name)[k], self._ghosts[name][k]], name
             )
-            for name in _FIELDS
+            for name in PUBLIC_FIELDS
         }
         return Step(**fields, readings=self._readings[k], levels=self._levels[k])
 

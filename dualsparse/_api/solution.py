@@ -1,7 +1,7 @@
 """The result of a steady solve."""
 
 from dualsparse._api.outcome import Outcome
-from dualsparse._assembly.answer import Answer
+from dualsparse._assembly.answer import PUBLIC_FIELDS, Answer
 from dualsparse._assembly.expression import control_expression
 from dualsparse._assembly.sensors import LocatedSensors
 
@@ -24,7 +24,7 @@ class Solution(Outcome):
         super().__init__(answer)
         self.control, self.sparse_control, self.state, self.adjoint = (
             answer.layout.nodes.function(getattr(answer.fields, name), name)
-            for name in ("control", "sparse_control", "state", "adjoint")
+            for name in PUBLIC_FIELDS
         )
         self.control_expression = control_expression(answer)
         self.levels = answer.layout.sites.by_name(answer.controls.control)

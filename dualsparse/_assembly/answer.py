@@ -11,6 +11,8 @@ from dualsparse._assembly.signature import Signature
 from dualsparse._parallel import Array, Indices, global_sum
 from dualsparse._records.report import Report
 
+PUBLIC_FIELDS = ("control", "sparse_control", "state", "adjoint")  # those that users get
+
 
 @dataclass(frozen=True, eq=False)
 class Fields:

@@ -62,7 +62,7 @@ class Region:
         """The owned cells or facets, and whether they are all the cells of the mesh."""
         topology = self.nodes.V.mesh.topology
         if self.of_cells:
-            candidates = np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)
+            candidates = self.nodes.cells
         else:
             candidates = boundary_facets(self.nodes.V)
             topology.create_connectivity(topology.dim, topology.dim - 1)

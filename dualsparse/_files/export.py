@@ -2,10 +2,9 @@
 
 from typing import Any
 
-import numpy as np
 from dolfinx import fem
 
-from dualsparse._assembly.answer import Answer
+from dualsparse._assembly.answer import PUBLIC_FIELDS, Answer
 from dualsparse._assembly.series.answer import SeriesAnswer
 from dualsparse._errors import InputError
 from dualsparse._files.frames import Frames
@@ -14,7 +13,6 @@ from dualsparse._files.suffixes import with_known_suffix
 from dualsparse._files.vtk import pyvista_grid, write_pvd, write_vtu
 from dualsparse._files.xdmf import write_xdmf
 
-_FIELDS = ("control", "sparse_control", "state", "adjoint")
 _WRITERS_IN_TIME = {".xdmf": write_xdmf, ".pvd": write_pvd}
 
 
@@ -43,11 +41,11 @@ def _contents(answer: Answer) -> tuple[dict[str, fem.Function], Frames | None]:
     nodes = answer.layout.nodes
 
     def functions(step: int | slice) -> dict[str, fem.Function]:
-        return {name: nodes.function(getattr(answer.fields, name)[step], name) for name in _FIELDS}
+        return {
+            name: nodes.function(getattr(answer.fields, name)[step], name) for name in PUBLIC_FIELDS
+        }
 
     if not isinstance(answer, SeriesAnswer):
         return functions(slice(None)), None
-    steps = answer.steps
-    times = np.arange(len(steps), dtype=float) if steps.times is None else steps.times
     amplitude = nodes.function(answer.amplitude(), "amplitude")
-    return {"amplitude": amplitude}, Frames(times, _FIELDS, functions)
+    return {"amplitude": amplitude}, Frames(answer.steps.labels, PUBLIC_FIELDS, functions)

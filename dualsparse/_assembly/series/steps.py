@@ -31,6 +31,11 @@ class Steps:
     def kind(self) -> str:
         return "case" if self.times is None else "step"
 
+    @property
+    def labels(self) -> Array:
+        """A copy of the times; load cases count as 0, 1, 2 and so on."""
+        return np.arange(len(self), dtype=float) if self.times is None else self.times.copy()
+
     def describe(self, k: int) -> str:
         return f"case {k}" if self.times is None else f"step {k} (time {self.times[k]:g})"
 
