@@ -12,6 +12,7 @@ NAMES = (
     "parts",
     "parts_scaling",
     "design",
+    "limits",
     "compare_parts",
     "transient",
     "forward_solves",

@@ -15,8 +15,9 @@ from dualsparse._api.solve import solve
 from dualsparse._api.transient import TransientProblem
 from dualsparse._assembly.actuators import Actuator
 from dualsparse._assembly.candidates import Candidates
+from dualsparse._assembly.constraint import Constraint
 from dualsparse._assembly.sensors import Sensors
-from dualsparse._errors import ConvergenceError, InputError
+from dualsparse._errors import ConvergenceError, InfeasibleError, InputError
 from dualsparse._meshes import TaggedMesh, read_mesh
 from dualsparse._records.report import Iteration
 from dualsparse._searches.budget import fit_budget
@@ -28,7 +29,9 @@ from dualsparse._version import __version__
 __all__ = [
     "Actuator",
     "Candidates",
+    "Constraint",
     "ConvergenceError",
+    "InfeasibleError",
     "InputError",
     "Iteration",
     "LoadCases",

@@ -7,6 +7,10 @@ class InputError(ValueError):
     """An argument or a file cannot be used. The message names it and the cause."""
 
 
+class InfeasibleError(InputError):
+    """No control can meet a problem's limits. The message names those that conflict."""
+
+
 class ConvergenceError(RuntimeError):
     """A solve ended short of its tolerance.
 

@@ -56,10 +56,12 @@ class AnyProblem[S: Outcome]:
         beta: Field | ByName = _UNCHANGED,
         bounds: Any = _UNCHANGED,
         state_bounds: Any = _UNCHANGED,
+        constraints: Any = _UNCHANGED,
+        ramp: Any = _UNCHANGED,
     ) -> Self:
         """A problem with other data that shares this one's matrices and linear solvers."""
         given = {"target": target, "source": source, "alpha": alpha, "beta": beta, "bounds": bounds}
-        given["state_bounds"] = state_bounds
+        given |= {"state_bounds": state_bounds, "constraints": constraints, "ramp": ramp}
         data = {name: value for name, value in given.items() if value is not _UNCHANGED}
         new = copy.copy(self)
         vars(new).update(_handle=self._handle.replace(**data), _beta=data.get("beta", self._beta))

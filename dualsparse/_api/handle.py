@@ -61,6 +61,7 @@ class Handle[S: Outcome]:
 
     @single_threaded_blas()
     def visibility(self, petsc_options: Any) -> Visibility:
+        self.model.require_target("the visibility")
         setup, ops = self.model.setup, self.model.system.operators
 
         def find(solvers: LinearSolvers) -> Visibility:

@@ -4,8 +4,12 @@ import math
 import os
 from typing import Any
 
+import numpy as np
+
 from dualsparse._assembly.actuators import Actuator, find_actuators
 from dualsparse._assembly.answer import Answer
+from dualsparse._assembly.constraint import RowValues
+from dualsparse._discrete.constraints import RAMP
 from dualsparse._files import export, storage
 from dualsparse._pictures import plot
 from dualsparse._pictures.units import UnitNames
@@ -20,9 +24,10 @@ class Outcome:
         tracking_error: ‖state − target‖ over what is observed.
         rms_error: the root mean square of state − target there, with the sensors' weights.
         violation: the most by which the state breaks `state_bounds` at a node.
+        constraints: for each by name, its `value`, `price`, `lower` and `upper`.
         gap: the duality gap.
         error_bound: √(2 gap/α), which bounds the L² distance of the control to the discrete
-            optimum. It is infinite if α = 0, or if there is a violation.
+            optimum. It is infinite if α = 0, or if the control breaks a limit.
         residual: an estimate of that distance, relative to the control's norm. If α = 0, the gap
             relative to the objective.
         support_share: the share of the control region on which `sparse_control` is not zero.
@@ -39,10 +44,12 @@ class Outcome:
 
         self.objective, self.gap, self.residual = report.objective, report.gap, report.residual
         self.tracking_error = math.sqrt(2 * report.tracking)
-        self.rms_error = self.tracking_error / math.sqrt(answer.observed_size)
+        self.rms_error = self.tracking_error / math.sqrt(answer.observed_size or 1.0)
         self.violation = report.violation
-        # A control that breaks the state's bounds can beat the optimum from any distance.
-        has_bound = report.alpha and not self.violation
+        self.constraints = {name: x.shown() for name, x in answer.rows.items() if name != RAMP}
+        # A control that breaks a limit can beat the optimum from any distance.
+        is_broken = self.violation or any(rows.is_broken for rows in answer.rows.values())
+        has_bound = report.alpha and not is_broken
         self.error_bound = math.sqrt(2 * report.gap / report.alpha) if has_bound else math.inf
         self.status, self.converged = report.status, report.status == "converged"
         self.history: tuple[Iteration, ...] = report.history
@@ -95,11 +102,29 @@ class Outcome:
             f"  objective    {self.objective:.9g}\n"
             f"  error bound  {bound} (residual {self.residual:.2g})\n"
             f"{violation}"
+            f"{''.join(_describe(*entry) for entry in self._answer.rows.items())}"
             f"  actuators    {len(self.actuators())}\n"
             f"  no control   on {1 - self.support_share:.1%} of the control region\n"
             f"  iterations   {self.iterations}{f' ({methods})' if methods else ''}\n"
             f"  time         {self.seconds:.2f} s"
         )
+
+
+def _describe(name: str, rows: RowValues) -> str:
+    """A line of the summary."""
+    binding, price = np.count_nonzero(rows.multipliers), np.abs(rows.multipliers).max()
+    if name == RAMP:
+        text = f"binds in {binding} of {rows.values.size} changes"
+    elif rows.is_single:
+        text = f"{rows.values[0]:.6g}, " + (f"binds at the price {price:.3g}" if price else "free")
+    else:
+        text = f"{rows.values.min():.6g} to {rows.values.max():.6g}, "
+        count = f"{binding} of {rows.values.size}"
+        text += f"binds in {count} at prices up to {price:.3g}" if price else "free"
+    if rows.is_broken:
+        excess = np.maximum(rows.values - rows.upper, rows.lower - rows.values).max()
+        text = f"{text.removesuffix(', free')}; breaks its limit by {excess:.2g}"
+    return f"  {name or 'ramp':<12} {text}\n"
 
 
 def answer_of(solution: Outcome) -> Answer:

@@ -1,6 +1,6 @@
 """The description of a steady control problem."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import ufl
 from dolfinx import fem
@@ -10,6 +10,8 @@ from dualsparse._api.handle import Handle, fresh_nodes
 from dualsparse._api.solution import Solution
 from dualsparse._assembly.assemble import assemble
 from dualsparse._assembly.candidates import Candidates
+from dualsparse._assembly.constraint import Constraint
+from dualsparse._assembly.data import Data
 from dualsparse._assembly.fields import Field
 from dualsparse._assembly.nodal_data import Bounds
 from dualsparse._assembly.sensors import Sensors
@@ -26,13 +28,15 @@ class Problem(AnyProblem[Solution]):
 
     Args:
         V: a scalar degree-1 Lagrange space, in 2D or 3D.
-        target: a field; with `Sensors`, their readings, in order or by name.
+        target: a field; with `Sensors`, their readings, in order or by name. With None there is
+            no tracking term, and the control is the least that keeps the limits.
         alpha: the weight of the L² cost, positive or zero.
         beta: the weight of the L¹ cost, a non-negative field; with `Candidates`, a number or a
             dict by name.
         bounds: (lower, upper), each a field, None or infinite; with `Candidates`, each a number or
             a dict by name, or one dict of pairs.
         state_bounds: (floor, ceiling) for the state at the nodes, each a field, None or infinite.
+        constraints: further limits, as `Constraint` objects by name.
         operator: the bilinear form a. Default: the Laplacian.
         source: a field, or the linear form ℓ, which may hold Neumann and Robin data.
         bcs: Dirichlet conditions on the state. Default: zero on the whole boundary.
@@ -41,7 +45,7 @@ class Problem(AnyProblem[Solution]):
         thickness: a field that weights every integral but those of your own forms: the depth of a
             plate, or 2πr about an axis.
         discretization: "dual", "nodal" or "lumped". Default: "dual", or "lumped" where only that
-            is supported, with α = 0, `state_bounds` or `Candidates`.
+            is supported, with α = 0, `state_bounds`, `constraints`, `Candidates` or no target.
 
     Raises:
         InputError: on every rank, naming the argument.
@@ -53,11 +57,12 @@ class Problem(AnyProblem[Solution]):
         self,
         V: fem.FunctionSpace,
         *,
-        target: Field | Sequence[float] | Array,
+        target: Field | Sequence[float] | Array | None,
         alpha: float,
         beta: Field | ByName,
         bounds: Bounds | ByName = None,
         state_bounds: Bounds = None,
+        constraints: Mapping[str, Constraint] | None = None,
         operator: ufl.Form | None = None,
         source: Field | ufl.Form | None = None,
         bcs: Sequence[fem.DirichletBC] | None = None,
@@ -68,13 +73,16 @@ class Problem(AnyProblem[Solution]):
     ) -> None:
         model = assemble(
             fresh_nodes(V),
-            target=target,
-            alpha=alpha,
-            beta=beta,
-            bounds=bounds,
-            state_bounds=state_bounds,
+            Data(
+                target=target,
+                source=source,
+                alpha=alpha,
+                beta=beta,
+                bounds=bounds,
+                state_bounds=state_bounds,
+                constraints=constraints,
+            ),
             operator=operator,
-            source=source,
             bcs=bcs,
             control_on=control_on,
             observe_on=observe_on,

@@ -60,8 +60,9 @@ class Series(Outcome):
         )
         shapes = {None if row is None else row.shape for row in self._readings}
         is_table = len(shapes) == 1 and any(shapes)
+        has_misfits = is_table and all(row is not None for row in self._misfits)
         self.readings = np.array(self._readings) if is_table else None
-        self.misfits = np.ma.stack(self._misfits) if is_table else None
+        self.misfits = np.ma.stack(self._misfits) if has_misfits else None
 
     def __len__(self) -> int:
         return len(self.times)
@@ -95,4 +96,5 @@ def _at_sensors(answer: SeriesAnswer, k: int) -> tuple[Array | None, np.ma.Maske
     if not isinstance(sensors := answer.steps.layouts[k].observation, LocatedSensors):
         return None, None
     fitted = sensors.probes @ answer.fields.state[k]
-    return fitted, sensors.misfits(fitted, answer.target[k], k)
+    target = answer.target[k]
+    return fitted, None if target is None else sensors.misfits(fitted, target, k)

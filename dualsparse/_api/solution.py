@@ -33,4 +33,5 @@ class Solution(Outcome):
         self.readings = self.misfits = None
         if isinstance(sensors, LocatedSensors):
             self.readings = sensors.read(self.state)
-            self.misfits = sensors.misfits(self.readings, answer.target)
+            if answer.target is not None:
+                self.misfits = sensors.misfits(self.readings, answer.target)

@@ -61,7 +61,8 @@ def solve[S: Outcome](
             the objective.
         start: a solution on the same mesh to start from, of this problem or another.
         max_iterations: the most iterations to take in this call.
-        time_limit: seconds after which to stop, at the end of an iteration.
+        time_limit: seconds after which to stop. It is answered within about a second, or one solve
+            of the PDE; the state and the certificate of the last iterate then follow.
         callback: called with each new entry of the history; it may return True to stop.
         progress: whether rank 0 prints how the solve is going.
         checkpoint: a file to save to, periodically and at the end. If it exists, the solve resumes

@@ -1,5 +1,6 @@
 """The description of a control problem in time."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import ufl
@@ -10,6 +11,8 @@ from dualsparse._api.any_problem import AnyProblem, ByName
 from dualsparse._api.handle import Handle, fresh_nodes
 from dualsparse._api.series import Series
 from dualsparse._assembly.candidates import Candidates
+from dualsparse._assembly.constraint import Constraint
+from dualsparse._assembly.data import Data
 from dualsparse._assembly.fields import Field
 from dualsparse._assembly.sensors import Sensors
 from dualsparse._assembly.series.transient import assemble_transient
@@ -31,6 +34,8 @@ class TransientProblem(AnyProblem[Series]):
         tracking_weights: one a step. Default: the lengths of the steps, or 1 with `Sensors`.
         sparsity: "shared" for few places with any schedule, or "pointwise" for a control that is
             sparse in time as well, and may move.
+        ramp: the most by which a candidate's level may change in a unit of time, from the second
+            step on. A number, or a dict by name; those that it leaves out are not limited.
 
     Raises:
         InputError: on every rank, naming the argument; also for a size that cannot fit in memory.
@@ -53,6 +58,8 @@ class TransientProblem(AnyProblem[Series]):
         sparsity: str = "shared",
         bounds: Any = None,
         state_bounds: Any = None,
+        constraints: Mapping[str, Constraint] | None = None,
+        ramp: float | ByName | None = None,
         operator: ufl.Form | None = None,
         source: Any = None,
         bcs: Any = None,
@@ -63,19 +70,23 @@ class TransientProblem(AnyProblem[Series]):
     ) -> None:
         model = assemble_transient(
             fresh_nodes(V),
+            Data(
+                target=target,
+                source=source,
+                alpha=alpha,
+                beta=beta,
+                bounds=bounds,
+                state_bounds=state_bounds,
+                constraints=constraints,
+                ramp=ramp,
+            ),
             times=times,
-            target=target,
-            alpha=alpha,
-            beta=beta,
             capacity=capacity,
             initial=initial,
             clock=clock,
             tracking_weights=tracking_weights,
             sparsity=sparsity,
-            bounds=bounds,
-            state_bounds=state_bounds,
             operator=operator,
-            source=source,
             bcs=bcs,
             control_on=control_on,
             observe_on=observe_on,

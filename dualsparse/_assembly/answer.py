@@ -6,7 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from dualsparse._assembly.constraint import RowValues
 from dualsparse._assembly.layout import Frame, Layout
+from dualsparse._assembly.regions import Region
+from dualsparse._assembly.sensors import LocatedSensors
 from dualsparse._assembly.signature import Signature
 from dualsparse._parallel import Array, Indices, global_sum
 from dualsparse._records.memory import Memory
@@ -55,10 +58,16 @@ class Answer:
     signature: Signature  # of the problem
     ids: Indices | None = None  # the numbers of the nodes in that signature, if not the mesh's
     memory: Memory = field(default_factory=dict)  # of a solve that can go on
+    rows: dict[str, RowValues] = field(default_factory=dict)  # of the constraints, by name
 
     @property
     def frame(self) -> Frame:
         return self.layout
+
+    @property
+    def tracked(self) -> Region | LocatedSensors | None:
+        """Where the state is compared with the target, if there is one."""
+        return None if self.target is None else self.layout.observation
 
     @property
     def step_weights(self) -> Array:

@@ -1,6 +1,7 @@
 """From the arguments of `Problem` to a model."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import ufl
@@ -10,6 +11,7 @@ from dualsparse._arguments import check_choice, non_negative_number
 from dualsparse._assembly import checks
 from dualsparse._assembly.candidates import Candidates, CandidateSites
 from dualsparse._assembly.conditions import dirichlet_data
+from dualsparse._assembly.data import Data, lumped_only
 from dualsparse._assembly.fields import Field
 from dualsparse._assembly.model import Model
 from dualsparse._assembly.nodal_sites import NodalSites
@@ -20,47 +22,35 @@ from dualsparse._assembly.steady import Physics, SteadySetUp
 from dualsparse._assembly.thickness import cellwise_thickness, weighted
 from dualsparse._discrete.costs import DISCRETIZATIONS
 from dualsparse._discrete.costs.base import Cost
-from dualsparse._discrete.system import Operators, System
 from dualsparse._errors import InputError
 from dualsparse._parallel import all_or_none
 
 
 def assemble(
     nodes: Nodes,
+    data: Data,
     *,
-    target: Any,
-    alpha: float,
-    beta: Any,
-    bounds: Any,
-    state_bounds: Any,
-    source: Field | ufl.Form | None,
     bcs: Sequence[fem.DirichletBC] | None,
     discretization: str | None,
     **arguments: Any,
 ) -> Model:
     """The other `arguments` are those of `physics_of`."""
     with all_or_none(nodes.comm):
-        alpha = non_negative_number(alpha, "alpha")
-        lumped_only = {
-            "alpha=0": alpha == 0,
-            "Candidates": isinstance(arguments["control_on"], Candidates),
-            "state_bounds": state_bounds is not None,
-        }
-        kind = _cost_kind(discretization, lumped_only)
+        alpha = non_negative_number(data["alpha"], "alpha")
+        features = lumped_only(data | {"alpha": alpha})
+        features += ["Candidates"] * isinstance(arguments["control_on"], Candidates)
+        kind = _cost_kind(discretization, features)
         checks.check_conditions(nodes.V, [] if bcs is None else bcs)
     physics = physics_of(nodes, **arguments)
-    data = physics.sites.beta(beta), *physics.sites.bounds(bounds)
-    setup = SteadySetUp(physics, dirichlet_data(nodes, bcs), (data[1] > 0) | (data[2] < 0), kind)
+    beta, (lower, upper) = physics.sites.beta(data["beta"]), physics.sites.bounds(data["bounds"])
+    setup = SteadySetUp(physics, dirichlet_data(nodes, bcs), (lower > 0) | (upper < 0), kind)
     try:
-        limits = setup.limits(state_bounds)
-        f, tracked = setup.state_load(source), setup.tracked(target, None)
+        return Model.of(
+            setup, setup.A, setup.E, partial(kind, alpha=alpha), data, beta, lower, upper
+        )
     except BaseException:
         setup.destroy()
         raise
-    operators = Operators(nodes.comm, setup.A, setup.E, tracked.Mo, setup.M)
-    cost = kind(setup.M, alpha, *map(setup.layout.on_controls, data))
-    system = System(operators, cost, f, tracked.g, tracked.c, limits)
-    return Model(setup, system, tracked.target, tracked.size, *data)
 
 
 def physics_of(
@@ -86,9 +76,8 @@ def physics_of(
     return Physics(nodes, operator, sites, observe_on, depth)
 
 
-def _cost_kind(discretization: str | None, lumped_only: dict[str, bool]) -> type[Cost]:
-    """`lumped_only` tells, for each feature that needs "lumped", whether it is used."""
-    used = [feature for feature, is_used in lumped_only.items() if is_used]
+def _cost_kind(discretization: str | None, used: list[str]) -> type[Cost]:
+    """`used` are the features that need "lumped"."""
     if discretization is None:
         discretization = "lumped" if used else "dual"
     check_choice(discretization, "discretization", DISCRETIZATIONS)

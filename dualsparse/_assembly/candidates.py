@@ -11,6 +11,7 @@ from dolfinx import fem
 
 from dualsparse._arguments import check_choice
 from dualsparse._assembly.checks import split_bounds
+from dualsparse._assembly.fields import nodal_values
 from dualsparse._assembly.footprints import footprints
 from dualsparse._assembly.matrices import Assembler
 from dualsparse._assembly.nodal_data import nodal_beta
@@ -57,7 +58,7 @@ class CandidateSites:
             check_choice(candidates.levels, "levels", ("density", "total"))
         self.names = tuple(places)
         found = footprints(nodes, places, thickness)
-        self.region, self._shown, self._mine = found.region, found.shown, found.loads.share
+        self.region, self._shown, self.own = found.region, found.shown, found.loads.share
         self.covered, self.points = found.covered, found.points  # for pictures
         self._sizes = found.loads @ np.ones(nodes.owned)
         self._refuse(self._sizes <= 0, "has no size: the thickness is zero there")
@@ -75,15 +76,15 @@ class CandidateSites:
         return is_alike and other.names == self.names
 
     def extents(self, weights: Array) -> Array:
-        return self._sizes[self._mine]
+        return self._sizes[self.own]
 
     def beta(self, given: Any, name: str = "beta") -> Array:
         """A field, such as the visibility, counts by its mean over each candidate."""
         if callable(given) and not isinstance(given, fem.Constant):
-            return (self._means @ nodal_beta(self.region, given, name))[self._mine]
+            return (self._means @ nodal_beta(self.region, given, name))[self.own]
         values = self._numbers(given, name)
         self._refuse((values < 0) | np.isinf(values), f"needs a finite {name} that is not negative")
-        return values[self._mine]
+        return values[self.own]
 
     def bounds(self, given: Any) -> tuple[Array, Array]:
         """A pair of numbers or dicts, or a dict of pairs."""
@@ -96,14 +97,29 @@ class CandidateSites:
         upper = self._numbers(above, "the upper of the bounds", unset=math.inf)
         crossed = (lower > upper) | (lower == math.inf) | (upper == -math.inf)
         self._refuse(crossed, "has crossed bounds: no value lies between them")
-        return lower[self._mine], upper[self._mine]
+        return lower[self.own], upper[self.own]
 
     def control(self, given: Any) -> Array:
         """Candidates that a dict leaves out are off."""
+        return self.numbers(given, "control", missing=0.0)[self.own]
+
+    def integrals(self, weight: Any, name: str) -> Array:
+        """A field counts by its mean over each candidate."""
+        if callable(weight) and not isinstance(weight, fem.Constant):
+            nodes, cells = self.region.nodes, self.region.cells
+            values = np.where(self.region.touched, nodal_values(nodes, weight, name, cells), 0.0)
+            means = self._means @ values
+        else:
+            means = self.numbers(weight, name, missing=0.0)
+        self._refuse(~np.isfinite(means), f"needs a finite weight in {name}")
+        return (means * self._totals)[self.own]
+
+    def numbers(self, given: Any, what: str, missing: float) -> Array:
+        """One for each candidate, on every rank. A dict may leave some out."""
         with all_or_none(self._comm):
             if isinstance(given := by_name(given), Mapping):
-                given = dict.fromkeys(self.names, 0.0) | dict(given)
-        return self._numbers(given, "control")[self._mine]
+                given = dict.fromkeys(self.names, missing) | dict(given)
+        return self._numbers(given, what, unset=missing if math.isinf(missing) else None)
 
     def _numbers(self, given: Any, what: str, unset: float | None = None) -> Array:
         """One for each candidate, on every rank. `unset` stands in for None."""
@@ -124,7 +140,7 @@ class CandidateSites:
             raise InputError(f"candidate {self.names[wrong.argmax()]!r} {fault}")
 
     def describe(self, site: int) -> str:
-        return f"on {self.names[self._mine][site]!r}"
+        return f"on {self.names[self.own][site]!r}"
 
     def controlled(self, fixed: Mask, must_act: Mask) -> Indices:
         return np.arange(must_act.size)
@@ -142,7 +158,7 @@ class CandidateSites:
             "lies wholly on the Dirichlet boundary, where the state is given. By default that is "
             "the whole boundary; pass bcs= to change it",
         )
-        totals = self._totals[self._mine]
+        totals = self._totals[self.own]
         E = CandidateActuation(self._means.restricted(np.flatnonzero(~fixed)))
         return Discretized(totals, np.arange(totals.size), E, LumpedMass(self._comm, totals))
 
@@ -155,7 +171,7 @@ class CandidateSites:
     def marks(self, node_marks: Array) -> Array:
         """They follow from each candidate's name and place. Saved files depend on them."""
         of_names = np.array([zlib.crc32(name.encode()) for name in self.names]) / 2**32
-        return ((1 + of_names) * (self._means @ node_marks))[self._mine]
+        return ((1 + of_names) * (self._means @ node_marks))[self.own]
 
     def pieces(self, weights: Array, schedules: Array) -> tuple[Array, Sequence[str | None]]:
         levels = np.hstack(self._comm.allgather(schedules)).T

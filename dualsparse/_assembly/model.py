@@ -2,14 +2,16 @@
 
 import dataclasses
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import numpy as np
 
 from dualsparse._arguments import non_negative_number
 from dualsparse._assembly.answer import Answer, Controls, Fields
+from dualsparse._assembly.constraint import Constraint, RowValues
+from dualsparse._assembly.data import Data, lumped_only, read_constraints
 from dualsparse._assembly.layout import Frame, Layout
 from dualsparse._assembly.sensors import LocatedSensors
 from dualsparse._assembly.setup import SetUp
@@ -20,10 +22,15 @@ from dualsparse._assembly.signature import (
     node_marks,
     operator_signature,
 )
-from dualsparse._discrete.system import Point, System
+from dualsparse._discrete.actuation import Actuation
+from dualsparse._discrete.costs.base import Cost
+from dualsparse._discrete.state import StateOperator
+from dualsparse._discrete.system import Operators, Point, System
 from dualsparse._errors import InputError
 from dualsparse._parallel import Array, Indices, Mask, all_or_none, global_max, global_sum, require
 from dualsparse._records.result import Result, Start
+
+TOTAL = "total of fit_budget"
 
 _ROUNDING = 1e-12  # by which a given control may exceed a bound, as a share of that
 
@@ -40,6 +47,25 @@ class Model:
     beta: Array
     lower: Array
     upper: Array
+
+    @classmethod
+    def of(
+        cls,
+        setup: SetUp,
+        A: StateOperator,
+        E: Actuation,
+        kind: Callable[..., Cost],
+        data: Data,
+        *on_sites: Array,
+    ) -> Self:
+        """`on_sites` are β and the bounds, which the set-up has needed before."""
+        constraints = read_constraints(setup, data)
+        f, tracked = setup.state_load(data["source"]), setup.tracked(data["target"], None)
+        beta, lower, upper = map(setup.frame.on_controls, on_sites)
+        cost = kind(setup.M, beta=beta, lower=lower, upper=upper)
+        ops = Operators(constraints.comm, A, E, tracked.Mo, setup.M)
+        system = System(ops, cost, f, tracked.g, tracked.c, constraints)
+        return cls(setup, system, tracked.target, tracked.size, *on_sites)
 
     @property
     def layout(self) -> Layout:
@@ -59,16 +85,16 @@ class Model:
 
     # Other data.
 
-    def replace(self, **data: Any) -> Self:
+    def replace(self, **data: Unpack[Data]) -> Self:
         """With other data, as a user gives them to `Problem.replace`."""
         setup, layout, system = self.setup, self.layout, self.system
         own: dict[str, Any] = {}
         on_sites: dict[str, Array] = {}
+        with all_or_none(layout.nodes.comm):
+            alpha = non_negative_number(data.get("alpha", system.cost.alpha), "alpha")
+            for feature in lumped_only(data | {"alpha": alpha}):
+                self._require_lumped(feature)
         if "alpha" in data:
-            with all_or_none(layout.nodes.comm):
-                alpha = non_negative_number(data["alpha"], "alpha")
-                if alpha == 0:
-                    self._require_lumped("alpha=0")
             system = dataclasses.replace(system, cost=dataclasses.replace(system.cost, alpha=alpha))
         if "beta" in data:
             on_sites["beta"] = setup.beta(data["beta"], "beta")
@@ -81,10 +107,8 @@ class Model:
                 "these bounds differ from the old ones in whether they allow zero on the Dirichlet "
                 "boundary, which changes the control nodes; build a new problem",
             )
-        if "state_bounds" in data:
-            if data["state_bounds"] is not None:
-                self._require_lumped("state_bounds")
-            system = dataclasses.replace(system, limits=setup.limits(data["state_bounds"]))
+        constraints = read_constraints(setup, data, system.constraints)
+        system = dataclasses.replace(system, constraints=constraints)
         if "source" in data:
             system = dataclasses.replace(system, f=setup.state_load(data["source"]))
         if "target" in data:
@@ -143,7 +167,7 @@ class Model:
 
     def threshold(self, uncontrolled: Point, shape: Array | None) -> float:
         """The level from which on the control is zero, if there is one."""
-        if self.system.limits.violation(uncontrolled.y):
+        if self.system.constraints.are_broken(uncontrolled.y, np.zeros_like(self.setup.M.W)):
             return math.inf
         cost, controlled_p = self.system.cost, self.system.operators.E.restrict(uncontrolled.p)
         unpriced = self.frame.on_controls(self.unpriced(shape).astype(float))
@@ -184,9 +208,14 @@ class Model:
 
     def plausible_error(self, noise: Any) -> float:
         """The largest tracking error that noise explains: two standard deviations in its square."""
+        self.require_target("fit_noise")
         with all_or_none(self.layout.nodes.comm):
             mean, variance = self.setup.noise_moments(self.system.operators.Mo, noise)
         return math.sqrt(mean + 2 * math.sqrt(variance))
+
+    def require_target(self, feature: str) -> None:
+        if not self.observed_size:
+            raise InputError(f"{feature} needs a target, and this problem has target=None")
 
     def support(self, answer: Answer) -> Mask:
         u = self.frame.on_controls(answer.controls.sparse_control)
@@ -203,6 +232,17 @@ class Model:
         rest = np.clip(0, self.lower, self.upper)
         lower, upper = (np.where(kept, bound, rest) for bound in (self.lower, self.upper))
         return self._with(lower=lower, upper=upper)
+
+    def with_total(self, most: float) -> Self:
+        """With a further constraint, `TOTAL`, on ∫|u| over all steps."""
+        old = self.system.constraints
+        rows = self.setup.rows(TOTAL, Constraint(effort=1.0, upper=most, summed=True))
+        new = dataclasses.replace(old, named={**old.named, TOTAL: rows})
+        return dataclasses.replace(self, system=dataclasses.replace(self.system, constraints=new))
+
+    def without_limits(self) -> Self:
+        """The control keeps its bounds."""
+        return self.replace(state_bounds=None, constraints=None, ramp=None)
 
     def combined(self, weights: list[float], answers: list[Answer]) -> Answer:
         """A linear combination of what `start` reads."""
@@ -228,7 +268,8 @@ class Model:
         return operator_signature(*places, ops, marks) | data_signature(*places, self.system, marks)
 
     def answer(self, result: Result) -> Answer:
-        frame, point, limits = self.frame, result.point, self.system.limits
+        frame, point, constraints = self.frame, result.point, self.system.constraints
+        nu = constraints.box.admissible(point.nu)
         signature, control = self.signature(), frame.from_controls(result.control)
         is_sparse = result.sparse_control is result.control
         controls = Controls(
@@ -248,11 +289,28 @@ class Model:
             adjoint=frame.from_free(result.adjoint),
             iterate_y=frame.from_free(point.y) + frame.lift,
             iterate_p=frame.from_free(point.p),
-            nu=frame.from_free(limits.admissible(point.nu)),
+            nu=frame.from_free(nu[: constraints.unknowns]),
         )
-        report = dataclasses.replace(result.report, violation=limits.violation(result.state))
+        violation, rows = self._at_limits(result, nu)
+        report = dataclasses.replace(result.report, violation=violation)
         parts = self.target, self.observed_size, fields, controls, report, signature
-        return self.setup.own(Answer(self.layout, *parts, memory=result.memory))
+        return self.setup.own(Answer(self.layout, *parts, memory=result.memory, rows=rows))
+
+    def _at_limits(self, result: Result, nu: Array) -> tuple[float, dict[str, RowValues]]:
+        """The violation of the state's bounds, and what the result makes of the other rows."""
+        constraints, y, u = self.system.constraints, result.state, result.control
+        if not (constraints.exist or constraints.named):
+            return 0.0, {}
+        of_state, of_rows = constraints.split(constraints.violations(y, u))
+        columns = constraints.rows.values(y, u), constraints.split(nu)[1], of_rows
+        values, multipliers, broken = map(constraints.by_name, columns)
+        is_steady, rows = self.frame is self.layout, {}
+        for name, each in constraints.named.items():
+            # A solve meets an equation to its tolerance, and the gap counts what is left.
+            counted = (each.lower < each.upper) | (result.report.status != "converged")
+            flags = bool(is_steady or each.is_summed), bool((broken[name] * counted).any())
+            rows[name] = RowValues(values[name], multipliers[name], each.lower, each.upper, *flags)
+        return global_max(constraints.comm, of_state), rows
 
     def start(self, answer: Answer) -> Start:
         """A starting point, from the answer to any problem on this mesh."""
@@ -272,7 +330,12 @@ class Model:
             lam, m = cost.multipliers(controlled_p, u)
         if has_same_sites:
             u, alpha = on_controls(controls.control), report.alpha
-        point = Point(on_free(fields.iterate_y), p, lam, m, nu=on_free(fields.nu))
+        constraints, eta = self.system.constraints, [np.zeros(0)]
+        for name, rows in sorted(constraints.named.items()):
+            is_known = name in answer.rows and answer.rows[name].multipliers.size == len(rows)
+            eta.append(answer.rows[name].multipliers if is_known else np.zeros(len(rows)))
+        nu = constraints.joined(on_free(fields.nu), np.concatenate(eta))
+        point = Point(on_free(fields.iterate_y), p, lam, m, nu=nu)
         method = report.history[-1].method if report.history else ""
         return Start(point, u, on_free(fields.state), alpha, method, memory)
 

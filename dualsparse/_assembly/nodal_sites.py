@@ -57,6 +57,9 @@ class NodalSites:
             np.divide(totals, sizes, out=values, where=on_jump)
         return np.where(region.touched, values, 0.0)
 
+    def integrals(self, weight: Any, name: str) -> Array:
+        return self.region.load(weight, name)[0]
+
     def describe(self, site: int) -> str:
         return f"at {tuple(self._nodes.coordinates[site].tolist())}"
 

@@ -6,14 +6,18 @@ from functools import cached_property
 from typing import Any
 
 from dualsparse._assembly.answer import Answer
+from dualsparse._assembly.constraint import Constraint
 from dualsparse._assembly.layout import Frame, Layout
 from dualsparse._assembly.signature import Marks, Signature, node_marks, operator_signature
 from dualsparse._assembly.tracking import Tracked
 from dualsparse._assembly.visibility import Responses, Visibility, find_visibility
-from dualsparse._discrete.limits import Limits
+from dualsparse._discrete.constraints import StateBounds
+from dualsparse._discrete.mass import Mass
 from dualsparse._discrete.observation import Observation
+from dualsparse._discrete.rows import Rows
 from dualsparse._discrete.state import StateSolver
 from dualsparse._discrete.system import Operators
+from dualsparse._errors import InputError
 from dualsparse._parallel import Array, Indices, Mask
 
 
@@ -21,6 +25,7 @@ class SetUp(ABC):
     """It reads a user's data for its operators: of one steady problem, or of a series."""
 
     layout: Layout
+    M: Mass
     # Masked readings change the operators. These are of the latest that were asked about.
     _signature: tuple[Operators, Signature] | None = None
     _visibility: tuple[Operators, Visibility] | None = None
@@ -46,7 +51,13 @@ class SetUp(ABC):
         """On the owned sites."""
 
     @abstractmethod
-    def limits(self, state_bounds: Any) -> Limits: ...
+    def state_bounds(self, given: Any) -> StateBounds: ...
+
+    @abstractmethod
+    def rows(self, name: str, constraint: Constraint) -> Rows: ...
+
+    def ramp(self, given: Any) -> Rows:
+        raise InputError("ramp limits the change from step to step, so it needs a TransientProblem")
 
     @abstractmethod
     def control(self, given: Any) -> Array:

@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 
 from dualsparse._assembly.layout import Frame, Layout
 from dualsparse._assembly.nodes import Nodes
+from dualsparse._discrete.constraints import RAMP
+from dualsparse._discrete.rows import Rows
 from dualsparse._discrete.system import Operators, System
 from dualsparse._dolfinx import coordinate_map
 from dualsparse._parallel import Array, Indices, global_sum
@@ -66,11 +68,29 @@ def data_signature(layout: Layout, frame: Frame, system: System, marks: Marks) -
     for name, bound in (("lower", cost.lower), ("upper", cost.upper)):
         sums[f"{name} bound"] = _sums(controlled * np.where(np.isinf(bound), 0, bound))
         sums[f"extent of the {name} bound"] = _sums(controlled * np.isinf(bound))
-    for name, limit in (("floor", system.limits.floor), ("ceiling", system.limits.ceiling)):
+    bounds, named = system.constraints.state_bounds, system.constraints.named
+    for name, limit in (("floor", bounds.lower), ("ceiling", bounds.upper)):
         sums[f"state {name}"] = _sums(free * np.where(np.isinf(limit), 0, limit))
         sums[f"extent of the state {name}"] = _sums(free * np.isfinite(limit))
+    for name, rows in named.items():
+        label = "ramp" if name == RAMP else f"the constraint {name!r}"
+        sums |= {f"{label} ({part})": x for part, x in _row_sums(rows, free, controlled).items()}
     numbers = {"alpha": cost.alpha, "sparsity": float(cost.is_shared)}
     return _summed(layout.nodes.comm, sums) | {name: (x, x) for name, x in numbers.items()}
+
+
+def _row_sums(rows: Rows, free: Array, controlled: Array) -> Signature:
+    marks = 1 + node_marks(np.arange(len(rows)))[0]
+    sums = {
+        "state": _sums(free * rows.state.combined(marks)),
+        "control": _sums(controlled * rows.control.combined(marks)),
+        "effort": _sums(controlled * rows.effort.combined(marks)),
+    }
+    for name, side in (("lower", rows.lower), ("upper", rows.upper)):
+        own = (marks * np.isfinite(side))[rows.state.share]
+        sums[name] = _sums(own * np.where(np.isinf(side), 0, side)[rows.state.share])
+        sums[f"extent of {name}"] = _sums(own)
+    return sums
 
 
 def _of_controls(layout: Layout, frame: Frame, marks: Marks) -> Array:
@@ -88,13 +108,15 @@ def _summed(comm: MPI.Comm, local: Signature) -> Signature:
 
 
 def differences(first: Signature, second: Signature) -> list[str]:
-    """The names of the parts that differ. One that an older file lacks counts as zero."""
-    second = dict.fromkeys(first, (0.0, 0.0)) | second
-    return [
-        name
+    """The names of the parts that differ. One that either lacks counts as zero."""
+    zeros = dict.fromkeys(first | second, (0.0, 0.0))
+    first, second = zeros | first, zeros | second
+    found = (
+        name.rpartition(" (")[0] or name
         for name, (value, size) in first.items()
         if abs(value - second[name][0]) > _ROUNDING * max(size, second[name][1])
-    ]
+    )
+    return list(dict.fromkeys(found))
 
 
 def _scrambled(numbers: Indices) -> NDArray[np.uint64]:

@@ -49,6 +49,9 @@ class Sites(Protocol):
 
     def control(self, given: Any) -> Array: ...
 
+    def integrals(self, weight: Any, name: str) -> Array:
+        """∫ weight u, for a control of one on each site in turn."""
+
     def describe(self, site: int) -> str:
         """For a message. Does not communicate."""
 

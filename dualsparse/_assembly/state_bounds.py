@@ -8,14 +8,14 @@ from dualsparse._assembly.checks import split_bounds
 from dualsparse._assembly.fields import nodal_values
 from dualsparse._assembly.layout import Layout
 from dualsparse._assembly.nodal_data import Bounds
-from dualsparse._discrete.limits import Limits
-from dualsparse._errors import InputError
+from dualsparse._discrete.constraints import StateBounds
+from dualsparse._errors import InfeasibleError, InputError
 from dualsparse._parallel import all_or_none, global_max
 
 _ROUNDING = 1e-12
 
 
-def state_limits(layout: Layout, bounds: Bounds) -> Limits:
+def nodal_state_bounds(layout: Layout, bounds: Bounds) -> StateBounds:
     """Where a bound jumps, a node takes the stricter value."""
     nodes, free, lift = layout.nodes, layout.free, layout.lift
     with all_or_none(nodes.comm):
@@ -42,10 +42,10 @@ def state_limits(layout: Layout, bounds: Bounds) -> Limits:
                 f"{ceiling[node]:g}, at {place(node)}"
             )
         for node in np.flatnonzero(broken)[:1]:
-            raise InputError(
+            raise InfeasibleError(
                 f"no control can meet state_bounds: the Dirichlet value {lift[node]:g} at "
                 f"{place(node)} is not between {floor[node]:g} and {ceiling[node]:g}. Make the "
                 "bounds infinite there, or change bcs; by default the whole boundary is held at 0"
             )
     floor = np.minimum(floor, ceiling)
-    return Limits(nodes.comm, floor[free], ceiling[free], given_size, lambda i: place(free[i]))
+    return StateBounds(floor[free], ceiling[free], given_size, lambda i: place(free[i]))

@@ -13,6 +13,7 @@ from dolfinx import fem
 
 from dualsparse._assembly.answer import Answer
 from dualsparse._assembly.checks import check_form
+from dualsparse._assembly.constraint import Constraint, steady_row
 from dualsparse._assembly.forms import assemble_load
 from dualsparse._assembly.layout import Layout
 from dualsparse._assembly.matrices import Assembler
@@ -22,7 +23,7 @@ from dualsparse._assembly.sensors import LocatedSensors, Sensors
 from dualsparse._assembly.setup import SetUp
 from dualsparse._assembly.singularity import require_anchored_parts, require_regular
 from dualsparse._assembly.sites import Sites
-from dualsparse._assembly.state_bounds import state_limits
+from dualsparse._assembly.state_bounds import nodal_state_bounds
 from dualsparse._assembly.tracking import (
     RegionTracking,
     SensorTracking,
@@ -31,10 +32,11 @@ from dualsparse._assembly.tracking import (
     snapshot,
 )
 from dualsparse._assembly.visibility import sensors_of
+from dualsparse._discrete.constraints import StateBounds
 from dualsparse._discrete.costs import DISCRETIZATIONS
 from dualsparse._discrete.costs.base import Cost
-from dualsparse._discrete.limits import Limits
-from dualsparse._discrete.observation import Observation
+from dualsparse._discrete.observation import NoObservation, Observation
+from dualsparse._discrete.rows import Rows
 from dualsparse._discrete.state import StateSolver, SteadyOperator
 from dualsparse._errors import InputError
 from dualsparse._parallel import Array, Indices, Mask, all_or_none, global_sum, require
@@ -106,20 +108,27 @@ class SteadySetUp(SetUp):
         volumes = control.weights if control.E.covers_domain else self._domain.load(1.0, "")[0]
         self.A = SteadyOperator(self._A, At, volumes[free], nodes.V.mesh.topology.dim)
         self.E, self.M = control.E, control.M
+        nothing = np.zeros(free.size)
+        self.untracked = Tracked(NoObservation(nodes.comm, nothing), nothing, 0.0, 0.0, None)
 
     @property
     def frame(self) -> Layout:
         return self.layout
 
     def tracked(self, target: Any, known: Observation | None) -> Tracked:
+        if target is None:
+            return self.untracked
         found = self.tracking.tracked(snapshot(target), known, self.layout.lift, 0)
         return require_seen(self._nodes.comm, found)
 
     def bounds(self, given: Any) -> tuple[Array, Array]:
         return self.layout.sites.bounds(given)
 
-    def limits(self, state_bounds: Any) -> Limits:
-        return state_limits(self.layout, state_bounds)
+    def state_bounds(self, given: Any) -> StateBounds:
+        return nodal_state_bounds(self.layout, given)
+
+    def rows(self, name: str, constraint: Constraint) -> Rows:
+        return steady_row(self.layout, name, constraint)
 
     def control(self, given: Any) -> Array:
         return self.layout.sites.control(given)
@@ -128,7 +137,7 @@ class SteadySetUp(SetUp):
         return self.layout.sites.controlled(self._fixed, must_act)
 
     def noise_moments(self, Mo: Observation, noise: Any) -> tuple[float, float]:
-        return self.tracking.noise_moments(Mo, noise)
+        return self.tracking.noise_moments(Mo, noise) if Mo.rank else (0.0, 0.0)
 
     def responses(self, Mo: Observation, adjoint: StateSolver, accuracy: float) -> Iterator[Array]:
         weights = (sensors := sensors_of(Mo)).sensor_weights

@@ -89,6 +89,8 @@ class SensorTracking:
         self._sensors, self._probes = sensors, sensors.probes.restricted(free)
 
     def by_step(self, target: Any, count: int, kind: str) -> Any:
+        if target is None:
+            return None
         is_list = isinstance(target, list | tuple)
         rows: Any = target if is_list else self._sensors.table(target, "target")
         if (is_list or rows.ndim) and len(rows) and all(map(_is_one_number, rows)):

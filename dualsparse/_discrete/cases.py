@@ -16,38 +16,36 @@ from dualsparse._petsc.blocks import Block, block_matrix
 class CasesOperator:
     """The parts belong to the problems of the cases, which destroy them."""
 
-    repeats = 1
-
     def __init__(
         self, parts: Sequence[SteadyOperator], weights: Array, stack: Stack, spare_bytes: float
     ) -> None:
-        self._parts, self._weights, self._stack = parts, weights, stack
+        self.blocks, self._weights, self._stack = parts, weights, stack
         self.dimension, self.spare_bytes = parts[0].dimension, spare_bytes
         self.symmetric = all(part.symmetric for part in parts)
 
     @property
     def volumes(self) -> Array:
-        return self._stack.scaled(self._weights, (part.volumes for part in self._parts))
+        return self._stack.scaled(self._weights, (part.volumes for part in self.blocks))
 
     @property
     def diagonal(self) -> Array:
-        return self._stack.scaled(self._weights, (part.diagonal for part in self._parts))
+        return self._stack.scaled(self._weights, (part.diagonal for part in self.blocks))
 
     def __matmul__(self, y: Array) -> Array:
-        pairs = zip(self._parts, self._stack.split(y), strict=True)
+        pairs = zip(self.blocks, self._stack.split(y), strict=True)
         return self._stack.scaled(self._weights, (part @ block for part, block in pairs))
 
     def transposed_times(self, p: Array) -> Array:
-        pairs = zip(self._parts, self._stack.split(p), strict=True)
+        pairs = zip(self.blocks, self._stack.split(p), strict=True)
         return self._stack.scaled(self._weights, (part.transpose @ block for part, block in pairs))
 
     def solver(self, for_matrix: MatrixSolver, transposed: bool) -> StateSolver:
-        solvers = [part.solver(for_matrix, transposed) for part in self._parts]
+        solvers = [part.solver(for_matrix, transposed) for part in self.blocks]
         return CaseByCase(solvers, self._weights, self._stack)
 
     @contextmanager
     def assembled(self) -> Iterator[tuple[PETSc.Mat, PETSc.Mat]]:
-        pairs = enumerate(zip(self._parts, self._weights, strict=True))
+        pairs = enumerate(zip(self.blocks, self._weights, strict=True))
         blocks = [Block(k, k, part.matrix.petsc, weight) for k, (part, weight) in pairs]
         with ExitStack() as held:
             matrix = block_matrix(self._stack.comm, self._stack.sizes, self._stack.sizes, blocks)

@@ -11,6 +11,7 @@ from functools import cached_property
 from petsc4py import PETSc
 
 import numpy as np
+from scipy import sparse
 
 from dualsparse._discrete.mass import ConsistentMass, Mass, PartialSolver
 from dualsparse._parallel import Array, Mask, global_sum
@@ -58,6 +59,10 @@ class Curvature(ABC):
         """
         following = np.flatnonzero(self.following)
         return P.take(following, axis=1) * np.sqrt(self.diagonal[following])
+
+    def sparse_root(self) -> sparse.sparray:
+        """This rank's block of a Q for which Q Qᵀ is this matrix, if the mass is lumped."""
+        return sparse.diags_array(np.sqrt(self.diagonal))
 
     @abstractmethod
     def times(self, dp: Array, accuracy: float) -> Array:

@@ -5,13 +5,14 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Protocol
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 
 from dualsparse._discrete.functionals import Functionals
 from dualsparse._parallel import Array, global_sum
-from dualsparse._petsc.matrix import Matrix
+from dualsparse._petsc.matrix import Matrix, diagonal_matrix
 
 
 class Observation(Protocol):
@@ -56,6 +57,32 @@ class AssembledObservation:
 
     def destroy(self) -> None:
         self.matrix.destroy()
+
+
+@dataclass(frozen=True, eq=False)
+class NoObservation:
+    """Zero, for a problem without a target."""
+
+    comm: MPI.Comm
+    weights: Array
+
+    covers_domain = False
+    of_cells = False
+    rank = 0
+
+    def __matmul__(self, y: Array) -> Array:
+        return np.zeros_like(y)
+
+    @contextmanager
+    def assembled(self) -> Iterator[PETSc.Mat]:
+        matrix = diagonal_matrix(self.comm, self.weights)
+        try:
+            yield matrix
+        finally:
+            matrix.destroy()
+
+    def destroy(self) -> None:
+        """It holds no PETSc object."""
 
 
 class SensorObservation:

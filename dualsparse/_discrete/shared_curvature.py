@@ -58,6 +58,12 @@ class SharedCurvature(Curvature):
         P = P.reshape(len(P), *self._shape)[:, :, self._used]
         return np.hstack([P[:, D > 0] * np.sqrt(D[D > 0]), np.einsum("rki,ki->ri", P, z)])
 
+    def sparse_root(self) -> sparse.sparray:
+        entries, sites = self._in_use(np.arange(self.W.size)), np.indices(self._terms[1].shape)[1]
+        places = entries.ravel(), sites.ravel()
+        z = sparse.csr_array((self._terms[1].ravel(), places), (self.W.size, self._used.size))
+        return sparse.hstack([super().sparse_root(), z])
+
     def bordered(self) -> Bordered:
         """The border has one unknown for each site in use, in the place of its first step."""
         size, used = self.W.size, self._used

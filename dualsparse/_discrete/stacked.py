@@ -110,22 +110,22 @@ class StackedObservation:
     """Each part times its factor. The parts belong to others, who destroy them."""
 
     def __init__(self, parts: Sequence[Observation], factors: Array, states: Stack) -> None:
-        self.parts, self._factors, self._states = list(parts), factors, states
+        self.parts, self.factors, self._states = list(parts), factors, states
         self.covers_domain = all(part.covers_domain for part in parts) and bool(factors.all())
         self.of_cells = all(part.of_cells for part in parts)
         self.rank = sum(part.rank for part, factor in zip(parts, factors, strict=True) if factor)
 
     @cached_property
     def weights(self) -> Array:
-        return self._states.scaled(self._factors, (part.weights for part in self.parts))
+        return self._states.scaled(self.factors, (part.weights for part in self.parts))
 
     def __matmul__(self, y: Array) -> Array:
-        terms = zip(self.parts, self._factors, self._states.split(y), strict=True)
+        terms = zip(self.parts, self.factors, self._states.split(y), strict=True)
         images = (part @ block if factor else block for part, factor, block in terms)
-        return self._states.scaled(self._factors, images)
+        return self._states.scaled(self.factors, images)
 
     def assembled(self) -> Any:
-        return self._states.diagonal_of(self._states, self.parts, self._factors)
+        return self._states.diagonal_of(self._states, self.parts, self.factors)
 
     def destroy(self) -> None:
         """It holds no PETSc object of its own."""

@@ -1,7 +1,7 @@
 """The state operator A, and what a solver for it offers."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
@@ -61,8 +61,8 @@ class StateOperator(Protocol):
         """The most that Krylov vectors, or a basis, may take on all ranks together."""
 
     @property
-    def repeats(self) -> int:
-        """The number of time steps if they are all alike, and otherwise 1."""
+    def blocks(self) -> Sequence["SteadyOperator"]:
+        """For each time step or load case, an operator with its unknowns and its graph."""
 
     @property
     def volumes(self) -> Array:
@@ -94,7 +94,10 @@ class SteadyOperator:
     dimension: int
 
     spare_bytes = math.inf
-    repeats = 1
+
+    @property
+    def blocks(self) -> Sequence["SteadyOperator"]:
+        return [self]
 
     @property
     def symmetric(self) -> bool:

@@ -34,8 +34,8 @@ class SteppingOperator:
     dimension = 3  # time fills a factorization as a dimension of space does
 
     @property
-    def repeats(self) -> int:
-        return 1 if np.ptp(self.steps) else self.steps.size
+    def blocks(self) -> list[SteadyOperator]:
+        return [self.longest] * self.steps.size
 
     @property
     def volumes(self) -> Array:
@@ -110,6 +110,8 @@ class Sweep:
         self._least_rate = operator.capacity / operator.steps.max()
         self._nodes = global_sum(operator.comm, operator.capacity.size)[0]
         self._shift: Array | None = None
+        self._length = float(self._steps.max())  # of the latest resolvent
+        self._rate: Array | None = None
         self.iterations = 0
 
     @property
@@ -119,6 +121,14 @@ class Sweep:
     def in_reverse(self) -> "Sweep":
         """The same matrix, with time running the other way. It borrows this one's solver."""
         return Sweep(self._operator, self._matrix, self._solver, self._order.step > 0)
+
+    def resolvent(self, b: Array, length: float) -> Array:
+        """(A + C/length)⁻¹ b, on the nodes of one step."""
+        if length != self._length:
+            longest = self._steps.max()
+            self._rate = None if length == longest else self._least_rate * (longest / length - 1)
+            self._length = length
+        return self._solver.solve(b, shift=self._rate)
 
     def _with_rates(self) -> Iterator[tuple[int, Array | None]]:
         """Each step, with what its matrix has beyond that of the longest."""

@@ -1,7 +1,7 @@
 """The discrete problem, put together from its four parts.
 
     minimise   ½ yᵀ Mo y − gᵀy + c  +  cost(u)
-    subject to A y = Eᵀ M u + f,   and y within its limits
+    subject to A y = Eᵀ M u + f,   and the constraints
 
 A is the state operator, E the actuation and Mo the observation; M belongs to the cost. Vectors are
 NumPy arrays of the entries that this rank owns.
@@ -16,13 +16,13 @@ from mpi4py import MPI
 import numpy as np
 
 from dualsparse._discrete.actuation import Actuation
+from dualsparse._discrete.constraints import Constraints
 from dualsparse._discrete.costs.base import Cost
-from dualsparse._discrete.limits import Limits
 from dualsparse._discrete.mass import Mass
 from dualsparse._discrete.observation import Observation
 from dualsparse._discrete.state import StateOperator
 from dualsparse._discrete.vectors import extrapolate
-from dualsparse._parallel import Array
+from dualsparse._parallel import Array, global_sum
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +61,7 @@ class System:
     f: Array
     g: Array
     c: float
-    limits: Limits
+    constraints: Constraints
 
     def adjoint_defect(self, y: Array, p: Array) -> Array:
         ops = self.operators
@@ -73,6 +73,10 @@ class System:
 
     def defects(self, y: Array, p: Array, Mu: Array) -> tuple[Array, Array]:
         return self.adjoint_defect(y, p), self.state_defect(y, Mu)
+
+    def tracking(self, y: Array) -> float:
+        ops = self.operators
+        return max(global_sum(ops.comm, y @ (ops.Mo @ y / 2 - self.g))[0] + self.c, 0.0)
 
     def keeping_control(self, p: Array, u: Array, alpha: float) -> Array:
         """The p that gives the control u here, from one that gives it at another α."""
@@ -89,7 +93,7 @@ class Point:
     p: Array
     lam: Array
     m: Array  # M μ, which unlike μ vanishes where no bound is active
-    nu: Array | float = field(default=0.0, kw_only=True)  # the multiplier of the state's limits
+    nu: Array | float = field(default=0.0, kw_only=True)  # the multiplier of the constraints
 
     def beyond(self, previous: Self, weight: float) -> Self:
         """This point, moved further along the line from `previous`."""

@@ -54,15 +54,18 @@ def certify(
     ops, cost, solves = system.operators, system.cost, CheckedSolves(solvers)
     u, rule = cost.polished(u, near.lam), gap_rule(cost)
     Mu, accuracy = ops.M @ u, max(min(tol, 0.01) ** _FIELD_ORDER, ACCURACY)
+    constraints = system.constraints
+    if constraints.exist:  # these hold to a share of the state's range, whatever its offset
+        accuracy = ACCURACY
     fit, price = global_sum(ops.comm, state @ (ops.Mo @ state / 2 - system.g), cost.value(u, Mu))
     y_limit, p_limit = rule.allowed_errors(
         u, tol, objective_scale(fit + system.c + price, system.c)
     )
 
     load = system.f + ops.E.extend(Mu)
-    y, y_error = solves.state(load, state, accuracy, y_limit)
-    nu = system.limits.admissible(near.nu)
-    loaded = replace(system, g=system.g - nu)
+    y, y_error, y_level = solves.state(load, state, accuracy, y_limit)
+    nu = constraints.box.admissible(near.nu)
+    loaded = replace(system, g=system.g - constraints.load(nu))
     observed, apart = ops.Mo @ y, y - near.y
     misfit = math.sqrt(abs(global_sum(ops.comm, apart @ (ops.Mo @ apart))[0]))
     if math.sqrt(solvers.gain) * misfit > _TOLERABLE * p_limit:
@@ -76,15 +79,15 @@ def certify(
 
     # The last term takes out the first-order effect of the error in y.
     fit = global_sum(ops.comm, y @ (observed / 2 - system.g) - p @ (load - ops.A @ y))[0]
-    tracking, dual_p = max(fit + system.c, 0.0), ops.E.restrict(dual_p)
+    tracking, dual_p = max(fit + system.c, 0.0) * bool(ops.Mo.rank), ops.E.restrict(dual_p)
     lam = cost.lambda_for(dual_p, u, near.lam, ops.E.restrict(near.p))
-    gap = rule.gap(u, Mu, DualPoint(misfit + y_error, dual_p, p_error, lam), tracking)
-    gap += system.limits.gap(nu, y, y_error / math.sqrt(solvers.sizes.observed or 1.0))
+    net_p = constraints.net_adjoint(cost, dual_p, nu)
+    gap = rule.gap(u, Mu, DualPoint(misfit + y_error, net_p, p_error, lam), tracking)
+    gap += constraints.gap(cost, y, u, dual_p, nu, y_level)
     return Certificate(u, y, p, tracking, tracking + price, gap)
 
 
 def certify_zero(system: System, optimum: Point) -> Certificate:
     """For a control of zero that satisfies the optimality conditions."""
-    ops, y = system.operators, optimum.y
-    tracking = max(global_sum(ops.comm, y @ (ops.Mo @ y / 2 - system.g))[0] + system.c, 0.0)
+    ops, y, tracking = system.operators, optimum.y, system.tracking(optimum.y)
     return Certificate(np.zeros_like(ops.M.W), y, optimum.p, tracking, tracking, 0.0)

@@ -22,7 +22,7 @@ def evaluated(system: System, solvers: LinearSolvers, u: Array) -> Result:
     began = time.perf_counter()
     ops, cost, solves = system.operators, system.cost, CheckedSolves(solvers)
     Mu, zero, alpha = ops.M @ u, np.zeros_like(system.f), cost.alpha
-    y, y_error = solves.state(system.f + ops.E.extend(Mu), zero, _ACCURACY, math.inf)
+    y, y_error, _ = solves.state(system.f + ops.E.extend(Mu), zero, _ACCURACY, math.inf)
     observed = ops.Mo @ y
     p, p_error = solves.adjoint(system.g - observed, zero, _ACCURACY, math.inf)
     fit, price = global_sum(ops.comm, y @ (observed / 2 - system.g), cost.value(u, Mu))

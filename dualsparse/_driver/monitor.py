@@ -14,6 +14,8 @@ from dualsparse._methods.base import Method
 from dualsparse._parallel import all_or_none
 from dualsparse._records.report import Iteration
 
+_LONG = 0.5  # seconds; a shorter iteration is finished, so that any time limit allows progress
+
 
 class Monitor:
     def __init__(
@@ -22,23 +24,34 @@ class Monitor:
         """`history` is that of the run which this one resumes."""
         self._comm, self._settings, self._signals = comm, settings, signals
         self._history = list(history)
-        self._began = self._saved = time.perf_counter()
+        self._began = self._saved = self._stepped = time.perf_counter()
         self._earlier_seconds = history[-1].seconds if history else 0.0
 
     def watch(
         self, method: Method, progress: Progress | None, checkpoint: Callable[[], None]
     ) -> Callable[[], str | None]:
         """What to call after each of the method's steps. It returns why to stop, or None."""
-        counted = 0
+        counted, self._stepped = 0, time.perf_counter()
 
         def after_step() -> str | None:
             nonlocal counted
             work, counted = method.linear_iterations - counted, method.linear_iterations
             number, residual = len(self._history) + 1, float(method.residual)
             self._history.append(Iteration(number, method.name, residual, work, self._seconds()))
-            return self._consult(self._history[-1], progress, checkpoint)
+            stop = self._consult(self._history[-1], progress, checkpoint)
+            self._stepped = time.perf_counter()
+            return stop
 
         return after_step
+
+    def is_overdue(self) -> bool:
+        """Whether this rank would abandon the step that is under way."""
+        now = time.perf_counter()
+        return now - self._stepped > _LONG and (bool(self._signals.pending) or self._is_late(now))
+
+    def _is_late(self, now: float) -> bool:
+        limit = self._settings.time_limit
+        return limit is not None and now - self._began >= limit
 
     def shared_record(self) -> tuple[float, tuple[Iteration, ...]]:
         """The seconds and the history by rank 0's clock."""
@@ -59,8 +72,7 @@ class Monitor:
         now = time.perf_counter()
         stops = {
             "interrupted": bool(self._signals.pending),
-            "time_limit": settings.time_limit is not None
-            and now - self._began >= settings.time_limit,
+            "time_limit": self._is_late(now),
             "callback": answer is True or answer is np.True_,
         }
         is_due = now - self._saved >= settings.checkpoint_interval

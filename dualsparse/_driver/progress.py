@@ -81,6 +81,6 @@ def _writes_to_terminal() -> bool:
 
 def _describe(entry: Iteration) -> str:
     return (
-        f"{entry.method:<6} iteration {entry.iteration:4d}  residual {entry.residual:.1e}  "
+        f"{entry.method:<8} iteration {entry.iteration:4d}  residual {entry.residual:.1e}  "
         f"{entry.seconds:6.1f} s"
     )

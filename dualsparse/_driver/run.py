@@ -12,10 +12,12 @@ from dualsparse._driver.progress import Progress, announce, closing_together
 from dualsparse._driver.resumption import memory_of, resume
 from dualsparse._driver.settings import Settings
 from dualsparse._driver.signals import Hold
-from dualsparse._driver.zero_control import least_norm, zero_optimum
+from dualsparse._driver.zero_control import zero_optimum
+from dualsparse._linear.poll import Abandoned
 from dualsparse._linear.solvers import LinearSolvers
-from dualsparse._methods import build_method
 from dualsparse._methods.base import Method, Task
+from dualsparse._methods.plan import build_method
+from dualsparse._methods.scales import scales_of
 from dualsparse._parallel import all_or_none
 from dualsparse._petsc.failures import LinearSolveError
 from dualsparse._records.report import Report
@@ -64,9 +66,9 @@ class Run:
     def _task(self, solvers: LinearSolvers, certifier: Certifier) -> Task:
         system, settings = self.system, self.settings
         uncontrolled = solvers.uncontrolled(system, rough=True)
-        floor = least_norm(system, uncontrolled, solvers.gain)
+        scales = scales_of(system, solvers, uncontrolled)
         switches = settings.tol, settings.restart, settings.inexact
-        return Task(system, solvers, uncontrolled, floor, *switches, certifier.objective_and_gap)
+        return Task(system, solvers, uncontrolled, scales, *switches, certifier.objective_and_gap)
 
     def _iterate(
         self,
@@ -80,7 +82,13 @@ class Run:
                 self.save(snapshot("running"))
 
         after_step = self.monitor.watch(method, progress, checkpoint)
-        status = iterate(method, self.settings.tol, self.settings.max_iterations, after_step)
+        try:
+            with solvers.poll.asking(self.monitor.is_overdue):
+                status = iterate(
+                    method, self.settings.tol, self.settings.max_iterations, after_step
+                )
+        except Abandoned:
+            return "interrupted" if self.signals.agree() else "time_limit"
         if status == "lost" and solvers.has_fallback():
             raise LinearSolveError("the coupled system", "its steps lead nowhere")
         return "stalled" if status == "lost" else status

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from dualsparse._arguments import check_choice, positive_number
 from dualsparse._errors import InputError
-from dualsparse._methods import METHODS
+from dualsparse._methods.plan import METHODS
 from dualsparse._records.report import Iteration
 
 

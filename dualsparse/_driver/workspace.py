@@ -9,7 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from dualsparse._discrete.system import Operators
-from dualsparse._errors import InputError
+from dualsparse._errors import InfeasibleError, InputError
 from dualsparse._linear.solvers import LinearSolvers
 from dualsparse._parallel import all_or_none
 from dualsparse._petsc.failures import LinearSolveError, likely_cure
@@ -70,6 +70,8 @@ class Workspace:
         try:
             with solvers.usage.recording():
                 result = task(solvers)
+        except InfeasibleError:
+            raise  # the solvers are sound, and the next problem may be feasible
         except InputError:
             self._drop_solvers()
             raise

@@ -14,7 +14,7 @@ from dualsparse._assembly.model import Model
 from dualsparse._assembly.signature import connectivity_checksum, differences, mesh_signature
 from dualsparse._assembly.steady import SteadySetUp
 from dualsparse._errors import InputError
-from dualsparse._files import controls, memory, steps
+from dualsparse._files import constraints, controls, memory, steps
 from dualsparse._files.matching import AXES, PATCH, SavedRows, another_mesh, patch_marks
 from dualsparse._files.paths import shared_path, writable_path
 from dualsparse._files.table import read_table, row_type, write_table
@@ -52,9 +52,11 @@ def write(path: Any, answer: Answer) -> None:
     report = asdict(answer.report) | {"signature": answer.signature}
     report["observed_size"] = answer.observed_size
     header = {"versions": versions, "mesh": mesh, "report": report}
-    header |= candidates | steps.stored(answer) | resume
-    # Version 3 only adds the memory, so earlier releases can still read all other files.
-    write_table(nodes.comm, target, 3 if resume else 2, header, rows)
+    header |= (
+        candidates | steps.stored(answer) | (added := resume | constraints.stored(answer.rows))
+    )
+    # Version 3 only adds these, so earlier releases can still read all other files.
+    write_table(nodes.comm, target, 3 if added else 2, header, rows)
 
 
 def read(path: Any, model: Model) -> tuple[Answer, str]:
@@ -67,7 +69,7 @@ def read(path: Any, model: Model) -> tuple[Answer, str]:
         signature = numbers.pop("signature")
         size = numbers.pop("observed_size", model.observed_size)
         history = tuple(Iteration(**entry) for entry in numbers["history"])
-        report = Report(**numbers | {"history": history})
+        report, limited = Report(**numbers | {"history": history}), constraints.restored(header)
     except (KeyError, TypeError) as error:
         raise InputError(f"{source} is damaged: its header is malformed ({error!r})") from None
     for name, value in mesh_signature(nodes).items():
@@ -82,7 +84,7 @@ def read(path: Any, model: Model) -> tuple[Answer, str]:
     on_sites = controls.restored(model.layout.sites, columns, header, source)
     ids = columns["id"]
     answer = Answer(model.layout, model.target, size, saved, on_sites, report, signature, ids)
-    answer, changed = steps.restored(model.setup.own(answer), header)
+    answer, changed = steps.restored(model.setup.own(replace(answer, rows=limited)), header)
     if version == 1:  # its sparse control came from a formula that magnifies errors by 1/α
         assert isinstance(model.setup, SteadySetUp)
         answer = model.setup.with_new_sparse_control(answer)

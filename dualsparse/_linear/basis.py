@@ -11,10 +11,8 @@ from dualsparse._linear.rough import RoughSolves
 from dualsparse._linear.sizes import Sizes
 from dualsparse._parallel import Array, global_sum, on_root
 
-_BYTES_FOR_EACH_UNKNOWN = 1000
-_BYTES_AT_ANY_SIZE = 100e6
 _MOST_VECTORS = 400  # beyond this, the small problems are no longer small
-_NEW = 0.3  # the share of a vector that must lie outside the basis for it to be added
+NEW = 0.3  # the share of a vector that must lie outside the basis for it to be added
 _ROUNDING = 1e-7  # of a norm that comes from a square
 
 
@@ -35,9 +33,8 @@ class Basis:
         lengths = self.observed.size, ops.M.W.size, self._uncontrolled.size
         observed, controls, rest = global_sum(ops.comm, *lengths)
         self._is_singular = ops.Mo.rank < observed
-        memory = max(_BYTES_FOR_EACH_UNKNOWN * sizes.unknowns, _BYTES_AT_ANY_SIZE)
-        memory = min(memory, ops.A.spare_bytes)
-        self.capacity = int(min(memory / (8 * (observed + controls) + 4 * rest), _MOST_VECTORS))
+        self.row_bytes = 8 * (observed + controls) + 4 * rest
+        self.capacity = int(min(sizes.budget / self.row_bytes, _MOST_VECTORS))
         # Pages of memory are taken only as rows are written.
         self._R = np.empty((self.capacity, self.observed.size))
         self._P = np.empty((self.capacity, ops.M.W.size))
@@ -75,7 +72,7 @@ class Basis:
             for index in range(self.size):
                 self._solve_row(index, self.error)
 
-    def add(self, y: Array, error: float, least_share: float = _NEW) -> bool:
+    def add(self, y: Array, error: float, least_share: float = NEW) -> bool:
         """Add the part of a state that the rows lack, unless it is small. There must be room."""
         new = np.zeros_like(y)
         new[self.observed] = y[self.observed]

@@ -24,15 +24,17 @@ class CheckedSolves:
     def __init__(self, solvers: LinearSolvers) -> None:
         self._solvers, self._ops = solvers, solvers.operators
 
-    def state(self, b: Array, guess: Array, accuracy: float, limit: float) -> tuple[Array, float]:
-        """A⁻¹b, and its error in the norm of Mo."""
-        ops = self._ops
-        limit /= math.sqrt(self._solvers.sizes.observed)
+    def state(
+        self, b: Array, guess: Array, accuracy: float, limit: float
+    ) -> tuple[Array, float, float]:
+        """A⁻¹b, its error in the norm of Mo, and that at a node."""
+        ops, observed = self._ops, self._solvers.sizes.observed
+        limit = limit / math.sqrt(observed) if observed else math.inf
         y, change, level = self._solve(
             self._solvers.state, ops.A.__matmul__, b, guess, accuracy, limit
         )
         seen = abs(global_sum(ops.comm, change @ (ops.Mo @ change))[0])
-        return y, math.sqrt(max(seen, level**2 * self._solvers.sizes.observed))
+        return y, math.sqrt(max(seen, level**2 * observed)), level
 
     def adjoint(self, b: Array, guess: Array, accuracy: float, limit: float) -> tuple[Array, float]:
         """A⁻ᵀb, and the error of its restriction to the controls, in the norm of M."""

@@ -10,12 +10,12 @@ import numpy as np
 
 from dualsparse._discrete.curvature import Curvature
 from dualsparse._discrete.system import Operators
-from dualsparse._linear.condensed import Condensed
+from dualsparse._linear.border import Border
 from dualsparse._linear.factorization import Factorization
 from dualsparse._linear.krylov import KeptKrylov
 from dualsparse._linear.presb import Presb
+from dualsparse._linear.probe import Probe
 from dualsparse._linear.sizes import Sizes
-from dualsparse._linear.stiff_presb import StiffPresb
 from dualsparse._parallel import Array, global_sum
 from dualsparse._petsc.failures import LinearSolveError
 from dualsparse._profiling import event
@@ -42,18 +42,19 @@ class CoupledSolver:
         sizes: Sizes,
         curvature: Curvature,
         alpha: float,
-        preconditioner: Presb | StiffPresb | Condensed | Factorization,
-        gain: float,
-        slack: float,
+        preconditioner: Presb | Factorization,
+        probe: Probe,
         krylov: KeptKrylov,
+        border: Border | None,
     ) -> None:
-        """`slack` is the factor by which a preconditioned residual may understate the error."""
-        self.curvature, self.alpha = curvature, alpha
-        self._preconditioner, self._slack, self._krylov = preconditioner, slack, krylov
-        self._operators = ops
+        self.curvature, self.alpha, gain = curvature, alpha, probe.gain
+        self._preconditioner, self._krylov, self._border = preconditioner, krylov, border
+        self._operators, self._slack = ops, 1.0 if preconditioner.is_exact else probe.slack
+        self._is_exact = preconditioner.is_exact and border is None
         # Errors are measured by their effect on the control, and over the whole domain: one that is
         # left where the regions or the active set hide it would surface in the next step.
-        share, observed, controlled = sizes.shares, sizes.observed, sizes.controlled
+        share, controlled = sizes.shares, sizes.controlled
+        observed = sizes.observed or alpha / probe.reach**2
         self._y_scale = np.sqrt(np.maximum(ops.Mo.weights, observed * share) / alpha)
         self._p_scale = np.sqrt(np.maximum(ops.E.extend(ops.M.W), controlled * share)) / alpha
         # A step in p counts for less where the control ignores p, or rounding would dominate it.
@@ -75,7 +76,7 @@ class CoupledSolver:
         """Solve until the error is below `tolerance`, or `reduction` times the correction."""
         dy, dp = self._preconditioner(*defects)
         scaled = self._scaled(dy, dp, 0.0)
-        if self._preconditioner.is_exact:
+        if self._is_exact:
             size = self._energy_norm(scaled)
             return Correction(dy, dp, size, size, 1)
         size = self._norm(scaled)
@@ -96,7 +97,7 @@ class CoupledSolver:
 
     def response(self, correction: Correction, state_defect: Array) -> Array:
         """H dp."""
-        if self._preconditioner.is_exact:
+        if self._is_exact:
             return self._operators.A @ correction.dy - state_defect
         return self._operators.E.extend(self._moments(correction.dp, correction.multipliers))
 
@@ -110,7 +111,11 @@ class CoupledSolver:
         ops = self._operators
         dy, dp, multipliers = self._unscaled(scaled)
         moments = self._moments(dp, multipliers)
-        images = ops.Mo @ dy + ops.A.transposed_times(dp), ops.A @ dy - ops.E.extend(moments)
+        load = ops.Mo @ dy + ops.A.transposed_times(dp)
+        if (border := self._border) is not None:
+            eta = border.multipliers(dy, moments)
+            load, moments = load + border.load(eta), moments - border.moments(eta)
+        images = load, ops.A @ dy - ops.E.extend(moments)
         violation = -moments[self.curvature.constrained] / self._constraint_scale
         return self._scaled(*self._preconditioner(*images), violation)
 

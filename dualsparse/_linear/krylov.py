@@ -6,6 +6,7 @@ from collections.abc import Callable
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from dualsparse._linear.poll import Poll
 from dualsparse._memory import machine_memory, machine_sum
 from dualsparse._parallel import Array, global_sum
 from dualsparse._petsc.failures import LinearSolveError
@@ -13,6 +14,7 @@ from dualsparse._petsc.ksp import Solver
 from dualsparse._petsc.options import Options
 
 _RESTART = 200
+_POLL_EVERY = 5  # iterations, which cost about one PDE solve
 _MOST_CYCLES = 6  # of a short restart, after which it counts as stalled
 _MACHINE_SHARE = 0.4  # of the memory, for the vectors of a restart that has had to grow
 
@@ -32,6 +34,7 @@ class _Task:
     product: Callable[[Array], Array]
     tolerance: float
     reduction: float
+    poll: Poll
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, result: PETSc.Vec) -> None:
         result.array_w[:] = self.product(x.array_r)
@@ -43,6 +46,8 @@ class _Task:
         """
         if not math.isfinite(residual):
             return _Reason.DIVERGED_NANORINF
+        if iteration % _POLL_EVERY == _POLL_EVERY - 1 and self.poll.is_due():
+            return _Reason.DIVERGED_NULL
         if iteration == 0:
             self._first = self._size = residual
         if residual <= max(self.tolerance, _ROUNDING * self._first):
@@ -57,10 +62,11 @@ class _Task:
 
 
 class KrylovSolver(Solver):
-    def __init__(self, subject: str, user: Options, comm: MPI.Comm, owned: int, prefix: str):
+    def __init__(self, subject: str, user: Options, comm: MPI.Comm, owned: int, poll: Poll):
         self._task = _Task()
+        self._task.poll = poll
         self._matrix = PETSc.Mat().createPython(((owned, None),) * 2, self._task, comm=comm)
-        super().__init__(subject, _DEFAULTS | user, self._matrix, prefix=prefix)
+        super().__init__(subject, _DEFAULTS | user, self._matrix, prefix="coupled_")
         self.ksp.setConvergenceTest(self._task.verdict)
 
     def solve_with(
@@ -74,6 +80,9 @@ class KrylovSolver(Solver):
         )
         try:
             x = self.solve(b)
+        except LinearSolveError:
+            self._task.poll()
+            raise
         finally:
             del self._task.product  # a reference cycle through PETSc would never be collected
         if self.ksp.getConvergedReason() == _Reason.CONVERGED_ITS:
@@ -92,8 +101,10 @@ class KeptKrylov:
     preconditioner cannot match, it takes more, for as long as the machine has it.
     """
 
-    def __init__(self, comm: MPI.Comm, user: Options, unknowns: float, spare_bytes: float) -> None:
-        self._comm, self._user = comm, user
+    def __init__(
+        self, comm: MPI.Comm, user: Options, unknowns: float, spare_bytes: float, poll: Poll
+    ) -> None:
+        self._comm, self._user, self._poll = comm, user, poll
         self._restart = int(min(spare_bytes / (16 * unknowns), _RESTART))
         self._may_grow = self._restart < _RESTART and not user
         self._solver: KrylovSolver | None = None
@@ -123,7 +134,7 @@ class KeptKrylov:
             if self._may_grow:
                 options["ksp_max_it"] = _MOST_CYCLES * self._restart
             self._solver = KrylovSolver(
-                subject, options | self._user, self._comm, owned, "coupled_"
+                subject, options | self._user, self._comm, owned, self._poll
             )
         self._owned = owned
         return self._solver

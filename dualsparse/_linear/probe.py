@@ -19,6 +19,7 @@ _MILD_CONTRAST = 100
 class Probe:
     gain: float  # ‖y‖²/‖u‖²: nearly the α at which the tracking term and the L² cost balance
     compliance: float  # the RMS of the state, for a total load of one
+    reach: float  # the same for a control of unit norm
     slack: float  # the factor by which a preconditioned residual may understate the error
     is_benign: bool  # whether multigrid is known to be good, so that no error can hide from it
 
@@ -33,7 +34,8 @@ def probe(ops: Operators, sizes: Sizes, solver: StateSolver) -> Probe:
     # Krylov iterations grow as the root of the condition number.
     slack = max(1.0, (solver.iterations / _CLOSE_LOOK_ITERATIONS) ** 2)
     gain = global_sum(ops.comm, y @ (ops.Mo @ y))[0] / sizes.controlled
-    return Probe(gain, sizes.root_mean_square(y) / sizes.controlled, slack, is_benign)
+    compliance = sizes.root_mean_square(y) / sizes.controlled
+    return Probe(gain, compliance, compliance * math.sqrt(sizes.controlled), slack, is_benign)
 
 
 def _is_plain_diffusion(ops: Operators) -> bool:

@@ -44,7 +44,7 @@ class _Focused:
     ) -> None:
         self._comm, self._unknowns, self._solver = ops.comm, sizes.unknowns, solver
         self._slack, self._local_square = slack, local_square
-        self._even = self._norm_per_level = math.sqrt(region)
+        self._even = self._norm_per_level = math.sqrt(region or sizes.volume)
 
     def __call__(self, b: Array, error: float) -> Array:
         x = self._solver.solve(b, floor=error / (self._slack * self._norm_per_level))

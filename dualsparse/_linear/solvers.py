@@ -1,31 +1,29 @@
 """The linear solvers of one set of operators: chosen, built on first use and kept."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from dualsparse._discrete.costs.base import Cost
 from dualsparse._discrete.curvature import Curvature
+from dualsparse._discrete.penalised import PenalisedObservation
 from dualsparse._discrete.state import StateSolver
-from dualsparse._discrete.stiffened import StiffenedObservation
 from dualsparse._discrete.system import Operators, Point, System
 from dualsparse._linear.basis import Basis
-from dualsparse._linear.condensed import Condensed
+from dualsparse._linear.border import Border
 from dualsparse._linear.coupled import CoupledSolver
 from dualsparse._linear.elliptic import ACCURACY, EllipticSolver
 from dualsparse._linear.factorization import Factorization
-from dualsparse._linear.influence import Influence, has_few_controls
 from dualsparse._linear.krylov import KeptKrylov
+from dualsparse._linear.poll import Poll
 from dualsparse._linear.presb import Presb
 from dualsparse._linear.probe import Probe, probe
 from dualsparse._linear.rough import RoughSolves
 from dualsparse._linear.sizes import Sizes
-from dualsparse._linear.stiff_presb import StiffPresb
+from dualsparse._linear.store import Store
 from dualsparse._linear.usage import OptionUsage
-from dualsparse._linear.watchlist import Watchlist
 from dualsparse._parallel import Array, global_sum
 from dualsparse._petsc.matrix import Matrix
 from dualsparse._petsc.options import FACTORIZATIONS, Options, with_prefix
@@ -58,12 +56,11 @@ class LinearSolvers:
         self._factorizes_coupled = self.factorizes and is_modest
         self._built: list[EllipticSolver] = []
         self._by_matrix: dict[Matrix, EllipticSolver] = {}
-        self._krylov = KeptKrylov(
-            operators.comm, with_prefix(user, "coupled_"), size, operators.A.spare_bytes
-        )
+        self.poll, own = Poll(operators.comm), with_prefix(user, "coupled_")
+        self._krylov = KeptKrylov(operators.comm, own, size, operators.A.spare_bytes, self.poll)
         self._full: CoupledSolver | None = None
         self._latest: CoupledSolver | None = None
-        self._stiff: CoupledSolver | None = None
+        self._penalised: CoupledSolver | None = None
         self._uncontrolled: tuple[System, Point, bool] | None = None
 
     def has_fallback(self) -> bool:
@@ -93,30 +90,17 @@ class LinearSolvers:
         return self.operators.A.solver(for_matrix, transposed)
 
     @cached_property
+    def store(self) -> Store:
+        solvers = self.state, self.adjoint, self.rough
+        return Store(self.operators, self.sizes, *solvers, self.probe, self.poll)
+
+    @property
     def basis(self) -> Basis:
-        return Basis(self.operators, self.sizes, self.rough, self.gain)
+        return self.store.basis
 
     @property
     def has_basis(self) -> bool:
-        return "basis" in vars(self) and self.basis.size > 0
-
-    @cached_property
-    def has_few_controls(self) -> bool:
-        return has_few_controls(self.operators, self.sizes)
-
-    @cached_property
-    def condenses(self) -> bool:
-        """Whether a Newton step takes only two solves, as the controls are few."""
-        is_ours = not self._factorizes_coupled and not with_prefix(self.user, "coupled_")
-        return is_ours and self.has_few_controls
-
-    @cached_property
-    def influence(self) -> Influence:
-        return Influence(self.operators, self.state)
-
-    @cached_property
-    def watchlist(self) -> Watchlist:
-        return Watchlist(self.operators, self.sizes, self.adjoint, self.slack)
+        return "store" in vars(self) and self.store.has_basis
 
     @cached_property
     def rough(self) -> RoughSolves:
@@ -169,44 +153,45 @@ class LinearSolvers:
         self._latest = self._coupled(curvature, alpha)
         return self._latest
 
-    def stiffened(
-        self, springs: Array, curvature: Curvature, alpha: float, thorough: bool, factorize: bool
-    ) -> CoupledSolver:
-        """As `linearized`, with these springs on the diagonal of Mo."""
-        for solver in (self._latest, self._stiff):
-            if solver is not None:
-                solver.destroy()
-        self._latest = self._stiff = None
-        plain = self.operators
-        ops = replace(plain, Mo=StiffenedObservation(plain.comm, plain.Mo, springs))
-        presb = partial(StiffPresb, plain, springs, thorough, curvature, alpha)
-        self._stiff = self._coupled_on(ops, curvature, alpha, None if factorize else presb, springs)
-        return self._stiff
-
-    def _coupled(self, curvature: Curvature, alpha: float) -> CoupledSolver:
-        presb = partial(Presb, self.operators, curvature, alpha)
-        return self._coupled_on(self.operators, curvature, alpha, presb)
-
-    def _coupled_on(
+    def penalised(
         self,
-        ops: Operators,
         curvature: Curvature,
         alpha: float,
-        preconditioner: Callable[[StateSolver, StateSolver], Presb | StiffPresb] | None,
-        springs: Array | None = None,
+        penalty: Array,
+        border: Border | None,
+        thorough: bool,
+        factorize: bool,
     ) -> CoupledSolver:
-        coupled = partial(CoupledSolver, ops, self.sizes, curvature, alpha, krylov=self._krylov)
-        if self.condenses:
-            solves = self.state, self.adjoint
-            condensed = Condensed(ops, self.influence, springs, curvature, alpha, *solves)
-            return coupled(condensed, self.gain, 1.0)
-        if self._factorizes_coupled or preconditioner is None:
+        """As `linearized`, with this penalty on the diagonal of Mo."""
+        for solver in (self._latest, self._penalised):
+            if solver is not None:
+                solver.destroy()
+        self._latest = self._penalised = None
+        self._penalised = self._coupled(curvature, alpha, penalty, border, thorough, factorize)
+        return self._penalised
+
+    def _coupled(
+        self,
+        curvature: Curvature,
+        alpha: float,
+        penalty: Array | None = None,
+        border: Border | None = None,
+        thorough: bool = False,
+        factorize: bool = False,
+    ) -> CoupledSolver:
+        ops = plain = self.operators
+        if penalty is not None:
+            ops = replace(plain, Mo=PenalisedObservation(plain.comm, plain.Mo, penalty))
+        if self._factorizes_coupled or factorize:
             inherited = {k: v for k, v in self.user.items() if k.startswith(("pc_factor", "mat_"))}
             options = inherited | with_prefix(self.user, "coupled_")
-            return coupled(Factorization(ops, curvature, alpha, options), self.gain, 1.0)
-        return coupled(preconditioner(self.state, self.adjoint), self.gain, self.slack)
+            inverse: Factorization | Presb = Factorization(ops, curvature, alpha, options)
+        else:
+            inverse = Presb(plain, curvature, alpha, self.state, self.adjoint, penalty, thorough)
+        shared = self.probe, self._krylov
+        return CoupledSolver(ops, self.sizes, curvature, alpha, inverse, *shared, border)
 
     def destroy(self) -> None:
-        for name in ("state", "adjoint", "_full", "_latest", "_stiff", "_krylov"):
+        for name in ("state", "adjoint", "store", "_full", "_latest", "_penalised", "_krylov"):
             if (solver := vars(self).get(name)) is not None:
                 solver.destroy()

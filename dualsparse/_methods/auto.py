@@ -5,21 +5,18 @@ faster even then (benchmarks/methods.py measures both).
 """
 
 import math
+from collections.abc import Callable
 
-from dualsparse._discrete.system import Operators
 from dualsparse._methods.base import Builder, Task, recalled
 from dualsparse._methods.continuation import continuation_levels
 from dualsparse._methods.newton import Newton
 from dualsparse._methods.sgs import Sgs
 from dualsparse._methods.subspace import Subspace
 from dualsparse._methods.wrapper import Wrapper
-from dualsparse._parallel import global_sum
 from dualsparse._records.memory import Memory, Notes
 from dualsparse._records.result import Start
 
-_OVERLAP = 0.25  # of the smaller region, from which on the block preconditioner does better
 _MOST_BASES = 1.5  # the subspace method may fill its basis this many times in one solve
-_MOST_LEVELS_FOR_SGS = 2  # of continuation; beyond, its iterates are no help to Newton
 _FIRST_VERDICT = 6  # iterations of sGS
 # What Newton costs, in sGS iterations: to begin, for a digit, and for a level of continuation.
 _NEWTON_START, _NEWTON_DIGIT, _NEWTON_LEVEL = 20, 5, 20
@@ -29,10 +26,10 @@ _BY_NAME: dict[str, Builder] = {Sgs.name: Sgs, Newton.name: Newton, Subspace.nam
 class Auto(Wrapper):
     """It judges by iteration counts, never by the clock, so that runs repeat."""
 
-    def __init__(self, task: Task, start: Start | None) -> None:
+    def __init__(self, task: Task, start: Start | None, first: Callable[..., Builder]) -> None:
         notes = recalled(start, "auto")
-        first = _BY_NAME[notes.values["method"]] if notes else _first_method(task, start)
-        super().__init__(first(task, start))
+        build = _BY_NAME[notes.values["method"]] if notes else first(task, start)
+        super().__init__(build(task, start))
         self._task, self._best = task, list(notes.values["best"]) if notes else [self.residual]
 
     def step(self) -> None:
@@ -61,22 +58,3 @@ class Auto(Wrapper):
     @property
     def memory(self) -> Memory:
         return self.inner.memory | {"auto": Notes({"method": self.name, "best": self._best.copy()})}
-
-
-def _first_method(task: Task, start: Start | None) -> type[Subspace | Newton | Sgs]:
-    if task.system.operators.A.repeats > 1 and task.solvers.condenses:
-        return Newton  # a basis would need a vector for each candidate and step
-    if not overlap(task.system.operators):
-        return Subspace
-    sgs_was_slow = start is not None and start.method == Newton.name
-    sgs_is_slow = sgs_was_slow or continuation_levels(task) > _MOST_LEVELS_FOR_SGS
-    return Newton if task.system.cost.lumps_mass or sgs_is_slow else Sgs
-
-
-def overlap(ops: Operators) -> bool:
-    """Whether the control acts inside the observed cells, so that all its modes are seen."""
-    if not (ops.E.follows_cells and ops.Mo.of_cells):
-        return False
-    controlled, observed = ops.E.extend(ops.M.W) > 0, ops.Mo.weights > 0
-    counts = global_sum(ops.comm, (controlled & observed).sum(), controlled.sum(), observed.sum())
-    return counts[0] > _OVERLAP * min(counts[1:])

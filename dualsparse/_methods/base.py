@@ -6,6 +6,7 @@ from typing import Protocol
 
 from dualsparse._discrete.system import Point, System
 from dualsparse._linear.solvers import LinearSolvers
+from dualsparse._methods.scales import Scales
 from dualsparse._parallel import Array
 from dualsparse._records.memory import Memory, Notes
 from dualsparse._records.result import Start
@@ -16,12 +17,17 @@ class Task:
     system: System
     solvers: LinearSolvers
     uncontrolled: Point  # the state and adjoint of u = 0
-    least_norm: float  # errors are relative to ‖u‖, or to this where the control nearly vanishes
+    scales: Scales
     tol: float
     restart: bool
     inexact: bool
     certified: Callable[["Method"], tuple[float, float]]  # an iterate's objective and gap
     final_alpha: float | None = None  # if this is one of a row of problems in which α falls
+
+    @property
+    def least_norm(self) -> float:
+        """Errors are relative to ‖u‖, or to this where the control nearly vanishes."""
+        return self.scales.least_norm
 
 
 class Method(Protocol):

@@ -13,7 +13,7 @@ _EASY = 3000  # gain/α up to which Newton's method needs no continuation
 
 def continuation_levels(task: Task) -> int:
     """How many larger values of α a cold start passes through."""
-    difficulty = max(task.solvers.gain / task.system.cost.alpha, _EASY)
+    difficulty = max(task.scales.gain / task.system.cost.alpha, _EASY)
     return math.ceil(math.log(difficulty / _EASY, STRIDE))
 
 

@@ -38,9 +38,8 @@ class DualIterate:
         """Cease to depend on the rows of the basis, which may then change."""
         self._p, self._pending = self.adjoint(), np.zeros(0)
 
-    def correct(self, drift: float, nu: Array | float = 0.0) -> None:
-        """`nu` is the load that the limits put on the adjoint."""
+    def correct(self, drift: float) -> None:
         self.settle()
-        defect = self._system.adjoint_defect(self.state(np.zeros_like(self._p)), self._p) - nu
+        defect = self._system.adjoint_defect(self.state(np.zeros_like(self._p)), self._p)
         self._p = self._p + self._solvers.rough.adjoint(defect, drift)
         self.controlled_p, self.drift = self._system.operators.E.restrict(self._p), drift

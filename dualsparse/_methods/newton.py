@@ -10,8 +10,8 @@ from dualsparse._discrete.system import Point
 from dualsparse._discrete.vectors import clip
 from dualsparse._methods.base import Task, recalled
 from dualsparse._methods.continuation import STRIDE, at_level, continuation_levels
-from dualsparse._methods.easing import Easing
 from dualsparse._methods.law_memory import memory_of_law, resumed_law
+from dualsparse._methods.relaxation import Relaxation
 from dualsparse._methods.semismooth import NewtonSteps
 from dualsparse._parallel import Array, global_sum
 from dualsparse._records.memory import Memory, Notes, attributes
@@ -65,14 +65,14 @@ class Newton:
         task, self._level = self._task, level
         system = at_level(task.system, level)
         self._tol = _ROUGH_TOL if level else task.tol
-        self._easing = easing = Easing(system)
+        self._relaxation = relaxation = Relaxation(system)
         # In an insulator, a rougher law would drown the slope of the line search.
-        law = system.cost.law(0.03 * self._tol * easing.care**1.5, task.least_norm)
+        law = system.cost.law(0.03 * self._tol * relaxation.care**1.5, task.least_norm)
         self._law = law = resumed_law(law, memory or {})
         p = p if u is None else system.keeping_control(p, u, alpha)
-        self._steps = NewtonSteps(system, task.solvers, law, y, p, easing)
+        self._steps = NewtonSteps(system, task.solvers, law, y, p, relaxation)
         if memory:
-            memory[self.name].restore(easing, ["steps_left"])
+            memory[self.name].restore(relaxation, ["steps_left"])
             memory[self.name].restore(self._steps, ["is_damped"])
         self._look_ahead()
 
@@ -95,7 +95,9 @@ class Newton:
     @property
     def memory(self) -> Memory:
         values = attributes(self, ["_level", "_previous_error"])
-        values |= attributes(self._easing, ["steps_left"]) | attributes(self._steps, ["is_damped"])
+        values |= attributes(self._relaxation, ["steps_left"]) | attributes(
+            self._steps, ["is_damped"]
+        )
         return {self.name: Notes(values)} | memory_of_law(self._law)
 
     @property

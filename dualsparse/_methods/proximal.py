@@ -8,7 +8,7 @@ import numpy as np
 from dualsparse._discrete.gaps import DualPoint, gap_rule, objective_scale
 from dualsparse._methods.base import Builder, Method, Task, recalled
 from dualsparse._methods.continuation import STRIDE
-from dualsparse._methods.limited import breach
+from dualsparse._methods.feasibility import breach
 from dualsparse._methods.wrapper import Wrapper
 from dualsparse._parallel import global_sum
 from dualsparse._records.memory import Memory, Notes, attributes
@@ -26,7 +26,7 @@ class Proximal(Wrapper):
 
     def __init__(self, task: Task, start: Start | None, build: Builder) -> None:
         self._task, self._build = task, build
-        self._gain = task.solvers.gain or 1.0
+        self._gain = task.scales.gain or 1.0
         self._sigma = self._gain * (_FIRST if start is None else _FIRST_IF_WARM)
         self._tol, self._caution = _ROUGHEST, 1.0
         self._centre = np.zeros_like(task.system.cost.beta) if start is None else start.control

@@ -8,8 +8,8 @@ from dualsparse._discrete.costs.base import Law, Response
 from dualsparse._discrete.system import System
 from dualsparse._linear.coupled import Correction
 from dualsparse._linear.solvers import LinearSolvers
-from dualsparse._methods.easing import Easing
 from dualsparse._methods.line_search import line_search
+from dualsparse._methods.relaxation import Relaxation
 from dualsparse._parallel import Array, global_sum
 
 _FORCING = 0.03  # the error allowed in a direction, as a share of it
@@ -30,9 +30,9 @@ class NewtonSteps:
         law: Law,
         y: Array,
         p: Array,
-        easing: Easing | None = None,
+        relaxation: Relaxation | None = None,
     ) -> None:
-        self._easing = easing
+        self._relaxation = relaxation
         self.system, self._solvers, self._law = system, solvers, law
         self.y, self.p, self.is_damped = y, p, False
         self.response = law(system.operators.E.restrict(p))
@@ -42,7 +42,7 @@ class NewtonSteps:
         self._solver = self._solvers.linearized(self.response.curvature, self.system.cost.alpha)
         self._defects = self.system.defects(self.y, self.p, self.response.Mu)
         if inexact:
-            care = 1.0 if self._easing is None else self._easing.care
+            care = 1.0 if self._relaxation is None else self._relaxation.care
             forcing = min(self._forcing(error), max(0.3 * care, _LEAST_FORCING))
             return self._solver.correct(self._defects, tolerance * min(10 * care, 1), forcing)
         return self._solver.correct(self._defects, 0.0, 1e-10)
@@ -67,13 +67,17 @@ class NewtonSteps:
         answer = self._solver.response(direction, self._defects[1])
         tracking, expected = global_sum(ops.comm, dy @ (ops.Mo @ dy), dp @ answer)
 
-        easing = self._easing if self._easing and self._easing.begins_step() else None
+        relaxation = (
+            self._relaxation if self._relaxation and self._relaxation.begins_step() else None
+        )
 
         def trial(t: float) -> tuple[float, tuple[Array, Response]]:
             p = self.p + t * dp
-            if easing is not None:
+            if relaxation is not None:
                 p += ops.E.lift(
-                    easing.shift(ops.E.restrict(p), start, start.Mu + t * ops.E.restrict(answer))
+                    relaxation.shift(
+                        ops.E.restrict(p), start, start.Mu + t * ops.E.restrict(answer)
+                    )
                 )
             response = self._law(ops.E.restrict(p))
             actual = global_sum(ops.comm, ops.E.restrict(dp) @ (response.Mu - start.Mu))[0]

@@ -13,11 +13,12 @@ from dataclasses import replace
 import numpy as np
 
 from dualsparse._discrete.system import Point
+from dualsparse._linear.basis import NEW
 from dualsparse._methods.base import Task, recalled
 from dualsparse._methods.continuation import at_level, continuation_levels
 from dualsparse._methods.dual_iterate import DualIterate
 from dualsparse._methods.law_memory import memory_of_law, resumed_law
-from dualsparse._methods.reduced import effective_size, image, minimise
+from dualsparse._methods.subspace_newton import effective_size, image, minimise
 from dualsparse._parallel import Array, global_sum, shared_dot
 from dualsparse._records.memory import Memory, Notes, attributes
 from dualsparse._records.result import Start
@@ -35,14 +36,13 @@ def row_error(task: Task) -> float:
     return _ROW_ERROR * math.sqrt(task.final_alpha or task.system.cost.alpha)
 
 
-def grow(task: Task, dual: DualIterate, state: Array, curvature: Array) -> int:
-    """Add a state to the basis, and return how many rows it has gained."""
+def grow(task: Task, state: Array, curvature: Array, least_share: float = NEW) -> int:
+    """Add a state to the basis, and return how many rows it has gained. Its rows may change."""
     basis, ops = task.solvers.basis, task.system.operators
     if basis.size == basis.capacity:
-        dual.settle()
         basis.compress(curvature + 1e-3 * ops.M.W)
     before = basis.size
-    is_new = basis.add(state, row_error(task))
+    is_new = basis.add(state, row_error(task), least_share)
     if is_new and basis.size >= _FIRST_MODES and ops.Mo.rank <= _FEW_MODES:
         basis.complete(row_error(task))
     return basis.size - before
@@ -89,12 +89,14 @@ class Subspace:
         self._cost = cost = at_level(task.system, level).cost
         self._tol = _ROUGH_TOL if level else task.tol
         # An error in u counts in e times √gain, and e counts over √α.
-        share = math.sqrt(cost.alpha / (cost.alpha + task.solvers.gain))
+        share = math.sqrt(cost.alpha / (cost.alpha + task.scales.gain))
         self._law = resumed_law(cost.law(_SOLVE_ERROR * self._tol * share, task.least_norm), memory)
         self._response = self._law(self._dual.controlled_p)
 
     def _grow(self, state: Array) -> bool:
-        added = grow(self._task, self._dual, state, self._response.curvature.diagonal)
+        if self._basis.size == self._basis.capacity:
+            self._dual.settle()
+        added = grow(self._task, state, self._response.curvature.diagonal)
         self._solves += added
         return added > 0
 

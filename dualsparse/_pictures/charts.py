@@ -18,6 +18,8 @@ _METHODS = {
     "sncg": ("SNCG", "#009e73", "D"),
     "newton": ("Newton", "#d55e00", "s"),
     "subspace": ("subspace", "#cc79a7", "^"),
+    "working set": ("working set", "#009e73", "v"),
+    "augmented Lagrangian": ("augmented Lagrangian", "#56b4e9", "P"),
 }
 _MOST_MARKERS = 80
 

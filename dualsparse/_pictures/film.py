@@ -139,7 +139,8 @@ def _one_each(subject: Subject, cameras: Cameras) -> Cameras:
 
 def _course(answer: SeriesAnswer) -> Course:
     steps, nodes, states = answer.steps, answer.layout.nodes, answer.fields.state
-    observations = [layout.observation for layout in steps.layouts]
+    pairs = zip(steps.layouts, answer.target, strict=True)
+    observations = [None if target is None else layout.observation for layout, target in pairs]
     weights = {
         each: each.load(1.0, "target")[0]
         for each in dict.fromkeys(observations)

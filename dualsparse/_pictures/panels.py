@@ -36,6 +36,8 @@ def solution_panels(scene: Scene, units: Units) -> list[Panel]:
     """A constant target needs no panel: the tracking error's gives its value."""
     states = np.r_[scene.state_range, shown_values(scene.views["state"], "state")]
     control = control_panel(scene, colours.control_scale(scene.control_range), units.control, scene)
+    if not scene.has_target:
+        return [state_panel(scene, colours.field_scale(states), units.state), control]
     if scene.readings:
         measured, misfit = scene.readings.measured, scene.readings.misfit
         known = ~np.isnan(measured)

@@ -40,7 +40,7 @@ class Sampler:
         nodes, self.detail = answer.layout.nodes, detail
         self._V, self._mesh = nodes.V, nodes.V.mesh
         self.region = Region(nodes, ufl.ds if on_boundary else ufl.dx, "the mesh")
-        self.observed = self._within(answer.layout.observation)
+        self.observed = self._within(answer.tracked)
         self._pads = on_entities(answer, offer, self.region) if offer else None
         self.controlled = self._pads[2] > 0 if self._pads else self._within(answer.layout.control)
 
@@ -55,7 +55,7 @@ class Sampler:
         signed = numbers * np.sign(answer.fields.sparse_control)
         self._numbers = nodes.with_ghosts(signed).astype(np.int8)[self.region.corners]
         self._target: Any = None
-        if self._is_comparable(answer.layout.observation):
+        if self._is_comparable(answer.tracked):
             self._prepare_target(answer)
 
     def _is_comparable(self, other: Any) -> bool:

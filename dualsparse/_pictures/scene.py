@@ -45,6 +45,7 @@ class Scene:
     support_share: float
     readings: Readings | None
     constant_target: float | None  # if it was given as one number
+    has_target: bool
 
 
 def compose(answer: Answer, cameras: Cameras | None = None) -> Scene:
@@ -68,6 +69,7 @@ def scene_of(subject: Subject, cameras: Cameras) -> Scene:
         answer.support_share(),
         readings_of(answer),
         float(answer.target) if isinstance(answer.target, Real | fem.Constant) else None,
+        answer.tracked is not None,
     )
 
 
@@ -76,7 +78,7 @@ def extremes(comm: MPI.Comm, values: Array) -> Array:
 
 
 def readings_of(answer: Answer) -> Readings | None:
-    sensors = answer.layout.observation
+    sensors = answer.tracked
     if not isinstance(sensors, LocatedSensors):
         return None
     fitted = sensors.read(answer.layout.nodes.function(answer.fields.state))

@@ -72,9 +72,8 @@ def _charts(film: Film, timeline: Timeline, units: Units) -> dict[str, Chart]:
             courses.draw_schedules, scene=film.placement, timeline=timeline, units=units
         )
     if not (readings := film.course.readings):
-        return charts | {
-            "State and target": partial(courses.draw_state, course=film.course, **common)
-        }
+        title = "State and target" if film.placement.has_target else "State"
+        return charts | {title: partial(courses.draw_state, course=film.course, **common)}
     shown, count = courses.charted_sensors(readings).size, len(readings.points)
     title = "Readings" + f" that vary most: {shown} of {count} sensors" * (shown < count)
     return charts | {title: partial(courses.draw_readings, readings=readings, **common)}

@@ -24,7 +24,7 @@ class Subject:
     ) -> None:
         """`numbers` are those of `actuator_numbers`. `detail` scales the views' resolution."""
         self.answer, self.comm = answer, answer.layout.nodes.comm
-        observation = answer.layout.observation
+        observation = answer.tracked
         self.observes_boundary = isinstance(observation, Region) and not observation.of_cells
         self.controls_cells, self.controls_boundary = control_kinds(answer)
         self.actuators, self.numbers, self._detail = actuators, numbers, detail

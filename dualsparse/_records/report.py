@@ -8,7 +8,7 @@ class Iteration:
     """One entry of `Solution.history`, and the argument of a callback."""
 
     iteration: int  # counted from 1
-    method: str  # "sgs", "sncg" or "newton"
+    method: str  # "sgs", "sncg", "newton", "subspace", "working set" or "augmented Lagrangian"
     residual: float
     linear_iterations: int  # applications of the block preconditioner or the factorization
     seconds: float  # since the solve began
@@ -27,4 +27,4 @@ class Report:
     seconds: float
     history: tuple[Iteration, ...]
     linear_solver: str = "unknown"  # files of version 1 do not say
-    violation: float = 0.0  # of the state's limits
+    violation: float = 0.0  # of the state's bounds

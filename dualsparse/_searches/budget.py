@@ -1,12 +1,16 @@
 """The choice of β by a limit on the control."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from dualsparse._api.any_problem import AnyProblem, handle_of
 from dualsparse._api.outcome import Outcome, answer_of
+from dualsparse._assembly.model import TOTAL
 from dualsparse._driver.signals import held_signals
-from dualsparse._errors import InputError
+from dualsparse._errors import InfeasibleError, InputError
 from dualsparse._parallel import all_or_none
 from dualsparse._searches.crossing import Limit, crossing
 from dualsparse._searches.exchange import improved
@@ -14,6 +18,8 @@ from dualsparse._searches.placement import Best, Placement, better, on_support
 from dualsparse._searches.scan import LOWEST, Budget, confirmed, first_range
 from dualsparse._searches.selection import select
 from dualsparse._searches.walker import Trial, Walker
+
+_LOOSEST = 1e-3  # tol for a total, as that share of it may stay unspent
 
 
 def fit_budget[S: Outcome](
@@ -35,7 +41,8 @@ def fit_budget[S: Outcome](
             fewer are of use. Where β alone would pick too many, or a far worse set, it holds the
             others at zero.
         total: the most that ∫|u| may be. In a series it is summed over the steps, with their
-            lengths or weights.
+            lengths or weights. Alone, on a "lumped" problem and without a shape, it is one
+            constraint: the control is the best for that total, and `beta` is its price.
         shape: a field; β is a level times this. Default: 1.
         refit: whether to optimise again on the support found, without the L¹ term, which shrinks
             the amplitudes. The refit keeps to `total` too.
@@ -58,30 +65,82 @@ def fit_budget[S: Outcome](
     # A signal that comes between two solves interrupts the next.
     with held_signals(handle.comm):
         refitting = partial(_refitted, total=total) if refit else None
-        return best.placement(partial(_search, walker, budget), refitting)
+        return best.placement(partial(_search, walker, budget, shape), refitting)
 
 
-def _search(walker: Walker, budget: Budget) -> tuple[Walker, Trial]:
-    handle, share, pieces, total = walker.handle, budget.share, budget.pieces, budget.total
-    top, free = walker.highest_useful_level(), walker
-    if total is not None and share is None and pieces is None:
-        found = _spending(walker, total, walker.trial(top))
+def _search(walker: Walker, budget: Budget, shape: Any) -> tuple[Walker, Trial]:
+    model, is_total = walker.handle.model, budget.share is None and budget.pieces is None
+    if budget.total is not None and is_total and shape is None and model.system.cost.lumps_mass:
+        return walker, _best_for_total(walker, budget, budget.total)
+    top = walker.highest_useful_level()
+    found = _scanned(walker, budget, top)
+    if found is None and model.system.constraints.exist:
+        found = _on_unlimited_support(walker, budget)
+    if found is None:
+        raise InputError(
+            f"no beta meets the budget ({budget}) with a control other than zero; the search "
+            f"went down from beta = {abs(top):.3g}. Widen the budget, or check the target and "
+            "the bounds"
+        )
+    return found
+
+
+def _best_for_total(walker: Walker, budget: Budget, total: float) -> Trial:
+    """The constraint's price is the β at which the L¹ term would spend as much."""
+    try:
+        walker, solution = _within_total(walker, total)
+    except InfeasibleError as error:
+        raise InfeasibleError(f"no beta meets the budget ({budget}): {error}") from None
+    if not solution.support_share:
+        raise InputError(
+            f"no beta meets the budget ({budget}) with a control other than zero, as none helps. "
+            "Check the target and the bounds"
+        )
+    price = solution.constraints[TOTAL].price
+    if walker.handle.model.system.cost.is_shared or not price:
+        return Trial(price, solution)
+    # The same control, with the objective that it has at that β.
+    answer = answer_of(solution)
+    rows = answer.rows | {TOTAL: replace(answer.rows[TOTAL], multipliers=np.zeros(1))}
+    tol = min(walker.settings.tol, _LOOSEST)
+    return Trial(price, walker.solve(price, replace(answer, rows=rows), method="auto", tol=tol))
+
+
+def _within_total[S: Outcome](walker: Walker[S], total: float) -> tuple[Walker[S], S]:
+    """Without the L¹ term. A constraint holds to `tol`, and a budget must hold exactly."""
+    tol = min(walker.settings.tol, _LOOSEST)
+    walker = walker.on(walker.handle.model.with_total(total * (1 - tol)), walker.latest)
+    return walker, walker.solve(0.0, method="auto", tol=tol)
+
+
+def _scanned(walker: Walker, budget: Budget, top: float) -> tuple[Walker, Trial] | None:
+    free, pieces = walker, budget.pieces if walker.handle.model.has_candidates else None
+    if budget.total is not None and budget.share is None and budget.pieces is None:
+        found = _spending(walker, budget.total, walker.trial(top))
     else:
-        if pieces is not None and handle.model.has_candidates:
+        if pieces is not None:
             walker, found = select(walker, budget, pieces, top)
         else:
             found = first_range(walker, budget, top)
         if found is not None and found.solution.support_share:
             found = confirmed(walker, budget, found, top)
     if found is None or not found.solution.support_share:
-        raise InputError(
-            f"no beta meets the budget ({budget}) with a control other than zero; the search "
-            f"went down from beta = {abs(top):.3g}. Widen the budget, or check the target and "
-            "the bounds"
-        )
-    if pieces is not None and handle.model.has_candidates:
-        walker, found = _exchanged(free, budget, found, top) or (walker, found)
-    return walker, found
+        return None
+    return (pieces and _exchanged(free, budget, found, top)) or (walker, found)
+
+
+def _on_unlimited_support(walker: Walker, budget: Budget) -> tuple[Walker, Trial] | None:
+    """A limit that forces the control spreads it at a high β, even if the best never touches it."""
+    model = walker.handle.model
+    free = walker.on(model.without_limits())
+    if (found := _scanned(free, budget, free.highest_useful_level())) is None:
+        return None
+    walker = on_support(walker, found[1].solution)
+    try:
+        trial = walker.trial(found[1].level)
+    except InfeasibleError:
+        return None
+    return (walker, trial) if budget.fits(trial.solution) else None
 
 
 def _exchanged(
@@ -112,5 +171,8 @@ def _refitted[S: Outcome](walker: Walker[S], found: Trial[S], total: float | Non
     walker = on_support(walker, found.solution)
     refitted = walker.solve(0.0)
     if total is not None and answer_of(refitted).total() > total:
-        refitted = (_spending(walker, total, found) or found).solution
+        if walker.handle.model.system.cost.lumps_mass:
+            refitted = _within_total(walker, total)[1]
+        else:
+            refitted = (_spending(walker, total, found) or found).solution
     return better(refitted, found.solution)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from dualsparse._api.outcome import answer_of
 from dualsparse._assembly.answer import Answer
-from dualsparse._errors import ConvergenceError, InputError
+from dualsparse._errors import ConvergenceError, InfeasibleError
 from dualsparse._searches.walker import Trial, Walker
 
 _LEVEL = 1e-3  # of the highest useful one
@@ -36,8 +36,8 @@ _UNUSABLE = _Choice([], math.inf, math.inf, {})
 def improved(walker: Walker, found: Trial, count: int, top: float) -> tuple[Walker, Trial] | None:
     """At most `count` candidates that fit far better than those found, and a walker on them."""
     model, level = walker.handle.model, _LEVEL * top
-    # The state's bounds make each solve far dearer, so they count only in the last comparison.
-    judge = _Judge(walker.on(model.replace(state_bounds=None)), level)
+    # Limits make each solve far dearer, so they count only in the last comparison.
+    judge = _Judge(walker.on(model.without_limits()), level)
     first = [str(actuator.name) for actuator in found.solution.actuators()]
     old, new = judge(first), judge(list(model.layout.sites.names))
     if not _is_far_better(new, old):
@@ -47,7 +47,7 @@ def improved(walker: Walker, found: Trial, count: int, top: float) -> tuple[Walk
     start = min(old, new, key=lambda choice: choice.objective)
     swaps = _MOST_SWAPS if model.frame is model.layout else _MOST_SWAPS_IN_A_SERIES
     *_, new = start, *islice(_swaps(judge, start, count), swaps)
-    if model.system.limits.exist and _is_far_better(new, old):
+    if model.system.constraints.exist and _is_far_better(new, old):
         judge = _Judge(walker, level)
         old, new = judge(first), judge(new.names)
     if not _is_far_better(new, old):
@@ -75,7 +75,7 @@ class _Judge:
         tol = max(self._walker.settings.tol, _ROUGH_TOL)
         try:
             solution = self.confined(names).solve(self.level, tol=tol)
-        except InputError:  # these cannot meet the state's bounds
+        except InfeasibleError:
             return _UNUSABLE
         except ConvergenceError as error:
             if error.solution is None or error.solution.status not in ("stalled", "max_iterations"):

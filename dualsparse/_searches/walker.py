@@ -41,17 +41,17 @@ class Walker[S: Outcome]:
         self.handle, self.settings, self.shape = handle, settings_from(options), shape
         with all_or_none(handle.comm):
             self.settings = self.settings.checked()
-        self._latest = starting_answer(handle, options.get("start"))
+        self.latest = starting_answer(handle, options.get("start"))
         self.deadline = Deadline(handle.comm, self.settings.time_limit)
         # It hears of each trial that could be a search's answer, if there is a time limit.
         self.on_trial: Callable[[Trial[S]], None] = lambda _: None
-        self._limits = handle.model.system.limits
+        self._limits = handle.model.system.constraints
         self._known: list[tuple[float, Answer]] = []
 
     def on(self, model: Model, start: Answer | None = None) -> Self:
         """A walker for another model on the same set-up. It knows no earlier solutions."""
         other = copy.copy(self)
-        vars(other).update(handle=self.handle.with_model(model), _latest=start, _known=[])
+        vars(other).update(handle=self.handle.with_model(model), latest=start, _known=[])
         return other
 
     def at(self, beta: Any) -> Handle[S]:
@@ -65,7 +65,7 @@ class Walker[S: Outcome]:
         if math.isfinite(top := self.handle.beta_max(self.settings.petsc_options, self.shape)):
             return top
         # Some control acts at any level: the bounds force it, or the shape makes it free.
-        if model.system.limits.exist:
+        if model.system.constraints.exist:
             return _SETTLED * model.strongest_force(answer_of(self.solve(0.0)), self.shape)
         least = self.on(model.confined(model.unpriced(self.shape))).solve(0.0)
         return 2 * model.largest_pull(answer_of(least), self.shape)
@@ -83,13 +83,13 @@ class Walker[S: Outcome]:
             )
             if solution.status == "interrupted":
                 signals.answer()
-        self._latest = answer_of(solution)
-        has_all_limits = self.handle.model.system.limits is self._limits
+        self.latest = answer_of(solution)
+        has_all_limits = self.handle.model.system.constraints is self._limits
         if time_limit is not None and has_all_limits and settings.tol <= self.settings.tol:
             self.on_trial(Trial(beta, solution))
         if isinstance(beta, Real):
             others = [known for known in self._known if known[0] != float(beta)]
-            self._known = [*others, (float(beta), self._latest)][-_POINTS:]
+            self._known = [*others, (float(beta), self.latest)][-_POINTS:]
         else:
             self._known = []
         return solution
@@ -97,7 +97,7 @@ class Walker[S: Outcome]:
     def _guess(self, beta: Any) -> Answer | None:
         """Polynomial extrapolation in β, from as many solutions as keeps it tame."""
         if not isinstance(beta, Real):
-            return self._latest
+            return self.latest
         known, at = self._known, float(beta)
         while len(known) > 1:
             betas = [value for value, _ in known]
@@ -105,4 +105,4 @@ class Walker[S: Outcome]:
             if sum(map(abs, weights)) <= _LARGEST_AMPLIFICATION:
                 return self.handle.model.combined(weights, [answer for _, answer in known])
             known = known[1:]
-        return self._latest
+        return self.latest

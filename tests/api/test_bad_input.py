@@ -59,7 +59,7 @@ CASES = {
             lambda x: np.where(x[0] + x[1] < 0.1, np.nan, 1),
         )
     ],
-    "target must be a number": [{"target": "warm"}, {"target": None}, {"target": np.ones(49)}],
+    "target must be a number": [{"target": "warm"}, {"target": np.ones(49)}],
     "target must be scalar": [{"target": x}],
     "target must not contain a trial": [{"target": v}],
     "target must return one real value": [{"target": lambda x: x}, {"target": lambda x: 1j * x[0]}],

@@ -140,6 +140,14 @@ def test_an_early_stop_has_a_true_gap(seed):
     for iterations in (0, 2, 5):
         early = dualsparse.solve(case.problem(), max_iterations=iterations, raise_on_failure=False)
         assert early.objective - best.objective <= early.gap + 1e-9 * best.objective
+        assert np.isfinite(early.gap) and early.gap <= 2 * early.objective
+    # It is of use too: a few iterations before the end, it has shrunk with the error.
+    steps = dualsparse.solve(case.problem(), tol=1e-7).iterations
+    late = dualsparse.solve(
+        case.problem(), tol=1e-7, max_iterations=max(steps - 1, 1), raise_on_failure=False
+    )
+    assert late.objective - best.objective <= late.gap + 1e-9 * best.objective
+    assert late.gap < 1e-2 * best.objective
 
 
 @pytest.fixture(

@@ -1,4 +1,4 @@
-"""A program written against the first release, with every name and argument. Never change it."""
+"""A program written against the first release, with every name and argument. Never change a call."""
 
 import dataclasses
 
@@ -94,12 +94,16 @@ def test_problem_solve_and_solution(tagged, tmp_path):
 
 def test_searches_and_errors():
     problem = gallery.waves(n=8, dim=2, comm=COMM, alpha=1e-3)
+    # The numbers are those that the first release gives.
     for method in ("auto", "sgs", "sncg", "newton"):
         (only,) = dualsparse.path(problem=problem, betas=[2e-3], method=method, tol=1e-4)
-        assert only.converged
+        assert only.converged and only.objective == pytest.approx(3.26582495e-02, rel=1e-6)
     found = dualsparse.fit_budget(problem=problem, share=0.3, pieces=4, refit=True, tol=1e-4)
     assert found == dualsparse.Placement(found.beta, found.solution, found.refitted)
     assert dataclasses.is_dataclass(found) and found.refitted.converged
+    assert found.beta == pytest.approx(2.712e-03, rel=3e-3)
+    assert found.solution.support_share == pytest.approx(19 / 64)
+    assert found.refitted.tracking_error == pytest.approx(0.2347466, rel=1e-4)
 
     with pytest.raises(RuntimeError) as caught:
         dualsparse.solve(problem, "sgs", max_iterations=1)

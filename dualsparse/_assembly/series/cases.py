@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from dualsparse._assembly.checks import same_nodes
 from dualsparse._assembly.model import Model
@@ -15,7 +16,10 @@ from dualsparse._assembly.steady import SteadySetUp
 from dualsparse._assembly.tracking import Tracked
 from dualsparse._discrete.actuation import Actuation, NodalActuation
 from dualsparse._discrete.cases import CasesOperator
+from dualsparse._discrete.constraints import Constraints
 from dualsparse._discrete.costs.shared import SharedCost
+from dualsparse._discrete.functionals import Functionals
+from dualsparse._discrete.rows import Rows
 from dualsparse._discrete.stacked import StackedActuation
 from dualsparse._discrete.system import Operators, System
 from dualsparse._errors import InputError
@@ -63,9 +67,30 @@ def assemble_cases(models: Sequence[Model], weights: Any) -> Model:
         setup.stacked_load(each.f for each in systems),
         tracked.g,
         tracked.c,
-        setup.stacked_limits([each.limits for each in systems]),
+        _stacked_constraints(setup, models),
     )
     return Model(setup, system, tracked.target, tracked.size, first.beta, lower, upper)
+
+
+def _stacked_constraints(setup: SeriesSetUp, models: Sequence[Model]) -> Constraints:
+    """Those of one name are the rows of one constraint. A case that lacks it is not limited."""
+    parts, controlled = [model.system.constraints for model in models], setup.layout.controlled
+
+    def widened(model: Model, name: str) -> Rows:
+        part = model.system.constraints
+        if (rows := part.named.get(name)) is None:
+            return Rows.free(part.comm, 1, part.unknowns, controlled.size)
+        places = np.searchsorted(controlled, model.layout.controlled)
+        spread = sparse.eye_array(controlled.size, format="csr")[places]
+        control, effort = (
+            Functionals(x.comm, x.local @ spread) for x in (rows.control, rows.effort)
+        )
+        return dataclasses.replace(rows, control=control, effort=effort)
+
+    names = dict.fromkeys(name for part in parts for name in part.named)
+    named = {x: setup.stacked_rows(x, [widened(model, x) for model in models]) for x in names}
+    bounds = setup.stacked_bounds([part.state_bounds for part in parts])
+    return Constraints(parts[0].comm, bounds, setup.M.W.size, named)
 
 
 def _check_match(first: Model, model: Model, k: int) -> None:

@@ -71,7 +71,7 @@ def read[T](
                     with steps.at(k):
                         found = reader(k, stand_ins.put_in(datum) if is_listed else datum)
                 except InputError as error:
-                    raise InputError(f"in {steps.describe(k)}: {error}") from None
+                    raise type(error)(f"in {steps.describe(k)}: {error}") from None
             yield found
 
 

@@ -7,22 +7,25 @@ from typing import Any
 import numpy as np
 
 from dualsparse._assembly.answer import Answer
+from dualsparse._assembly.constraint import Constraint, steady_row
 from dualsparse._assembly.series.answer import SeriesAnswer
 from dualsparse._assembly.series.clock import require_constant
 from dualsparse._assembly.series.courses import course, course_of_bounds, read
 from dualsparse._assembly.series.steps import Steps, rows
 from dualsparse._assembly.setup import SetUp
 from dualsparse._assembly.sites import Sites
-from dualsparse._assembly.state_bounds import state_limits
+from dualsparse._assembly.state_bounds import nodal_state_bounds
 from dualsparse._assembly.steady import SteadySetUp
 from dualsparse._assembly.tracking import SensorTracking, Tracked, require_seen, snapshot
 from dualsparse._assembly.visibility import sensors_of
-from dualsparse._discrete.limits import Limits
+from dualsparse._discrete.constraints import StateBounds
 from dualsparse._discrete.mass import LumpedMass
 from dualsparse._discrete.observation import Observation
+from dualsparse._discrete.rows import Rows
 from dualsparse._discrete.stacked import StackedObservation
 from dualsparse._discrete.state import StateSolver
 from dualsparse._discrete.vectors import compact
+from dualsparse._errors import InputError
 from dualsparse._parallel import Array, Indices, Mask, all_or_none, shared_dot
 
 
@@ -71,6 +74,8 @@ class SeriesSetUp(SetUp):
         shown = [kept[id(datum)] for datum in targets]
 
         def term(k: int, datum: Any) -> Tracked:
+            if target is None:
+                return self._parts[k].untracked
             if isinstance(known, StackedObservation):
                 earlier[:] = [known.parts[k]]
             tracking = self._parts[k].tracking
@@ -99,7 +104,8 @@ class SeriesSetUp(SetUp):
         c, size = (shared_dot(self._tracking_weights, x) for x in np.array(constants).T)
         if not (isinstance(known, StackedObservation) and known.parts == parts):
             known = StackedObservation(parts, self._tracking_weights, self.steps.states)
-        return require_seen(self._comm, Tracked(known, g, c, size, targets))
+        tracked = Tracked(known, g, c, size, targets)
+        return tracked if all(x is None for x in targets) else require_seen(self._comm, tracked)
 
     def beta(self, given: Any, name: str) -> Array:
         require_constant(self.layout.nodes, self.steps, **{name: given})
@@ -108,15 +114,15 @@ class SeriesSetUp(SetUp):
     def bounds(self, given: Any) -> tuple[Array, Array]:
         return bounds_by_step(self.layout.sites, self.steps, given)
 
-    def limits(self, state_bounds: Any) -> Limits:
+    def state_bounds(self, given: Any) -> StateBounds:
         steps = self.steps
         with all_or_none(self._comm):
-            pairs = course_of_bounds(state_bounds, "state_bounds", steps)
-        return self.stacked_limits(
-            list(self._read(pairs, lambda k, pair: state_limits(steps.layouts[k], pair)))
+            pairs = course_of_bounds(given, "state_bounds", steps)
+        return self.stacked_bounds(
+            list(self._read(pairs, lambda k, pair: nodal_state_bounds(steps.layouts[k], pair)))
         )
 
-    def stacked_limits(self, parts: Sequence[Limits]) -> Limits:
+    def stacked_bounds(self, parts: Sequence[StateBounds]) -> StateBounds:
         steps, places = self.steps, [part.place for part in parts]
         starts = np.cumsum([0, *steps.states.sizes])
 
@@ -124,9 +130,35 @@ class SeriesSetUp(SetUp):
             k = int(np.searchsorted(starts, unknown, side="right")) - 1
             return f"{places[k](unknown - starts[k])} in {steps.describe(k)}"
 
-        floor = compact(np.concatenate([part.floor for part in parts]))
-        ceiling = compact(np.concatenate([part.ceiling for part in parts]))
-        return Limits(self._comm, floor, ceiling, max(part.given_size for part in parts), place)
+        floor = compact(np.concatenate([part.lower for part in parts]))
+        ceiling = compact(np.concatenate([part.upper for part in parts]))
+        return StateBounds(floor, ceiling, max(part.given_size for part in parts), place)
+
+    def rows(self, name: str, constraint: Constraint) -> Rows:
+        fields = {key: x for key, x in vars(constraint).items() if key != "summed"}
+        courses = [
+            self._course(x, f"{key} of the constraint {name!r}") for key, x in fields.items()
+        ]
+        data = list(zip(*courses, strict=True))
+        if all(x is each[0] for each in courses for x in each):
+            data = data[:1] * len(data)
+
+        def row(k: int, datum: tuple[Any, ...]) -> Rows:
+            one = Constraint(**dict(zip(fields, datum, strict=True)), summed=constraint.summed)
+            return steady_row(self.steps.layouts[k], name, one)
+
+        return self.stacked_rows(name, list(self._read(data, row)))
+
+    def stacked_rows(self, name: str, parts: Sequence[Rows]) -> Rows:
+        rows = Rows.joined(parts, by_step=True)
+        if not any(part.is_summed for part in parts):
+            return rows
+        if len({(part.is_summed, part.lower[0], part.upper[0]) for part in parts}) > 1:
+            raise InputError(
+                f"the constraint {name!r} is summed, so it has one lower and one upper, but they "
+                f"differ from {self.steps.kind} to {self.steps.kind}"
+            )
+        return rows.summed(self.steps.weights)
 
     def control(self, given: Any) -> Array:
         data = self._course(given, "control")

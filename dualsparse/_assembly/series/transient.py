@@ -7,9 +7,12 @@ from typing import Any
 
 import numpy as np
 from dolfinx import fem
+from scipy import sparse
 
 from dualsparse._arguments import check_choice, non_negative_number
 from dualsparse._assembly.assemble import physics_of
+from dualsparse._assembly.candidates import CandidateSites
+from dualsparse._assembly.data import Data
 from dualsparse._assembly.fields import Field, nodal_values
 from dualsparse._assembly.model import Model
 from dualsparse._assembly.nodes import Nodes
@@ -24,10 +27,11 @@ from dualsparse._assembly.series.steps import Steps, clock_at
 from dualsparse._assembly.steady import Physics, SteadySetUp
 from dualsparse._discrete.costs import LumpedCost
 from dualsparse._discrete.costs.shared import SharedCost
+from dualsparse._discrete.functionals import Functionals
+from dualsparse._discrete.rows import Rows
 from dualsparse._discrete.stacked import repeated
 from dualsparse._discrete.state import StateSolver
 from dualsparse._discrete.stepping import SteppingOperator, Sweep
-from dualsparse._discrete.system import Operators, System
 from dualsparse._errors import InputError
 from dualsparse._parallel import Array, all_or_none, global_max, global_sum
 
@@ -45,6 +49,25 @@ class TransientSetUp(SeriesSetUp):
         f = super().stacked_load(loads)
         f[: self._initial_load.size] += self._initial_load
         return f
+
+    def ramp(self, given: Any) -> Rows:
+        """By step, and then by name, so that the order of the candidates does not matter."""
+        sites, steps, comm = self.layout.sites, self.steps, self.layout.nodes.comm
+        if not isinstance(sites, CandidateSites):
+            raise InputError("ramp needs Candidates for control_on, and not a region")
+        rates = sites.numbers(given, "ramp", missing=np.inf)
+        if (rates < 0).any():
+            raise InputError(f"ramp must not be negative, but reaches {rates.min():g}")
+        chosen = [j for j in np.argsort(sites.names) if np.isfinite(rates[j])]
+        own = sparse.eye_array(rates.size, format="csr")[chosen][:, sites.own]
+        differences = sparse.csr_array(np.diff(np.eye(len(steps)), axis=0))
+        most = np.outer(steps.weights[1:], rates[chosen]).ravel()
+        return dataclasses.replace(
+            Rows.free(comm, most.size, sum(steps.states.sizes), self.M.W.size),
+            control=Functionals(comm, sparse.csr_array(sparse.kron(differences, own, "coo"))),
+            lower=-most,
+            upper=most,
+        )
 
     def _response(
         self, adjoint: StateSolver, probes: list[Array], weights: Array, accuracy: float
@@ -64,6 +87,7 @@ class TransientSetUp(SeriesSetUp):
 
 def assemble_transient(
     nodes: Nodes,
+    data: Data,
     *,
     times: Any,
     capacity: Field,
@@ -71,12 +95,6 @@ def assemble_transient(
     clock: fem.Constant | None,
     tracking_weights: Any,
     sparsity: str,
-    target: Any,
-    alpha: float,
-    beta: Any,
-    bounds: Any,
-    state_bounds: Any,
-    source: Any,
     bcs: Any,
     discretization: str | None,
     **arguments: Any,
@@ -94,7 +112,7 @@ def assemble_transient(
     )
     steps = Steps([], lengths, times[1:], clock)
     with all_or_none(comm):
-        alpha = non_negative_number(alpha, "alpha")
+        alpha = non_negative_number(data["alpha"], "alpha")
         check_choice(sparsity, "sparsity", ("shared", "pointwise"))
         if discretization not in (None, "lumped"):
             raise InputError(
@@ -103,12 +121,12 @@ def assemble_transient(
         timing.check_clock(clock)
     conditions = Conditions(nodes, bcs, steps)
     constant = {name: arguments[name] for name in ("operator", "thickness")}
-    require_constant(nodes, steps, capacity=capacity, beta=beta, **constant)
+    require_constant(nodes, steps, capacity=capacity, beta=data["beta"], **constant)
 
     physics = dataclasses.replace(physics_of(nodes, **arguments), steps=len(steps))
     sites = physics.sites
-    prices = sites.beta(beta)
-    lower, upper = bounds_by_step(sites, steps, bounds)
+    prices = sites.beta(data["beta"])
+    lower, upper = bounds_by_step(sites, steps, data["bounds"])
     must_act = np.atleast_2d((lower > 0) | (upper < 0)).any(axis=0)
     C = _lumped_capacity(physics, capacity)
     with clock_at(clock, times[0]):
@@ -119,19 +137,14 @@ def assemble_transient(
         steps = dataclasses.replace(steps, layouts=conditions.layouts(steady.layout))
         free = steady.layout.free
         setup = TransientSetUp(steady, steps, weights, (C * start)[free])
-        limits = setup.limits(state_bounds)
-        f, tracked = setup.state_load(source), setup.tracked(target, None)
+        spare = memory.spare_bytes(nodes, len(steps))
+        A = SteppingOperator(comm, steady.A, C[free], lengths, spare)
+        E = repeated(steady.E, steps.states, steps.controls)
+        kind: Any = partial(SharedCost, steps=lengths) if sparsity == "shared" else LumpedCost
+        return Model.of(setup, A, E, partial(kind, alpha=alpha), data, prices, lower, upper)
     except BaseException:
         steady.destroy()
         raise
-    A = SteppingOperator(comm, steady.A, C[free], lengths, memory.spare_bytes(nodes, len(steps)))
-    E = repeated(steady.E, steps.states, steps.controls)
-    kind: Any = partial(SharedCost, steps=lengths) if sparsity == "shared" else LumpedCost
-    cost = kind(setup.M, alpha, *map(steps.on_controls, (prices, lower, upper)))
-    system = System(
-        Operators(comm, A, E, tracked.Mo, setup.M), cost, f, tracked.g, tracked.c, limits
-    )
-    return Model(setup, system, tracked.target, tracked.size, prices, lower, upper)
 
 
 def _lumped_capacity(physics: Physics, capacity: Field) -> Array:

@@ -20,7 +20,7 @@ class SharedCost(LumpedCost):
     """Vectors hold one block a step. W is the sites' sizes times the step, and β repeats."""
 
     is_shared = True
-    own_gain_share = 0.0  # easing moves one entry at a time, and these wake together
+    own_gain_share = 0.0  # relaxation moves one entry at a time, and these wake together
 
     steps: Array = field(kw_only=True)
 

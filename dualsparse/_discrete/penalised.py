@@ -1,4 +1,4 @@
-"""An observation with springs that pull the state to its limits."""
+"""An observation with an augmented Lagrangian's penalty on the state."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,24 +13,24 @@ from dualsparse._parallel import Array, global_sum
 from dualsparse._petsc.matrix import diagonal_matrix
 
 
-class StiffenedObservation:
-    """Mo plus the diagonal matrix of `springs`."""
+class PenalisedObservation:
+    """Mo plus the diagonal matrix of `penalty`."""
 
-    def __init__(self, comm: MPI.Comm, plain: Observation, springs: Array) -> None:
-        self._comm, self.plain, self.springs = comm, plain, springs
-        self.weights = plain.weights + springs
+    def __init__(self, comm: MPI.Comm, plain: Observation, penalty: Array) -> None:
+        self._comm, self.plain, self.penalty = comm, plain, penalty
+        self.weights = plain.weights + penalty
         self.covers_domain, self.of_cells = plain.covers_domain, plain.of_cells
 
     @property
     def rank(self) -> int:
-        return self.plain.rank + int(global_sum(self._comm, np.count_nonzero(self.springs))[0])
+        return self.plain.rank + int(global_sum(self._comm, np.count_nonzero(self.penalty))[0])
 
     def __matmul__(self, y: Array) -> Array:
-        return self.plain @ y + self.springs * y
+        return self.plain @ y + self.penalty * y
 
     @contextmanager
     def assembled(self) -> Iterator[PETSc.Mat]:
-        matrix = diagonal_matrix(self._comm, self.springs)
+        matrix = diagonal_matrix(self._comm, self.penalty)
         try:
             with self.plain.assembled() as plain:
                 matrix.axpy(1.0, plain, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)

@@ -15,10 +15,10 @@ from dualsparse._parallel import Array, global_max
 
 _LEAST_SHARE = 0.1  # below this, the walls are gentle enough for the line search
 _DECISIVE = 10  # times β: the change in p that a control would cause at its own node
-_MOST_STEPS = 30  # eased steps need not descend, so plain ones take over in the end
+_MOST_STEPS = 30  # relaxed steps need not descend, so plain ones take over in the end
 
 
-class Easing:
+class Relaxation:
     def __init__(self, system: System) -> None:
         ops, self._cost = system.operators, system.cost
         self._own_gain = ops.own_gain * system.cost.own_gain_share
@@ -28,7 +28,7 @@ class Easing:
         self.care = 1 / math.sqrt(1 + global_max(ops.comm, ops.own_gain) / system.cost.alpha)
 
     def begins_step(self) -> bool:
-        """Whether this step is eased."""
+        """Whether this step is relaxed."""
         self.steps_left -= 1
         return self.steps_left >= 0
 

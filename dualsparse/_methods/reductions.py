@@ -1,0 +1,107 @@
+"""What stands in for the PDE in a reduced problem."""
+
+import math
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from dualsparse._linear.stages import Stage
+from dualsparse._linear.state_basis import FIRST_POLES
+from dualsparse._methods.base import Task
+from dualsparse._methods.subspace import grow, row_error
+from dualsparse._parallel import Array, Indices, Mask, global_sum
+
+_MOST_WORK = 2000**3  # for one factorization of the small problem, which then takes about a second
+_MOST_NODES = 200  # of a free field; with more, Newton's method on the full problem is quicker
+_STEP_ACCURACY = 1e-6  # of the state that a step makes, until the next correction
+_LEAST_MODE = 0.1  # beside the step's own L² cost; a lesser one changes its curvature by 1%
+
+
+class Reduction(Protocol):
+    """`rows` are functionals of the state, with a column for each of this rank's unknowns."""
+
+    blocks: int  # the controls are this many blocks of sites
+    level: int  # raised by `refine`
+
+    def stages(self, rows: sparse.csr_array, listed: Mask) -> tuple[list[Stage], Any]:
+        """On rank 0: the stages for the moments M u of these sites, and the rows in their terms."""
+
+    def changes(self, moments: Array, rows: sparse.csr_array, nu: Array) -> tuple[Array, Array]:
+        """In the state and in p on the controls, for these in M u and in the rows' multipliers."""
+
+    def likely_rows(self, listed: Mask) -> Indices:
+        """Unknowns at which a limit may well bind once these sites act, if their rows are cheap."""
+
+    def refine(self) -> None:
+        """Become more accurate, if it can."""
+
+
+class ByStates:
+    """For few controls: a basis that holds their states. Rows and steps then cost no solve."""
+
+    def __init__(self, task: Task) -> None:
+        self._task, self.blocks = task, len(task.system.operators.A.blocks)
+        self.level = min(FIRST_POLES, self.blocks) if task.solvers.store.has_poles else 1
+
+    def stages(self, rows: sparse.csr_array, listed: Mask) -> tuple[list[Stage], Any]:
+        return self._task.solvers.store.states(self.level).stages(rows, listed)
+
+    def changes(self, moments: Array, rows: sparse.csr_array, nu: Array) -> tuple[Array, Array]:
+        return self._task.solvers.store.states(self.level).changes(moments, nu @ rows)
+
+    def likely_rows(self, listed: Mask) -> Indices:
+        return self._task.solvers.store.states(self.level).peaks(listed)
+
+    def refine(self) -> None:
+        self.level += self._task.solvers.store.has_poles and self.fits(more=1)
+
+    def fits(self, more: int = 0) -> bool:
+        """Whether the controls are few enough, with this many more poles."""
+        level = self.level + more
+        sizes, in_time = self._task.solvers.sizes, self._task.solvers.store.has_poles
+        sites, unknowns = sizes.controls / self.blocks, sizes.unknowns / self.blocks**in_time
+        width = sites + in_time * min(level * sites, unknowns)
+        return (
+            8 * level * sites * unknowns <= sizes.budget
+            and self.blocks * width**3 <= _MOST_WORK
+            and (sites <= _MOST_NODES or not self._task.system.operators.E.follows_nodes)
+        )
+
+
+class ByAdjoints:
+    """For many controls apart from what is observed: the subspace method's modes, and one adjoint
+    for each row. Every step takes a state solve, which shows the next mode."""
+
+    blocks = 1
+
+    def __init__(self, task: Task) -> None:
+        self._task, self._store, self.level = task, task.solvers.store, 0
+
+    def stages(self, rows: sparse.csr_array, listed: Mask) -> tuple[list[Stage], Any]:
+        basis = self._store.basis
+        basis.require(3 * row_error(self._task))
+        own = [row[listed] for row in (*basis.P, *self._store.adjoints(rows))]
+        if not (parts := basis.comm.gather(np.reshape(own, (len(own), listed.sum())))):
+            return [], None
+        G, on_states = np.split(np.hstack(parts), [basis.size])
+        return [Stage(None, sparse.eye_array(G.shape[1], format="csr"), G)], on_states
+
+    def changes(self, moments: Array, rows: sparse.csr_array, nu: Array) -> tuple[Array, Array]:
+        task, ops, basis = self._task, self._task.system.operators, self._store.basis
+        dy = task.solvers.state.solve(ops.E.extend(moments), _STEP_ACCURACY / task.solvers.slack)
+        load = ops.Mo @ dy
+        seen, moved = global_sum(ops.comm, dy @ load, moments @ (moments / ops.M.W))
+        if seen > 0:
+            share = _LEAST_MODE * math.sqrt(task.system.cost.alpha * moved / seen)
+            self.level += grow(task, dy, ops.M.W, max(share, _STEP_ACCURACY))
+        dp = -basis.coordinates(load) @ basis.P
+        for weight, adjoint in zip(nu, self._store.adjoints(rows), strict=True):
+            dp -= weight * adjoint
+        return dy, dp
+
+    def likely_rows(self, listed: Mask) -> Indices:
+        return np.zeros(0, dtype=np.intp)
+
+    def refine(self) -> None:
+        """It does so in every step."""

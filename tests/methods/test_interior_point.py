@@ -1,0 +1,113 @@
+"""The small convex solver alone, against Clarabel."""
+
+from dataclasses import replace
+
+import clarabel
+import numpy as np
+import pytest
+from scipy import linalg, sparse
+
+from dualsparse._linear.stages import Stage, model_of
+from dualsparse._methods.interior_point import Groups, InteriorPoint, Program
+
+SHAPES = {  # stages, controls, states, tracked rows, and whether a stage follows the last
+    "tall": (1, 12, 12, 20, False),
+    "wide": (1, 60, 60, 5, False),
+    "cases": (3, 5, 5, 4, False),
+    "time": (6, 3, 7, 4, True),
+}
+
+
+def random_program(shape, seed):
+    """With its Hessian and its rows as dense matrices, made without the model."""
+    rng = np.random.default_rng(seed)
+    count, m, r, tracked, follows = SHAPES[shape]
+    tracked *= seed % 4 > 0
+    n, stages, S = count * m, [], np.zeros((count * r, count * m))
+    for k in range(count):
+        T = rng.normal(size=(r, r)) / r if follows and k else None
+        decay = np.geomspace(1, 1e-4, tracked)[:, None]
+        stages.append(Stage(T, rng.normal(size=(r, m)), decay * rng.normal(size=(tracked, r))))
+        S[k * r : k * r + r, k * m : k * m + m] = stages[-1].B
+        if T is not None:
+            S[k * r : k * r + r] += T @ S[k * r - r : k * r]
+    local = linalg.block_diag(*rng.normal(size=(count, 4, r)))
+    ramps = (np.eye(n) - np.eye(n, k=-m))[m:]
+    on_states = np.vstack([local, np.zeros((len(ramps), count * r)), rng.random((2, count * r))])
+    on_controls = np.vstack([np.zeros((len(local), n)), ramps, rng.random((2, n))])
+    G, C = linalg.block_diag(*(stage.G for stage in stages)) @ S, on_states @ S + on_controls
+
+    known, inside = rng.random((2, n)) * (seed % 2), rng.random(n)
+    is_equality = np.arange(len(C)) == len(C) - 1
+    slack = C @ (inside - known[0]) + rng.random(len(C)) * ~is_equality
+    groups = m * (count > 1 and seed % 3 > 0)
+    entries = np.arange(n * bool(groups))
+    diagonal = np.full(n, [0, 1e-6, 1][seed % 3])
+    program = Program(
+        model_of(stages, on_states, on_controls),
+        diagonal,
+        3 * rng.normal(size=n),
+        rng.choice([0, -2], n) - known[0],
+        np.where(diagonal * rng.random(n) > 0.5, np.inf, 2) - known[0],
+        slack,
+        is_equality,
+        np.zeros(len(C)),
+        Groups(10 * rng.random(groups), entries % m, known[0][entries], entries, 1 + 0.0 * entries),
+    )
+    return program, G.T @ G + np.diag(diagonal), C
+
+
+def objective(program, H, x):
+    groups = program.groups
+    norms = np.sqrt(np.bincount(groups.of, (groups.known + x[groups.entries]) ** 2))
+    return x @ H @ x / 2 + program.gradient @ x + groups.prices @ norms
+
+
+def by_clarabel(program, H, C):
+    n, groups, equal = len(H), program.groups.prices.size, program.is_equality
+    capped = np.isfinite(program.upper)
+    A = np.vstack([C[equal], C[~equal], -np.eye(n), np.eye(n)[capped]])
+    b = [program.slack[equal], program.slack[~equal], -program.lower, program.upper[capped]]
+    cones = [clarabel.ZeroConeT(1), clarabel.NonnegativeConeT(len(A) - 1)]
+    A = [np.pad(A, ((0, 0), (0, groups)))]
+    for group in range(groups):
+        members = program.groups.of == group
+        A.append(-np.eye(n + groups)[np.r_[n + group, np.flatnonzero(members)]])
+        b.append(np.r_[0, program.groups.known[members]])
+        cones.append(clarabel.SecondOrderConeT(1 + members.sum()))
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.tol_gap_abs, settings.tol_gap_rel = False, 1e-10, 1e-10
+    P, q = (
+        np.triu(np.pad(H, (0, groups))),
+        np.r_[program.gradient, program.groups.prices],
+    )
+    rows = sparse.csc_matrix(np.vstack(A)), np.concatenate(b)
+    found = clarabel.DefaultSolver(sparse.csc_matrix(P), q, *rows, cones, settings).solve()
+    return np.array(found.x[:n]), np.roll(found.z[: len(C)], -1)
+
+
+def solved(program):
+    solver, steps = InteriorPoint(program), 1
+    while solver.advance():
+        steps += 1
+    assert solver.is_solved
+    return *solver.solution(), steps
+
+
+@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("shape", SHAPES)
+def test_random_programs(shape, seed):
+    program, H, C = random_program(shape, seed)
+    (x, multipliers, steps), (best, prices) = solved(program), by_clarabel(program, H, C)
+    assert objective(program, H, x) == pytest.approx(objective(program, H, best), abs=1e-7)
+    assert (C @ x - program.slack).max() < 1e-8 and steps < 40
+    assert (program.lower <= x).all() and (x <= program.upper).all()
+    assert multipliers == pytest.approx(prices, abs=1e-3 * np.abs(prices).max())
+    assert not multipliers[C @ x < program.slack - 1e-6].any()
+
+
+def test_rows_that_cannot_be_met_give_farkas_ray():
+    program, _, C = random_program("tall", 0)
+    _, ray, _ = solved(program := replace(program, slack=program.slack - 100))
+    slope = ray @ C
+    assert slope @ np.where(slope > 0, program.lower, program.upper) > ray @ program.slack
