@@ -24,6 +24,18 @@ def shared_path(tmp_path):
     return Path(MPI.COMM_WORLD.bcast(str(tmp_path)))
 
 
+@pytest.fixture
+def many_controls(monkeypatch):
+    """Small problems take the routes of large ones."""
+    monkeypatch.setattr("dualsparse._methods.reductions._MOST_WORK", 0)
+
+
+@pytest.fixture(params=["few controls", "many controls"])
+def each_route(request):
+    if request.param == "many controls":
+        request.getfixturevalue("many_controls")
+
+
 @pytest.fixture(autouse=True)
 def _meet_after_each_test():
     yield

@@ -137,9 +137,9 @@ class Constraints:
         upper = np.where(sign < 0, np.minimum(cost.upper, 0), cost.upper)
         return replace(cost, lower=lower, upper=upper, pull=pull - sign * absolute)
 
-    def net_adjoint(self, cost: Cost, p: Array, nu: Array) -> Array:
+    def net_adjoint(self, cost: Cost, p: Array, nu: Array | float) -> Array:
         """What these prices leave of p for the cost."""
-        if not self.named:
+        if not (self.named and isinstance(nu, np.ndarray)):
             return p
         linear, absolute = self.prices(nu, cost.M.W)
         is_free = (cost.lower < 0) & (cost.upper > 0)

@@ -10,12 +10,12 @@ from mpi4py import MPI
 import numpy as np
 from scipy import linalg, sparse
 
+from dualsparse._convex.stages import Stage, Stages
 from dualsparse._discrete.observation import Observation
 from dualsparse._discrete.stacked import Stack, StackedObservation
 from dualsparse._discrete.stepping import SteppingOperator, Sweep
 from dualsparse._discrete.system import Operators
 from dualsparse._linear.poll import Poll
-from dualsparse._linear.stages import Stage, Stages
 from dualsparse._parallel import Array, Indices, Mask, on_root
 
 FIRST_POLES = 4  # on a plate, they leave about 1e-4 of the state over 200 steps
@@ -39,7 +39,7 @@ class StateBasis:
                 self._peaks[k, own] = sum(self._states.sizes[:k]) + np.abs(Z).argmax(axis=0)[own]
 
     def stages(self, rows: sparse.csr_array, listed: Mask) -> tuple[list[Stage], Any]:
-        """On rank 0: the stages for these sites, and these functionals of the state in z."""
+        """On rank 0: the stages of these sites, and these functionals of the state in z."""
         columns, ends, parts = rows.tocsc(), np.cumsum([0, *self._states.sizes]), []
         for Z, first, last in zip(self._vectors, ends[:-1], ends[1:], strict=True):
             block = columns[:, first:last].tocsr()

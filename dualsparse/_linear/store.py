@@ -17,7 +17,7 @@ from dualsparse._linear.sizes import Sizes
 from dualsparse._linear.state_basis import RationalKrylov, StateBasis, responses
 from dualsparse._parallel import Array, Mask
 
-_ROW_ACCURACY = 1e-6  # the rows of neighbouring nodes are nearly alike, and their difference counts
+_ROW_ACCURACY = 1e-5  # the rows of neighbouring nodes are nearly alike, and their difference counts
 
 
 class Store:

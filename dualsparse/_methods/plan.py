@@ -12,7 +12,7 @@ from dualsparse._methods.continuation import continuation_levels
 from dualsparse._methods.newton import Newton
 from dualsparse._methods.plain_first import PlainFirst
 from dualsparse._methods.proximal import Proximal
-from dualsparse._methods.reductions import ByStates
+from dualsparse._methods.reductions import ByEquation, ByStates, Reduction
 from dualsparse._methods.sgs import Sgs
 from dualsparse._methods.sncg import Sncg
 from dualsparse._methods.subspace import Subspace
@@ -50,17 +50,22 @@ def build_method(name: str, task: Task, start: Start | None) -> Method:
     system, plain, takes_limits = task.system, METHODS[name], name in ("auto", Newton.name)
     is_limited, alpha = system.constraints.exist, system.cost.alpha
     if is_limited and not takes_limits:
-        kinds = "constraints or a ramp" if system.constraints.named else "state_bounds"
-        raise InputError(f'method={name!r} cannot be combined with {kinds}; use "auto" or "newton"')
+        given = "constraints or a ramp" if system.constraints.named else "state_bounds"
+        raise InputError(f'method={name!r} cannot be combined with {given}; use "auto" or "newton"')
     is_schedule = len(system.operators.A.blocks) > 1 and not system.operators.E.follows_nodes
-    are_few = takes_limits and (is_limited or is_schedule) and ByStates(task).fits()
+    may_reduce, outer = (
+        takes_limits and (is_limited or is_schedule),
+        Confirmed if alpha else Proximal,
+    )
 
-    outer = Confirmed if alpha else Proximal
-    by_states = partial(WorkingSet, kind=ByStates)
+    def working_set(kind: Callable[[Task], Reduction]) -> Builder:
+        build = partial(WorkingSet, kind=kind)
+        return partial(Confirmed, build=build) if alpha else build
+
     most_rows = _most_rows if name == "auto" else lambda _: 0
     return _first(
-        (are_few and not alpha, by_states),
-        (are_few, partial(Confirmed, build=by_states)),
+        (may_reduce and ByEquation(task).fits(), working_set(ByEquation)),
+        (may_reduce and ByStates(task).fits(), working_set(ByStates)),
         (is_limited, partial(outer, build=partial(PlainFirst, plain=plain, most_rows=most_rows))),
         (True, partial(outer, build=plain)),
     )(task, start)

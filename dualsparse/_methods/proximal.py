@@ -8,7 +8,7 @@ import numpy as np
 from dualsparse._discrete.gaps import DualPoint, gap_rule, objective_scale
 from dualsparse._methods.base import Builder, Method, Task, recalled
 from dualsparse._methods.continuation import STRIDE
-from dualsparse._methods.feasibility import breach
+from dualsparse._methods.feasibility import breach, violation
 from dualsparse._methods.wrapper import Wrapper
 from dualsparse._parallel import global_sum
 from dualsparse._records.memory import Memory, Notes, attributes
@@ -81,9 +81,12 @@ class Proximal(Wrapper):
         # A method that does not know its misfit still knows how large that may be.
         unknown = min(self.inner.residual, 1.0) * math.sqrt(self._sigma) * ops.M.norm(u)
         misfit = max(math.sqrt(abs(square)), unknown)
-        dual = DualPoint(misfit, ops.E.restrict(point.p), 0.0, point.lam)
+        p = system.constraints.net_adjoint(system.cost, ops.E.restrict(point.p), point.nu)
+        dual = DualPoint(misfit, p, 0.0, point.lam)
         gap = gap_rule(system.cost).gap(u, Mu, dual, tracking)
-        self.residual = gap / objective_scale(tracking + price, system.c)
+        self.residual = max(
+            gap / objective_scale(tracking + price, system.c), violation(task, y, u)
+        )
         if self.residual > task.tol:
             return
         if self._caution == 1 or self.inner.residual <= self._tol:

@@ -5,23 +5,23 @@ not stay in the answer.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from dualsparse._discrete.constraints import Box
-from dualsparse._linear.stages import Stage, model_of
-from dualsparse._methods.base import Task
-from dualsparse._methods.interior_point import (
+from dualsparse._convex.interior_point import (
     REGULARISATION,
     SETTLED,
     Groups,
     InteriorPoint,
     Program,
 )
+from dualsparse._convex.models import Model
+from dualsparse._discrete.constraints import Box
+from dualsparse._methods.base import Task
 from dualsparse._methods.reductions import Reduction
 from dualsparse._parallel import Array, Indices, global_sum, on_root
 
@@ -44,9 +44,11 @@ class ReducedProblem:
     def __init__(self, task: Task, reduction: Reduction) -> None:
         self._task, self._comm, self.reduction = task, task.system.operators.comm, reduction
         constraints, self._cost = task.system.constraints, task.system.cost
-        self.working = np.zeros((2, constraints.box.lower.size), dtype=bool)
+        self.working = np.full((2, constraints.box.lower.size), reduction.is_whole)
         self.working[:, constraints.unknowns :] = True
-        self.listed = np.full(self._cost.M.W.size // reduction.blocks, reduction.blocks > 1)
+        self.listed = np.full(
+            self._cost.M.W.size // reduction.blocks, reduction.blocks > 1 or reduction.is_whole
+        )
 
     def add_rows(self, at: Estimate, box: Box) -> bool:
         """Those with a multiplier, and the peaks of the violation. Whether there were any."""
@@ -89,7 +91,7 @@ class ReducedProblem:
         side, index = np.nonzero(counted & np.isfinite([box.upper, box.lower]))
         signs, entries = 1.0 - 2 * side, np.flatnonzero(np.tile(self.listed, blocks))
         state, control, effort = self._functionals(index, signs)
-        stages, on_states = self.reduction.stages(state, self.listed)
+        model, on_states = self.reduction.model(state, self.listed)
 
         total = max(global_sum(comm, W @ np.abs(at.u))[0], task.scales.total)
         sites = task.solvers.sizes.controls / blocks
@@ -114,7 +116,7 @@ class ReducedProblem:
 
         def begin() -> None:
             nonlocal small
-            small = _SmallProblem(task, aim, stages, on_states, *zip(*gathered or (), strict=True))
+            small = _SmallProblem(task, aim, model, on_states, *zip(*gathered or (), strict=True))
 
         on_root(comm, begin)
         while on_root(comm, lambda: small.solver.advance()):
@@ -150,7 +152,7 @@ class _SmallProblem:
     """On rank 0. A control of either sign whose size has a price is a rise plus a fall."""
 
     def __init__(
-        self, task: Task, aim: float, stages: list[Stage], on_states: Any, *by_rank: Any
+        self, task: Task, aim: float, linear: Callable[..., Model], on_states: Any, *by_rank: Any
     ) -> None:
         cost, (tables, of_rows, control, effort) = task.system.cost, by_rank
         table = np.concatenate(tables, axis=2)
@@ -178,21 +180,14 @@ class _SmallProblem:
         worth = (curvature + price @ (scale * unit)) / max(entry.size, 1) or 1.0
         self._multiplier = worth / ranges
         spread = sparse.csr_array((step, (entry, np.arange(entry.size))), (u.size, entry.size))
-        moments, sites = sparse.diags_array(W / math.sqrt(worth)) @ spread, self._shape[1]
-        ends = np.searchsorted(entry, sites * np.arange(len(stages) + 1))
-        scaled = [
-            Stage(stage.T, stage.B @ moments[k * sites : (k + 1) * sites, first:last], stage.G)
-            for k, (stage, (first, last)) in enumerate(zip(stages, pairwise(ends), strict=True))
-        ]
+        moments, (blocks, sites) = sparse.diags_array(W / math.sqrt(worth)) @ spread, self._shape
         per_range = sparse.diags_array(1 / ranges)
         on_controls = per_range @ (control @ spread + effort @ spread.multiply(sign))
-        model = model_of(scaled, math.sqrt(worth) * per_range @ on_states, on_controls)
+        model = linear(moments, math.sqrt(worth) * per_range @ on_states, on_controls)
 
         # A site's schedule is a group. Each of its steps that cannot move is a member too.
         is_grouped = (
-            (price > 0)
-            & cost.is_shared
-            & np.tile(moves.reshape(self._shape).any(axis=0), len(stages))
+            (price > 0) & cost.is_shared & np.tile(moves.reshape(self._shape).any(axis=0), blocks)
         )
         free, fixed = np.flatnonzero(is_grouped[entry]), np.flatnonzero(is_grouped & ~moves)
         members = np.r_[entry[free], fixed]

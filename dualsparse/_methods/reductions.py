@@ -6,7 +6,8 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
-from dualsparse._linear.stages import Stage
+from dualsparse._convex.models import Model, Sparse
+from dualsparse._convex.stages import Stage, Stages
 from dualsparse._linear.state_basis import FIRST_POLES
 from dualsparse._methods.base import Task
 from dualsparse._methods.subspace import grow, row_error
@@ -14,7 +15,8 @@ from dualsparse._parallel import Array, Indices, Mask, global_sum
 
 _MOST_WORK = 2000**3  # for one factorization of the small problem, which then takes about a second
 _MOST_NODES = 200  # of a free field; with more, Newton's method on the full problem is quicker
-_STEP_ACCURACY = 1e-6  # of the state that a step makes, until the next correction
+_CROWDED = 50  # candidates squared over unknowns, from which on a sparse factorization is cheaper
+_STEP_ACCURACY = 1e-5  # of the state that a step makes, until the next correction
 _LEAST_MODE = 0.1  # beside the step's own L² cost; a lesser one changes its curvature by 1%
 
 
@@ -23,9 +25,10 @@ class Reduction(Protocol):
 
     blocks: int  # the controls are this many blocks of sites
     level: int  # raised by `refine`
+    is_whole: bool  # whether all rows and sites cost no more than a few
 
-    def stages(self, rows: sparse.csr_array, listed: Mask) -> tuple[list[Stage], Any]:
-        """On rank 0: the stages for the moments M u of these sites, and the rows in their terms."""
+    def model(self, rows: sparse.csr_array, listed: Mask) -> tuple[Any, Any]:
+        """On rank 0: as `Stages.model`, for the moments M u of these sites; and the rows for it."""
 
     def changes(self, moments: Array, rows: sparse.csr_array, nu: Array) -> tuple[Array, Array]:
         """In the state and in p on the controls, for these in M u and in the rows' multipliers."""
@@ -41,11 +44,12 @@ class ByStates:
     """For few controls: a basis that holds their states. Rows and steps then cost no solve."""
 
     def __init__(self, task: Task) -> None:
-        self._task, self.blocks = task, len(task.system.operators.A.blocks)
+        self._task, self.is_whole, self.blocks = task, False, len(task.system.operators.A.blocks)
         self.level = min(FIRST_POLES, self.blocks) if task.solvers.store.has_poles else 1
 
-    def stages(self, rows: sparse.csr_array, listed: Mask) -> tuple[list[Stage], Any]:
-        return self._task.solvers.store.states(self.level).stages(rows, listed)
+    def model(self, rows: sparse.csr_array, listed: Mask) -> tuple[Any, Any]:
+        stages, on_states = self._task.solvers.store.states(self.level).stages(rows, listed)
+        return Stages(stages).model, on_states
 
     def changes(self, moments: Array, rows: sparse.csr_array, nu: Array) -> tuple[Array, Array]:
         return self._task.solvers.store.states(self.level).changes(moments, nu @ rows)
@@ -73,19 +77,19 @@ class ByAdjoints:
     """For many controls apart from what is observed: the subspace method's modes, and one adjoint
     for each row. Every step takes a state solve, which shows the next mode."""
 
-    blocks = 1
+    blocks, level, is_whole = 1, 0, False
 
     def __init__(self, task: Task) -> None:
-        self._task, self._store, self.level = task, task.solvers.store, 0
+        self._task, self._store = task, task.solvers.store
 
-    def stages(self, rows: sparse.csr_array, listed: Mask) -> tuple[list[Stage], Any]:
+    def model(self, rows: sparse.csr_array, listed: Mask) -> tuple[Any, Any]:
         basis = self._store.basis
         basis.require(3 * row_error(self._task))
         own = [row[listed] for row in (*basis.P, *self._store.adjoints(rows))]
         if not (parts := basis.comm.gather(np.reshape(own, (len(own), listed.sum())))):
-            return [], None
+            return None, None
         G, on_states = np.split(np.hstack(parts), [basis.size])
-        return [Stage(None, sparse.eye_array(G.shape[1], format="csr"), G)], on_states
+        return Stages([Stage(None, sparse.eye_array(G.shape[1], format="csr"), G)]).model, on_states
 
     def changes(self, moments: Array, rows: sparse.csr_array, nu: Array) -> tuple[Array, Array]:
         task, ops, basis = self._task, self._task.system.operators, self._store.basis
@@ -94,7 +98,7 @@ class ByAdjoints:
         seen, moved = global_sum(ops.comm, dy @ load, moments @ (moments / ops.M.W))
         if seen > 0:
             share = _LEAST_MODE * math.sqrt(task.system.cost.alpha * moved / seen)
-            self.level += grow(task, dy, ops.M.W, max(share, _STEP_ACCURACY))
+            grow(task, dy, ops.M.W, max(share, _STEP_ACCURACY))
         dp = -basis.coordinates(load) @ basis.P
         for weight, adjoint in zip(nu, self._store.adjoints(rows), strict=True):
             dp -= weight * adjoint
@@ -105,3 +109,46 @@ class ByAdjoints:
 
     def refine(self) -> None:
         """It does so in every step."""
+
+
+class ByEquation:
+    """For candidates that crowd a plane mesh: the sparse equation is smaller than any basis."""
+
+    blocks, level, is_whole = 1, 0, True
+
+    def __init__(self, task: Task) -> None:
+        self._task, self._ops = task, task.system.operators
+
+    def model(self, rows: sparse.csr_array, listed: Mask) -> tuple[Any, Any]:
+        ops = self._ops
+        with ops.A.assembled() as (A, _), ops.E.assembled() as E, ops.Mo.assembled() as Mo:
+            parts = [
+                sparse.csr_array(x.getValuesCSR()[::-1], (x.local_size[0], x.size[1]))
+                for x in (A, E, Mo)
+            ]
+        if not (by_rank := ops.comm.gather([parts[0], parts[1][listed], parts[2], rows.T])):
+            return None, None
+        A, E, Mo, columns = (sparse.vstack(x, format="csr") for x in zip(*by_rank, strict=True))
+
+        def linear(spread: Any, on_states: Any, on_controls: Any) -> Model:
+            return Sparse(A, E.T @ spread, Mo, on_states, on_controls)
+
+        return linear, columns.T
+
+    def changes(self, moments: Array, rows: sparse.csr_array, nu: Array) -> tuple[Array, Array]:
+        ops, solvers = self._ops, self._task.solvers
+        dy = solvers.state.solve(ops.E.extend(moments))
+        return dy, -ops.E.restrict(solvers.adjoint.solve(ops.Mo @ dy + nu @ rows))
+
+    def likely_rows(self, listed: Mask) -> Indices:
+        return np.zeros(0, dtype=np.intp)
+
+    def refine(self) -> None:
+        """It is exact."""
+
+    def fits(self) -> bool:
+        ops, sizes = self._ops, self._task.solvers.sizes
+        is_plane = ops.A.dimension == 2 and not self._task.system.cost.is_shared
+        return (
+            is_plane and not ops.E.follows_nodes and sizes.controls**2 > _CROWDED * sizes.unknowns
+        )

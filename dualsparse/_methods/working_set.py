@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dualsparse._convex.interior_point import ROUGH, SETTLED
 from dualsparse._discrete.constraints import Box
 from dualsparse._discrete.gaps import objective_scale
 from dualsparse._discrete.system import Point
@@ -16,7 +17,6 @@ from dualsparse._linear.elliptic import ACCURACY
 from dualsparse._methods.base import Task, recalled
 from dualsparse._methods.feasibility import Margin, breach, true_state, violation
 from dualsparse._methods.infeasibility import refuse_if_proven
-from dualsparse._methods.interior_point import ROUGH, SETTLED
 from dualsparse._methods.reduced_problem import Estimate, ReducedProblem
 from dualsparse._methods.reductions import Reduction
 from dualsparse._parallel import Array
@@ -71,9 +71,9 @@ class WorkingSet:
         task, reduced, box = self._task, self._reduced, self._margin.box(self.state, self.control)
         if not self._has_begun:
             self._correct(self._at, box)
-        old, level, self._has_begun = self._at, reduced.reduction.level, True
+        old, self._has_begun = self._at, True
         # Until the first correction, a rough answer shows what the sets lack.
-        is_fine = self._error < np.inf
+        is_fine = self._error < np.inf or reduced.reduction.is_whole
         new = reduced.solve(old, box, SETTLED if is_fine else ROUGH)
         has_new_sites = reduced.add_sites(new)
         if new.given_way > _GIVING_WAY:
@@ -88,7 +88,7 @@ class WorkingSet:
             self.residual = max(error, missed, 2 * task.tol)
             return
         # A step from a true state and adjoint is as long as their error was.
-        is_measure = is_fine and new.is_optimal and level == reduced.reduction.level
+        is_measure = is_fine and new.is_optimal
         is_measure &= self._is_corrected or not task.system.cost.alpha
         self._correct(new, box)
         self._judge(error, is_measure)

@@ -99,6 +99,7 @@ def _best_for_total(walker: Walker, budget: Budget, total: float) -> Trial:
     price = solution.constraints[TOTAL].price
     if walker.handle.model.system.cost.is_shared or not price:
         return Trial(price, solution)
+    walker.on_trial(Trial(price, solution))  # the answer, if the time runs out now
     # The same control, with the objective that it has at that β.
     answer = answer_of(solution)
     rows = answer.rows | {TOTAL: replace(answer.rows[TOTAL], multipliers=np.zeros(1))}

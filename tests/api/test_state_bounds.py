@@ -93,7 +93,7 @@ def assert_certified(solution, limits, best):
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_random_combinations(seed):
+def test_random_combinations(seed, each_route):
     problem, limits, best = random_case(seed)
     for path in USUAL_PATHS:
         if best is None:
@@ -108,8 +108,10 @@ def test_random_combinations(seed):
         assert np.isfinite(solution.error_bound)
 
 
-@pytest.mark.parametrize("iterations", [0, 4, 8, 12])
-def test_an_early_stop_has_true_bounds(iterations):
+@pytest.mark.parametrize("iterations", [0, 1, 2, 4, 8, 12])
+def test_an_early_stop_has_true_bounds(iterations, request):
+    if iterations > 2:  # a working set would have finished
+        request.getfixturevalue("many_controls")
     problem, limits, best = random_case(0)
     early = dualsparse.solve(problem, max_iterations=iterations, raise_on_failure=False)
     assert not early.converged
@@ -134,7 +136,7 @@ def small():
     return gallery.waves(12, state_bounds=CEILING)
 
 
-def test_bounds_that_do_not_bind_cost_no_iterations(small):
+def test_bounds_that_do_not_bind_cost_no_iterations(small, many_controls):
     plain = dualsparse.solve(small.replace(state_bounds=None))
     loose = dualsparse.solve(small.replace(state_bounds=(-1, 1)))
     assert loose.iterations == plain.iterations
@@ -163,7 +165,7 @@ def warm_centre(x):
 
 
 @pytest.mark.three_ranks
-def test_a_floor_forces_a_control_at_any_beta():
+def test_a_floor_forces_a_control_at_any_beta(each_route):
     problem = gallery.waves(6, target=0.0, beta=10.0, state_bounds=(warm_centre, None))
     assert problem.beta_max() == np.inf
     solution = dualsparse.solve(problem)
@@ -171,7 +173,7 @@ def test_a_floor_forces_a_control_at_any_beta():
     assert gathered(solution.state).max() >= 0.1
 
 
-def test_bounds_that_leave_no_room(small):
+def test_bounds_that_leave_no_room(small, each_route):
     pinned = small.replace(state_bounds=(warm_centre, lambda x: np.abs(warm_centre(x))))
     solution = dualsparse.solve(pinned)
     assert solution.violation <= 1e-6 * abs(gathered(solution.state)).max()
@@ -191,7 +193,7 @@ def test_path_and_budget(small):
         assert max(found.solution.violation, found.refitted.violation) <= 1e-5
 
 
-def test_a_checkpoint_keeps_the_multiplier(small, shared_path):
+def test_a_checkpoint_keeps_the_multiplier(small, shared_path, many_controls):
     file, whole = shared_path / "run.dsp", dualsparse.solve(small)
     dualsparse.solve(small, checkpoint=file, max_iterations=8, raise_on_failure=False)
     assert dualsparse.load(file, small).violation > 0
@@ -212,7 +214,7 @@ def test_evaluate_reports_the_violation(small):
 
 @pytest.mark.three_ranks
 @pytest.mark.parametrize("bounds", [(-1, 1), (None, 0)])
-def test_a_floor_out_of_reach(bounds):
+def test_a_floor_out_of_reach(bounds, each_route):
     problem = gallery.waves(6, bounds=bounds, state_bounds=(warm_centre, None))
     steps = []
     with pytest.raises(InputError, match=r"no control can meet .* at \(0\.\d+, 0\.\d+\).* floor"):
@@ -243,7 +245,7 @@ def test_unsupported_combinations(small):
             dualsparse.solve(small, method)
 
 
-def test_limits_that_break_the_maximum_principle():
+def test_limits_that_break_the_maximum_principle(each_route):
     """Away from the control the state is harmonic, so no control of any size makes a peak there."""
     V, _ = spaces("triangle", 10, 1)
 
@@ -268,7 +270,7 @@ def test_limits_that_break_the_maximum_principle():
 
 @pytest.mark.parametrize("path", USUAL_PATHS)
 @pytest.mark.parametrize("bounds", [(-30, 30), (-np.inf, np.inf)])
-def test_alpha_zero(bounds, path):
+def test_alpha_zero(bounds, path, each_route):
     V, basis = spaces("triangle", 10, 1)
     target = np.sin(2 * np.pi * basis.mesh.p).prod(axis=0) / 2
     data = {"alpha": 0, "beta": 1e-3, "bounds": bounds, "state_bounds": (-0.2, 0.15)}

@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from limit_cases import LIMIT_OPTIMA, limit_problem
 from reference_cases import OPTIMA, reference_problem, unit_space
 from series_cases import series_problem
 
@@ -34,18 +35,23 @@ RUNS = {
     "continuation": (steady("A", "nodal", alpha=1e-9), "newton"),
     "a basis": (steady("I", alpha=1e-8), "auto"),
     "a basis for sensors": (with_sensors, "auto"),
-    "watched nodes": (steady("I", state_bounds=(None, 0.5)), "auto"),
-    "watched nodes and candidates": (steady("N", alpha=0, state_bounds=(None, 0.05)), "auto"),
+    "a working set": (steady("N", alpha=0, state_bounds=(None, 0.05)), "auto"),
+    "a working set in time": (lambda: limit_problem("warm_up")[0], "auto"),
+    "a working set of adjoints": (steady("I", state_bounds=(None, 0.5)), "auto"),
     "an augmented Lagrangian": (steady("B", state_bounds=(None, 0.1)), "auto"),
+    "constraints on a free field": (lambda: limit_problem("balanced", 8)[0], "auto"),
 }
-IN_PARALLEL = {"a basis for sensors", "watched nodes and candidates", "an augmented Lagrangian"}
+AS_IF_LARGE = list(RUNS)[-3:]
+IN_PARALLEL = {"a basis for sensors", "a working set", *AS_IF_LARGE}
 
 
 @pytest.mark.parametrize(
     "name",
     [pytest.param(x, marks=[pytest.mark.parallel] * (x in IN_PARALLEL)) for x in RUNS],
 )
-def test_jobs_of_one_iteration_take_about_as_many_as_one_job(name, shared_path):
+def test_jobs_of_one_iteration_take_about_as_many_as_one_job(name, shared_path, request):
+    if name in AS_IF_LARGE:
+        request.getfixturevalue("many_controls")
     build, method = RUNS[name]
     whole = dualsparse.solve(build(), method)
     options = {"checkpoint": shared_path / "run", "time_limit": 0, "raise_on_failure": False}
@@ -55,6 +61,21 @@ def test_jobs_of_one_iteration_take_about_as_many_as_one_job(name, shared_path):
                 break
     assert slot.converged
     assert slot.objective == pytest.approx(whole.objective, rel=1e-5)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("name", "most"), [("wells", 0), ("warm_up", 0), ("balanced", 8)])
+def test_a_long_iteration_is_abandoned_and_nothing_is_lost(name, most, monkeypatch):
+    problem, _ = limit_problem(name)
+    options = {"raise_on_failure": False, "petsc_options": {"pc_type": "mg"}}
+    slot = dualsparse.solve(problem, max_iterations=most, **options)
+    with monkeypatch.context() as patch:
+        patch.setattr("dualsparse._driver.monitor._LONG", -1)  # every iteration counts as long
+        slot = dualsparse.solve(problem, start=slot, time_limit=0, **options)
+    assert (slot.status, slot.iterations) == ("time_limit", 0)
+    assert slot.objective - LIMIT_OPTIMA[name] <= slot.gap
+    finished = dualsparse.solve(problem, start=slot, **options)
+    assert finished.objective == pytest.approx(LIMIT_OPTIMA[name], rel=1e-6)
 
 
 @pytest.mark.parallel
@@ -71,7 +92,7 @@ def test_an_unfinished_start_goes_on_too():
 @pytest.mark.parametrize(
     ("changes", "options"), [({}, {"tol": 1e-2}), ({}, {"method": "newton"}), ({"beta": 5e-3}, {})]
 )
-def test_an_unfinished_solve_starts_another(changes, options):
+def test_an_unfinished_solve_starts_another(changes, options, many_controls):
     problem = reference_problem("I", "lumped", n=8, state_bounds=(None, 0.5))
     unfinished = dualsparse.solve(problem, max_iterations=5, raise_on_failure=False)
     other = problem.replace(**changes)
@@ -79,7 +100,7 @@ def test_an_unfinished_solve_starts_another(changes, options):
     assert found.objective == pytest.approx(dualsparse.solve(other).objective, rel=10 * tol)
 
 
-def test_limits_that_cannot_be_met_are_refused_in_short_slots_too(shared_path):
+def test_limits_that_cannot_be_met_are_refused_in_short_slots_too(shared_path, each_route):
     problem = reference_problem(
         "B",
         "lumped",

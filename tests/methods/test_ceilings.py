@@ -1,4 +1,4 @@
-"""The two methods for state bounds, on meshes where their short cuts matter."""
+"""The two routes for many controls under a ceiling, on meshes where their short cuts matter."""
 
 import numpy as np
 import pytest
@@ -7,6 +7,8 @@ from reference_cases import PATHS, distance
 
 import dualsparse
 from dualsparse import InputError, gallery
+
+pytestmark = pytest.mark.usefixtures("many_controls")
 
 
 def with_ceiling(name, resolution, **changes):
@@ -31,16 +33,17 @@ def work(solution):
         pytest.param("leak", marks=[pytest.mark.parallel, pytest.mark.three_ranks]),
     ],
 )
-def test_watched_nodes_agree_with_springs(name):
+def test_a_working_set_agrees_with_the_augmented_lagrangian(name):
     problem = with_ceiling(name, 0.12)
-    watched, springs = (dualsparse.solve(problem, method) for method in ("auto", "newton"))
-    assert methods(watched) == {"subspace"} and watched.violation == 0
-    assert watched.objective == pytest.approx(springs.objective, rel=1e-6)
-    error = distance(problem.V, watched.control, springs.control)
-    assert error <= 1e-5 * distance(problem.V, springs.control)
+    reduced, full = (dualsparse.solve(problem, method) for method in ("auto", "newton"))
+    assert methods(reduced) - {"subspace"} == {"working set"} and reduced.violation == 0
+    assert methods(full) - {"newton"} == {"augmented Lagrangian"}
+    assert reduced.objective == pytest.approx(full.objective, rel=1e-6)
+    error = distance(problem.V, reduced.control, full.control)
+    assert error <= 1e-5 * distance(problem.V, full.control)
 
 
-def test_later_solves_reuse_the_watched_nodes():
+def test_later_solves_reuse_the_rows():
     problem = with_ceiling("plate", 0.2)
     first = dualsparse.solve(problem)
     second = dualsparse.solve(problem.replace(beta=0.98 * problem.beta), start=first)
@@ -48,13 +51,15 @@ def test_later_solves_reuse_the_watched_nodes():
 
 
 @pytest.mark.parallel
-def test_springs_take_over_when_the_list_is_full(monkeypatch):
-    expected = dualsparse.solve(with_ceiling("plate", 0.2))
-    monkeypatch.setattr("dualsparse._linear.watchlist._MOST_NODES", 6)
-    monkeypatch.setattr("dualsparse._methods.limited.are_few", lambda task, nodes: True)
-    solution = dualsparse.solve(with_ceiling("plate", 0.2))
-    assert methods(solution) == {"subspace", "newton"}
-    assert solution.objective == pytest.approx(expected.objective, rel=1e-6)
+def test_a_working_set_that_grows_too_large_hands_over_in_that_solve_alone(monkeypatch):
+    problem = with_ceiling("plate", 0.2)
+    with monkeypatch.context() as patch:
+        patch.setattr("dualsparse._methods.plain_first._SURPLUS", 0.01)
+        solution = dualsparse.solve(problem)
+    assert methods(solution) == {"subspace", "working set", "augmented Lagrangian"}
+    again = dualsparse.solve(problem)
+    assert again.history[-1].method == "working set"
+    assert solution.objective == pytest.approx(again.objective, rel=1e-6)
 
 
 @pytest.mark.parametrize("alpha", [0, 2.5e-11])
@@ -68,7 +73,7 @@ def test_a_face_cannot_be_hotter_than_all_the_heaters(alpha):
 
 
 @pytest.mark.parallel
-def test_stiff_springs_stay_on_multigrid_in_few_iterations():
+def test_a_high_penalty_stays_on_multigrid_in_few_iterations():
     problem = gallery.waves(80, state_bounds=(None, 0.38))
     solution = dualsparse.solve(problem, tol=1e-5, petsc_options=PATHS["multigrid"])
     assert solution.violation == 0 and solution.gap < 1e-5 * solution.objective

@@ -21,10 +21,14 @@ readings, sigma = random.uniform(0.5, 1, (2, 30))
 data = {"observe_on": dualsparse.Sensors(points, sigma=sigma), "alpha": 1e-5, "beta": 1e-3}
 wells = dualsparse.Candidates({f"well {k}": place for k, place in enumerate(places[:9])})
 in_time = {"times": np.linspace(0, 1, 5), "target": np.outer([1, 2, 3, 4], readings)}
+fine = fem.functionspace(mesh.create_unit_square(MPI.COMM_WORLD, 18, 18), ("Lagrange", 1))
+supply = {"supply": dualsparse.Constraint(effort=1.0, upper=5.0)}
 for problem in (
     dualsparse.Problem(V, target=readings, **data),
     dualsparse.Problem(V, target=readings, control_on=wells, state_bounds=(None, 0.8), **data),
     dualsparse.TransientProblem(V, control_on=wells, **in_time, **data),
+    dualsparse.TransientProblem(V, control_on=wells, ramp=2.0, **in_time, **data),
+    dualsparse.Problem(fine, target=1.0, alpha=1e-4, beta=1e-3, constraints=supply),
 ):
     seen = []
     found = dualsparse.solve(

@@ -43,7 +43,7 @@ def test_a_path_ends_with_a_solution_that_says_so(solves):
 
 @pytest.mark.parametrize("budget", [{"share": 0.3}, {"pieces": 3}, {"total": 2.0}])
 def test_a_budget_search_gives_its_best_so_far(solves, budget):
-    problem = reference_problem("A", "lumped", n=8)
+    problem = reference_problem("A", "nodal" if "total" in budget else "lumped", n=8)
     whole = dualsparse.fit_budget(problem, time_limit=1e3 * SOLVE, **budget)
     assert whole.complete and len(solves) > 3
     solves.clear()
@@ -57,6 +57,15 @@ def test_a_budget_search_gives_its_best_so_far(solves, budget):
     assert found.refitted is solution and found.beta > whole.beta
     direct = dualsparse.solve(problem.replace(beta=found.beta))
     assert solution.objective == pytest.approx(direct.objective)
+
+
+def test_a_total_is_kept_if_the_time_runs_out_after_its_solve(solves):
+    problem = reference_problem("A", "lumped", n=8)
+    with pytest.warns(UserWarning, match="time_limit ended the search"):
+        found = dualsparse.fit_budget(problem, total=2.0, time_limit=0.5 * SOLVE)
+    assert sum(abs(piece.integral) for piece in found.solution.actuators()) == pytest.approx(
+        2, 1e-5
+    )
 
 
 def test_with_nothing_found_a_search_raises(solves):

@@ -6,6 +6,8 @@ The independent solver gets the problem in units of one and without an offset.
 from dataclasses import replace
 from functools import cache
 
+from mpi4py import MPI  # noqa: F401  (before DOLFINx)
+
 import numpy as np
 import pytest
 import scipy.sparse as sparse
@@ -212,6 +214,12 @@ def test_few_controls(seed):
 
 
 @pytest.mark.parametrize("seed", seeds(18))
-def test_the_routes_for_many_controls(seed, monkeypatch):
-    monkeypatch.setattr("dualsparse._methods.reductions._MOST_WORK", 0)
+def test_many_controls(seed, many_controls):
     check(Case(seed), 1e-5)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("seed", range(0, 54, 9))
+def test_candidates_that_crowd_the_mesh(seed, monkeypatch, many_controls):
+    monkeypatch.setattr("dualsparse._methods.reductions._CROWDED", 0)
+    assert check(Case(seed), 1e-6) <= {"working set"}

@@ -7,14 +7,16 @@ import numpy as np
 import pytest
 from scipy import linalg, sparse
 
-from dualsparse._linear.stages import Stage, model_of
-from dualsparse._methods.interior_point import Groups, InteriorPoint, Program
+from dualsparse._convex.interior_point import Groups, InteriorPoint, Program
+from dualsparse._convex.models import Sparse
+from dualsparse._convex.stages import Stage, Stages
 
 SHAPES = {  # stages, controls, states, tracked rows, and whether a stage follows the last
     "tall": (1, 12, 12, 20, False),
     "wide": (1, 60, 60, 5, False),
     "cases": (3, 5, 5, 4, False),
     "time": (6, 3, 7, 4, True),
+    "sparse": (1, 12, 15, 20, False),
 }
 
 
@@ -43,8 +45,13 @@ def random_program(shape, seed):
     groups = m * (count > 1 and seed % 3 > 0)
     entries = np.arange(n * bool(groups))
     diagonal = np.full(n, [0, 1e-6, 1][seed % 3])
+    model = Stages(stages).model(np.eye(n), on_states, on_controls)
+    if shape == "sparse":
+        A = 3 * np.eye(r) + np.eye(r, k=1) - np.eye(r, k=-2)
+        parts = A, A @ S, stages[0].G.T @ stages[0].G, on_states, on_controls
+        model = Sparse(*map(sparse.csr_array, parts))
     program = Program(
-        model_of(stages, on_states, on_controls),
+        model,
         diagonal,
         3 * rng.normal(size=n),
         rng.choice([0, -2], n) - known[0],

@@ -1,23 +1,16 @@
-"""A small linear model in stages, with the optimality systems of its least-squares problems.
+"""Linear maps in stages, such as time steps, and the programs on them."""
 
-All of it is serial. Normal equations square the condition, so most factorizations are QR.
-"""
-
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 
-from dualsparse._parallel import Array, Mask
-
-type Solve = Callable[[Array, Array], tuple[Array, Array]]
-
-_BLOCK = 32  # columns of a QR panel; LAPACK's usual
-_LEAST_PIVOT = 1e-11  # of its diagonal entry; five digits are left, and a refinement doubles them
+from dualsparse._convex.models import Dense, Model, Solve, triangle
+from dualsparse._parallel import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,73 +44,16 @@ class Stages:
             later = np.zeros(1) if stage.T is None else stage.T.T @ adjoint
         return np.concatenate(blocks[::-1])
 
-
-class Model(Protocol):
-    """Rows C x, and the Hessian H of a tracking term."""
-
-    spanning: Mask  # the rows that `factorized` leaves out
-
-    @property
-    def spanning_rows(self) -> Array:
-        """As columns."""
-
-    def products(self, x: Array, multipliers: Array) -> tuple[Array, Array]:
-        """H x + Cᵀ multipliers, and C x."""
-
-    def factorized(self, diagonal: Array, softness: Array) -> Solve:
-        """For (H + diagonal) x + Cᵀm = a and C x − softness m = b, in the columns of arrays."""
-
-
-def model_of(stages: Sequence[Stage], on_states: Any, on_controls: Any) -> Model:
-    """For the rows C x = on_states z + on_controls x."""
-    if len(stages) > 1:
-        return Banded(stages, on_states, on_controls)
-    B = sparse.csr_array(stages[0].B)
-    return Dense(stages[0].G @ B, sparse.csr_array(on_states @ B + on_controls).toarray())
-
-
-class Dense:
-    """One stage. It factorizes on the side of the rows or of the columns, whichever are fewer."""
-
-    def __init__(self, G: Array, C: Array) -> None:
-        self._K, self._tracked = np.vstack([G, C]), len(G)
-        self.spanning, self.spanning_rows = np.zeros(len(C), bool), np.zeros((G.shape[1], 0))
-
-    def products(self, x: Array, multipliers: Array) -> tuple[Array, Array]:
-        tracked, values = np.split(self._K @ x, [self._tracked])
-        return np.r_[tracked, multipliers] @ self._K, values
-
-    def factorized(self, diagonal: Array, softness: Array) -> Solve:
-        K, tracked, diagonal, soft = self._K, self._tracked, diagonal[:, None], softness[:, None]
-        if is_wide := len(K) < diagonal.size:
-            R = _root(np.diag(np.r_[np.ones(tracked), softness]), K.T / np.sqrt(diagonal))
-        else:
-            R = _root(self._H + np.diagflat(diagonal), K[tracked:] / np.sqrt(soft))
-        if R is None and is_wide:
-            R = _triangle(
-                np.diag(np.sqrt(np.r_[np.ones(tracked), softness])), K.T / np.sqrt(diagonal)
-            )
-        elif R is None:
-            R = _triangle(
-                np.diagflat(np.sqrt(diagonal)),
-                np.vstack([K[:tracked], K[tracked:] / np.sqrt(soft)]),
-            )
-
-        def inverse(b: Array) -> Array:
-            return linalg.lapack.dpotrs(R, b)[0] if b.size else b
-
-        def solve(a: Array, b: Array) -> tuple[Array, Array]:
-            if is_wide:
-                m = inverse(K @ (a / diagonal) - np.vstack([np.zeros((tracked, b.shape[1])), b]))
-                return (a - K.T @ m) / diagonal, m[tracked:]
-            x = inverse(a + K[tracked:].T @ (b / soft))
-            return x, (K[tracked:] @ x - b) / soft
-
-        return solve
-
-    @cached_property
-    def _H(self) -> Array:
-        return self._K[: self._tracked].T @ self._K[: self._tracked]
+    def model(self, spread: Any, on_states: Any, on_controls: Any) -> Model:
+        """For the controls `spread` x, where each entry of x acts in one stage, in their order."""
+        stages, spread = [], sparse.csr_array(spread)
+        for stage, part in zip(self.stages, self.x, strict=True):
+            own = spread[part]
+            stages.append(Stage(stage.T, stage.B @ own[:, np.unique(own.indices)], stage.G))
+        if len(stages) > 1:
+            return Banded(stages, on_states, on_controls)
+        B = sparse.csr_array(stages[0].B)
+        return Dense(stages[0].G @ B, sparse.csr_array(on_states @ B + on_controls).toarray())
 
 
 class Banded(Stages):
@@ -175,7 +111,7 @@ class Banded(Stages):
             rows[: len(later), :kept] += later[:, :kept]
             rows[len(rows) - len(Cx) :, : Cx.shape[1]] += root * Cx
             top[range(m), range(m)] = np.sqrt(diagonal[self.x[k]])
-            R = _triangle(top, rows)
+            R = triangle(top, rows)
             inverse = linalg.lapack.dtrtri(R[:m, :m])[0] if m else R[:0, :0]
             factors.append((stage, kept, inverse, R[:m, m:].copy(), self.x[k], self.z[k]))
             later = R[m:, m:]
@@ -200,21 +136,6 @@ class Banded(Stages):
             return x, weights[:, None] * (self._Cz @ z + self._Cx @ x - b)
 
         return solve
-
-
-def _root(square: Array, rows: Array) -> Array | None:
-    """Cholesky's R for square + rowsᵀ rows, unless cancellation has left too little of a pivot."""
-    square += rows.T @ rows
-    least = _LEAST_PIVOT * square.diagonal()
-    R, failure = linalg.lapack.dpotrf(square.T, overwrite_a=True) if square.size else (square, 0)
-    return None if failure or (R.diagonal() ** 2 < least).any() else R
-
-
-def _triangle(top: Array, rows: Array) -> Array:
-    """The R of the QR factorization of a triangular `top` over these rows. It overwrites both."""
-    if not rows.size:
-        return top
-    return linalg.lapack.dtpqrt(0, min(_BLOCK, len(top)), top, rows, True, True)[0]
 
 
 def _slices(sizes: list[int]) -> list[slice]:

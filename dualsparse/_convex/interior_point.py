@@ -1,4 +1,4 @@
-"""The small convex solver: Mehrotra's interior-point method, from a warm start. It is serial."""
+"""Mehrotra's interior-point method, from a warm start."""
 
 import math
 from collections.abc import Callable
@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from dualsparse._linear.stages import Model
+from dualsparse._convex.models import Model
 from dualsparse._parallel import Array, Indices, Mask
 
 # A proximal term on x and on the multipliers. With it every program has one solution, and where the

@@ -1,0 +1,125 @@
+"""What the interior-point method asks of a program's linear part, and two ways to supply it."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import linalg, sparse
+
+from dualsparse._parallel import Array, Mask
+
+type Solve = Callable[[Array, Array], tuple[Array, Array]]
+
+_BLOCK = 32  # columns of a QR panel; LAPACK's usual
+_PIVOT_THRESHOLD = 0.01  # the usual one for sparse saddle points
+_LEAST_PIVOT = 1e-11  # of its diagonal entry; five digits are left, and a refinement doubles them
+
+
+class Model(Protocol):
+    """Rows C x, and the Hessian H of a tracking term."""
+
+    spanning: Mask  # the rows that `factorized` leaves out
+
+    @property
+    def spanning_rows(self) -> Array:
+        """As columns."""
+
+    def products(self, x: Array, multipliers: Array) -> tuple[Array, Array]:
+        """H x + Cᵀ multipliers, and C x."""
+
+    def factorized(self, diagonal: Array, softness: Array) -> Solve:
+        """For (H + diagonal) x + Cᵀm = a and C x − softness m = b, in the columns of arrays."""
+
+
+class Dense:
+    """H = GᵀG. It factorizes on the side of the rows or of the columns, whichever are fewer."""
+
+    def __init__(self, G: Array, C: Array) -> None:
+        self._K, self._tracked = np.vstack([G, C]), len(G)
+        self.spanning, self.spanning_rows = np.zeros(len(C), bool), np.zeros((G.shape[1], 0))
+
+    def products(self, x: Array, multipliers: Array) -> tuple[Array, Array]:
+        tracked, values = np.split(self._K @ x, [self._tracked])
+        return np.r_[tracked, multipliers] @ self._K, values
+
+    def factorized(self, diagonal: Array, softness: Array) -> Solve:
+        K, tracked, d, soft = self._K, self._tracked, diagonal[:, None], softness[:, None]
+        C, is_wide = K[tracked:], len(K) < diagonal.size
+        if is_wide:
+            inverse = _inverse(np.r_[np.ones(tracked), softness], K.T / np.sqrt(d))
+        else:
+            inverse = _inverse(diagonal, C / np.sqrt(soft), K[:tracked], self._H)
+
+        def solve(a: Array, b: Array) -> tuple[Array, Array]:
+            if is_wide:
+                m = inverse(K @ (a / d) - np.vstack([np.zeros((tracked, b.shape[1])), b]))
+                return (a - K.T @ m) / d, m[tracked:]
+            x = inverse(a + C.T @ (b / soft))
+            return x, (C @ x - b) / soft
+
+        return solve
+
+    @cached_property
+    def _H(self) -> Array:
+        return self._K[: self._tracked].T @ self._K[: self._tracked]
+
+
+class Sparse:
+    """A z = B x, with H from zᵀ Mo z, and the rows C x = on_states z + on_controls x."""
+
+    def __init__(self, A: Any, B: Any, Mo: Any, on_states: Any, on_controls: Any) -> None:
+        Cz, Cx = sparse.csr_array(on_states), sparse.csr_array(on_controls)
+        self._parts, self._state = (A, B, Mo, Cz, Cx), _lu(A)
+        self.spanning = (np.diff(Cz.indptr) > 1) | (np.diff(Cx.indptr) > 0)
+        on_z, on_x = (C[np.flatnonzero(self.spanning)].toarray().T for C in (Cz, Cx))
+        self.spanning_rows = B.T @ self._state.solve(on_z, "T") + on_x
+
+    def products(self, x: Array, multipliers: Array) -> tuple[Array, Array]:
+        _, B, Mo, Cz, Cx = self._parts
+        z = self._state.solve(B @ x)
+        adjoint = self._state.solve(Mo @ z + multipliers @ Cz, "T")
+        return adjoint @ B + multipliers @ Cx, Cz @ z + Cx @ x
+
+    def factorized(self, diagonal: Array, softness: Array) -> Solve:
+        A, B, Mo, Cz, _ = self._parts
+        weights, (unknowns, size) = (~self.spanning / softness)[:, None], B.shape
+        # To eliminate x too would swamp A wherever the diagonal is small.
+        D, H = sparse.diags_array(diagonal), Mo + Cz.T @ Cz.multiply(weights)
+        whole = sparse.block_array([[D, None, -B.T], [-B, A, None], [None, H, A.T]], format="csr")
+        scale = 1 / abs(whole).max(axis=1).toarray().reshape(-1, 1)
+        factors = _lu(whole.multiply(scale))
+
+        def solve(a: Array, b: Array) -> tuple[Array, Array]:
+            loads = np.vstack([a, np.zeros((unknowns, a.shape[1])), Cz.T @ (weights * b)])
+            x, z, _ = np.split(factors.solve(scale * loads), [size, size + unknowns])
+            return x, weights * (Cz @ z - b)
+
+        return solve
+
+
+def _lu(matrix: Any) -> Any:
+    from scipy.sparse.linalg import splu  # slow to import, and seldom needed
+
+    return splu(sparse.csc_array(matrix), diag_pivot_thresh=_PIVOT_THRESHOLD)
+
+
+def _inverse(
+    diagonal: Array, rows: Array, G: Array | None = None, H: Array | float = 0.0
+) -> Callable[[Array], Array]:
+    """Of diagonal + rowsᵀ rows + GᵀG. By Cholesky, or by QR if that cancels too much of a pivot."""
+    if not diagonal.size:
+        return lambda b: b
+    square = rows.T @ rows + H + np.diag(diagonal)
+    least = _LEAST_PIVOT * square.diagonal()
+    R, has_failed = linalg.lapack.dpotrf(square.T, overwrite_a=True)
+    if has_failed or (R.diagonal() ** 2 < least).any():
+        R = triangle(np.diag(np.sqrt(diagonal)), rows if G is None else np.vstack([G, rows]))
+    return lambda b: linalg.lapack.dpotrs(R, b)[0]
+
+
+def triangle(top: Array, rows: Array) -> Array:
+    """The R of the QR factorization of a triangular `top` over these rows. It overwrites both."""
+    if not rows.size:
+        return top
+    return linalg.lapack.dtpqrt(0, min(_BLOCK, len(top)), top, rows, True, True)[0]
