@@ -104,7 +104,7 @@ class Outcome:
             f"{violation}"
             f"{''.join(_describe(*entry) for entry in self._answer.rows.items())}"
             f"  actuators    {len(self.actuators())}\n"
-            f"  no control   on {1 - self.support_share:.1%} of the control region\n"
+            f"  no control   on {max(1 - self.support_share, 0):.1%} of the control region\n"
             f"  iterations   {self.iterations}{f' ({methods})' if methods else ''}\n"
             f"  time         {self.seconds:.2f} s"
         )

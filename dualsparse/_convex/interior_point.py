@@ -103,7 +103,7 @@ class InteriorPoint:
         s, z, direction = self._s, self._z, self._linearised()
         ds, dz, *_ = direction(-s * z, False)
         t, mu = self._longest(ds, dz), self._mean(s * z)
-        centring = (self._mean((s + t * ds) * (z + t * dz)) / mu) ** 3 if mu else 0.0
+        centring = abs(self._mean((s + t * ds) * (z + t * dz)) / mu) ** 3 if mu else 0.0
         ds, dz, dx, dm, dw = direction(centring * mu - s * z - ds * dz, True)
         # The better the prediction, the nearer to the boundary a step may go.
         share = 1 - np.clip(centring ** (1 / 3), *_SHORT_OF_BOUNDARY)

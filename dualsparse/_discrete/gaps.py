@@ -11,7 +11,7 @@ from dualsparse._parallel import Array, global_sum
 
 _ERROR_SHARE = 0.5  # what a solve's error may add to the error bound, as a share of tol
 _GAP_SHARE = 0.1  # the same for the gap, where α = 0
-_LEAST_OBJECTIVE = 1e-6  # a perfect fit is measured against this share of the target's square
+_LEAST_OBJECTIVE = 1e-6  # a perfect fit is measured against this share of the misfit
 _PEAK = 3.0  # the largest error of a solve, over its RMS
 
 
@@ -36,9 +36,12 @@ def gap_rule(cost: Cost) -> GapRule:
     return _Convex(cost) if cost.alpha else _Linear(cost)
 
 
-def objective_scale(objective: float, c: float) -> float:
-    """What `tol` refers to where α = 0. `c` is the tracking term of a zero state."""
-    return max(objective, _LEAST_OBJECTIVE * c, np.finfo(float).tiny)
+def objective_scale(objective: float, c: float, idle: float) -> float:
+    """What `tol` refers to where α = 0, given the tracking terms of a zero state and of no control.
+
+    Rounding goes as the state's size times the change to be made, so an offset counts only once.
+    """
+    return max(objective, _LEAST_OBJECTIVE * math.sqrt(abs(c * min(c, idle))), np.finfo(float).tiny)
 
 
 @dataclass(frozen=True)

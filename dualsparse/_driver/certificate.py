@@ -58,9 +58,9 @@ def certify(
     if constraints.exist:  # these hold to a share of the state's range, whatever its offset
         accuracy = ACCURACY
     fit, price = global_sum(ops.comm, state @ (ops.Mo @ state / 2 - system.g), cost.value(u, Mu))
-    y_limit, p_limit = rule.allowed_errors(
-        u, tol, objective_scale(fit + system.c + price, system.c)
-    )
+    idle = system.tracking(solvers.uncontrolled(system, rough=True).y)
+    scale = objective_scale(fit + system.c + price, system.c, idle)
+    y_limit, p_limit = rule.allowed_errors(u, tol, scale)
 
     load = system.f + ops.E.extend(Mu)
     y, y_error, y_level = solves.state(load, state, accuracy, y_limit)
@@ -84,6 +84,8 @@ def certify(
     net_p = constraints.net_adjoint(cost, dual_p, nu)
     gap = rule.gap(u, Mu, DualPoint(misfit + y_error, net_p, p_error, lam), tracking)
     gap += constraints.gap(cost, y, u, dual_p, nu, y_level)
+    if constraints.exist:  # multipliers can be far off on the way, and no objective is negative
+        gap = min(gap, tracking + price)
     return Certificate(u, y, p, tracking, tracking + price, gap)
 
 

@@ -40,13 +40,14 @@ def evaluated(system: System, solvers: LinearSolvers, u: Array) -> Result:
         gap_at(1.0, best_lam),
         *(gap_at(scale, cost.multipliers(scale * controlled_p, u)[0]) for scale in _SCALES),
     )
+    total = tracking + price
     report = Report(
         alpha=alpha,
         discretization=cost.name,
         tol=0.0,
         status="evaluated",
-        residual=_residual(gap, alpha, norm, objective_scale(tracking + price, system.c)),
-        objective=tracking + price,
+        residual=_residual(gap, alpha, norm, objective_scale(total, system.c, total)),
+        objective=total,
         tracking=tracking,
         gap=gap,
         seconds=ops.comm.bcast(time.perf_counter() - began),

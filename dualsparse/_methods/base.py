@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
+from dualsparse._discrete.gaps import objective_scale
 from dualsparse._discrete.system import Point, System
 from dualsparse._linear.solvers import LinearSolvers
 from dualsparse._methods.scales import Scales
@@ -28,6 +29,12 @@ class Task:
     def least_norm(self) -> float:
         """Errors are relative to ‖u‖, or to this where the control nearly vanishes."""
         return self.scales.least_norm
+
+    def objective_scale(self, objective: float) -> float:
+        """With no cost at all, the question is only whether the limits can be kept."""
+        return (
+            objective_scale(objective, self.system.c, self.scales.idle) if self.scales.gain else 1.0
+        )
 
 
 class Method(Protocol):

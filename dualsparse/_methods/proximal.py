@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dualsparse._discrete.gaps import DualPoint, gap_rule, objective_scale
+from dualsparse._discrete.gaps import DualPoint, gap_rule
 from dualsparse._methods.base import Builder, Method, Task, recalled
 from dualsparse._methods.continuation import STRIDE
 from dualsparse._methods.feasibility import breach, violation
@@ -84,14 +84,12 @@ class Proximal(Wrapper):
         p = system.constraints.net_adjoint(system.cost, ops.E.restrict(point.p), point.nu)
         dual = DualPoint(misfit, p, 0.0, point.lam)
         gap = gap_rule(system.cost).gap(u, Mu, dual, tracking)
-        self.residual = max(
-            gap / objective_scale(tracking + price, system.c), violation(task, y, u)
-        )
+        self.residual = max(gap / task.objective_scale(tracking + price), violation(task, y, u))
         if self.residual > task.tol:
             return
         if self._caution == 1 or self.inner.residual <= self._tol:
             objective, gap = task.certified(self)
-            scale = objective_scale(objective, system.c)
+            scale = task.objective_scale(objective)
             self.residual = max(gap / scale, breach(task, self, scale))
             self._caution /= 3  # if it goes on, errors that the estimate misses are the reason
         else:

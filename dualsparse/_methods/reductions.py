@@ -58,7 +58,8 @@ class ByStates:
         return self._task.solvers.store.states(self.level).peaks(listed)
 
     def refine(self) -> None:
-        self.level += self._task.solvers.store.has_poles and self.fits(more=1)
+        is_exact = not self._task.solvers.store.has_poles or self.blocks <= FIRST_POLES
+        self.level += not is_exact and self.fits(more=1)
 
     def fits(self, more: int = 0) -> bool:
         """Whether the controls are few enough, with this many more poles."""

@@ -18,6 +18,7 @@ class Scales:
     gain: float  # the α at which the L² cost would match the tracking term, or else the L¹ term
     norm: float  # of the control that the target or the limits ask for, if β were zero
     total: float  # ∫|u| of a constant control of that norm
+    idle: float  # the tracking term without a control
     sensitivities: Array  # how far a control of unit norm moves each constraint
 
     @property
@@ -29,8 +30,9 @@ def scales_of(system: System, solvers: LinearSolvers, uncontrolled: Point) -> Sc
     cost, constraints, M = system.cost, system.constraints, system.cost.M
     p, gain = system.operators.E.restrict(uncontrolled.p), solvers.gain
     # What is observed may be blind to the constant control of the probe, but not to this one.
-    if misfit := 2 * system.tracking(uncontrolled.y):
-        gain = gain if gain > _NEGLIGIBLE * (least := M.norm(p) ** 2 / misfit) else least
+    if idle := system.tracking(uncontrolled.y):
+        seen = M.norm(p) ** 2 / (2 * idle)
+        gain = gain if gain > _NEGLIGIBLE * seen else seen
     unbounded = p / (cost.alpha + gain or 1.0)
     norm = M.norm(clip(unbounded, cost.lower, cost.upper)) or M.norm(unbounded)
 
@@ -44,4 +46,4 @@ def scales_of(system: System, solvers: LinearSolvers, uncontrolled: Point) -> Sc
     if norm and not gain:
         u = np.full_like(p, norm / root)
         gain = global_sum(M.comm, replace(cost, alpha=0.0).value(u, M @ u))[0] / norm**2
-    return Scales(gain, norm, norm * root, sensitivities)
+    return Scales(gain, norm, norm * root, idle, sensitivities)

@@ -11,7 +11,6 @@ import numpy as np
 
 from dualsparse._convex.interior_point import ROUGH, SETTLED
 from dualsparse._discrete.constraints import Box
-from dualsparse._discrete.gaps import objective_scale
 from dualsparse._discrete.system import Point
 from dualsparse._linear.elliptic import ACCURACY
 from dualsparse._methods.base import Task, recalled
@@ -121,7 +120,7 @@ class WorkingSet:
         task, y, u = self._task, self.state, self.control
         if is_measure and not task.system.cost.alpha:
             objective, gap = task.certified(self)
-            scale = objective_scale(objective, task.system.c)
+            scale = task.objective_scale(objective)
             error = max(gap / scale, breach(task, self, scale))
         if not is_measure:
             error = max(error, 2 * task.tol)
@@ -131,6 +130,8 @@ class WorkingSet:
                 self.residual = 2 * task.tol
         elif is_measure and contraction > _CONTRACTION:
             self._reduced.reduction.refine()
+            if not task.system.cost.alpha:  # the margin's price may be what is left of the gap
+                self._margin.share, self._margin.attempts = 0.0, 0
         self._error = max(self.residual, task.tol)
 
     @property

@@ -70,7 +70,8 @@ def fit_budget[S: Outcome](
 
 def _search(walker: Walker, budget: Budget, shape: Any) -> tuple[Walker, Trial]:
     model, is_total = walker.handle.model, budget.share is None and budget.pieces is None
-    if budget.total is not None and is_total and shape is None and model.system.cost.lumps_mass:
+    is_total &= shape is None and model.system.cost.lumps_mass and model.observed_size > 0
+    if budget.total is not None and is_total:
         return walker, _best_for_total(walker, budget, budget.total)
     top = walker.highest_useful_level()
     found = _scanned(walker, budget, top)
@@ -169,6 +170,8 @@ def _spending(walker: Walker, total: float, top: Trial) -> Trial | None:
 
 def _refitted[S: Outcome](walker: Walker[S], found: Trial[S], total: float | None) -> S:
     """On the support, with as little of the L¹ term as the total allows."""
+    if not walker.handle.model.observed_size:  # without a target, that term is all that counts
+        return found.solution
     walker = on_support(walker, found.solution)
     refitted = walker.solve(0.0)
     if total is not None and answer_of(refitted).total() > total:

@@ -66,7 +66,8 @@ class Walker[S: Outcome]:
             return top
         # Some control acts at any level: the bounds force it, or the shape makes it free.
         if model.system.constraints.exist:
-            return _SETTLED * model.strongest_force(answer_of(self.solve(0.0)), self.shape)
+            level = 0.0 if model.observed_size or model.system.cost.alpha else 1.0  # some cost
+            return _SETTLED * model.strongest_force(answer_of(self.solve(level)), self.shape)
         least = self.on(model.confined(model.unpriced(self.shape))).solve(0.0)
         return 2 * model.largest_pull(answer_of(least), self.shape)
 

@@ -112,3 +112,20 @@ def test_other_discretizations_are_refused(discretization):
         gallery.waves(4, alpha=0, discretization=discretization)
     with pytest.raises(InputError, match=message):
         gallery.waves(4, discretization=discretization).replace(alpha=0)
+
+
+def test_an_offset_does_not_loosen_the_gap():
+    """The target lies within 0.03 K of the uncontrolled state, at 293 K and at zero."""
+
+    def solved(offset):
+        V = unit_space(8)
+        y, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        cooled = ufl.dot(ufl.grad(y), ufl.grad(v)) * ufl.dx + y * v * ufl.ds
+        source = fem.Constant(V.mesh, offset) * v * ufl.ds
+        data = {"alpha": 0, "beta": 1e-6, "bounds": (0, 0.1), "bcs": [], "source": source}
+        problem = dualsparse.Problem(
+            V, operator=cooled, target=lambda x: offset + 0.03 * x[0], **data
+        )
+        return dualsparse.solve(problem, tol=1e-3)
+
+    assert solved(293.0).objective == pytest.approx(solved(0.0).objective, rel=2e-3)
