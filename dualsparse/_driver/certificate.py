@@ -77,9 +77,10 @@ def certify(
         p, p_error = solves.adjoint(loaded.g - observed, near.p, accuracy, p_limit)
         dual_p, misfit = p, 0.0
 
-    # The last term takes out the first-order effect of the error in y.
-    fit = global_sum(ops.comm, y @ (observed / 2 - system.g) - p @ (load - ops.A @ y))[0]
-    tracking, dual_p = max(fit + system.c, 0.0) * bool(ops.Mo.rank), ops.E.restrict(dual_p)
+    # This takes out the first-order effect of the error in y, unless p is that of ν as well.
+    effect = 0.0 if constraints.exist else p @ (load - ops.A @ y)
+    fit = global_sum(ops.comm, y @ (observed / 2 - system.g) - effect)[0]
+    tracking, dual_p = max(fit + system.c, 0.0), ops.E.restrict(dual_p)
     lam = cost.lambda_for(dual_p, u, near.lam, ops.E.restrict(near.p))
     net_p = constraints.net_adjoint(cost, dual_p, nu)
     gap = rule.gap(u, Mu, DualPoint(misfit + y_error, net_p, p_error, lam), tracking)
