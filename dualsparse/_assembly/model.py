@@ -175,12 +175,12 @@ class Model:
             return math.inf
         return cost.threshold(self._per_shape(controlled_p, shape))
 
-    def largest_pull(self, answer: Answer, shape: Array | None) -> float:
+    def largest_adjoint(self, answer: Answer, shape: Array | None) -> float:
         """The largest |p| of an answer over the controls, in units of the shape."""
-        pulls = self._pulls(answer, shape)
-        return global_max(self.layout.nodes.comm, self.system.cost.magnitude(pulls))
+        p = self._adjoint_per_shape(answer, shape)
+        return global_max(self.layout.nodes.comm, self.system.cost.magnitude(p))
 
-    def strongest_force(self, answer: Answer, shape: Array | None) -> float:
+    def balancing_level(self, answer: Answer, shape: Array | None) -> float:
         """A level of β at which the L¹ term would match all else in this answer, or more."""
         unit = self.at_level(1.0, np.ones_like(self.beta) if shape is None else shape).system.cost
         u = self.frame.on_controls(answer.controls.control)
@@ -188,15 +188,20 @@ class Model:
             0
         ]
         balance = answer.report.objective / priced if priced else 0.0
-        return max(balance, self.largest_pull(answer, shape))
+        return max(balance, self.largest_adjoint(answer, shape))
 
-    def pulls(self, answer: Answer, shape: Array | None) -> dict[str, float]:
+    def entry_levels(self, answer: Answer, shape: Array | None) -> dict[str, float]:
         """For each candidate, the level below which it would join the answer's control."""
-        p, (may_fall, may_rise) = self._pulls(answer, shape), self.system.cost.allowed_signs
-        pulls = self.system.cost.magnitude(p * np.where(p > 0, may_rise, may_fall))
-        return self.layout.sites.by_name(np.atleast_2d(self.frame.from_controls(pulls)).max(axis=0))
+        p, (may_fall, may_rise) = (
+            self._adjoint_per_shape(answer, shape),
+            self.system.cost.allowed_signs,
+        )
+        entry_levels = self.system.cost.magnitude(p * np.where(p > 0, may_rise, may_fall))
+        return self.layout.sites.by_name(
+            np.atleast_2d(self.frame.from_controls(entry_levels)).max(axis=0)
+        )
 
-    def _pulls(self, answer: Answer, shape: Array | None) -> Array:
+    def _adjoint_per_shape(self, answer: Answer, shape: Array | None) -> Array:
         p = self.frame.on_free(answer.fields.adjoint)
         return self._per_shape(self.system.operators.E.restrict(p), shape)
 

@@ -1,4 +1,4 @@
-"""The coupled system on the nodes around a zone of contact, solved exactly."""
+"""The coupled system on the nodes around a penalised zone, solved exactly."""
 
 import math
 

@@ -10,7 +10,7 @@ from dualsparse._discrete.system import Operators
 from dualsparse._linear.patch import Patch, nodes_around
 from dualsparse._parallel import Array
 
-_SPREADS = 2  # layers of nodes, which is how far beside a zone of contact its control acts
+_SPREADS = 2  # layers of nodes, which is how far beside a penalised zone its control acts
 _SOFT = 0.5  # a shift below this share of A's diagonal is no match for the bulk behind a wall
 
 

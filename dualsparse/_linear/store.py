@@ -59,7 +59,7 @@ class Store:
         return self._states[1]
 
     @property
-    def room_for_rows(self) -> int:
+    def row_capacity(self) -> int:
         taken = self.basis.size * self.basis.row_bytes
         return int((self._sizes.budget - taken) / (8 * self._sizes.controls))
 
@@ -67,7 +67,7 @@ class Store:
         """E A⁻ᵀ of each of these functionals of the state. One is known again by its values."""
         ops, known = self._ops, self._rows
         keys = ops.comm.allreduce(rows @ self._random).tolist()
-        if len(known.keys() | keys) > self.room_for_rows:
+        if len(known.keys() | keys) > self.row_capacity:
             known = self._rows = {key: known[key] for key in keys if key in known}
         for index, key in enumerate(keys):
             if key not in known:

@@ -31,8 +31,7 @@ class PlainFirst(Wrapper):
         self, task: Task, start: Start | None, plain: Builder, most_rows: Callable[[Task], float]
     ) -> None:
         self._task, self._plain, self._most_rows = task, plain, most_rows(task)
-        self._start, constraints = start and replace(start, memory={}), task.system.constraints
-        self._nu = constraints.box.admissible(0.0 if start is None else start.point.nu)
+        self._start = start and replace(start, memory={})
         if notes := recalled(start, "plain first"):
             notes.restore(self, ["_most_rows"])
         super().__init__(self._first_method(start))
@@ -40,12 +39,12 @@ class PlainFirst(Wrapper):
 
     def _first_method(self, start: Start | None) -> Method:
         task, system, constraints = self._task, self._task.system, self._task.system.constraints
+        self._nu = constraints.box.admissible(0.0 if start is None else start.point.nu)
         self._is_held = global_sum(constraints.comm, np.count_nonzero(self._nu))[0] > 0
         if notes := recalled(start, AugmentedLagrangian.name):
             return AugmentedLagrangian.resumed(task, notes)
-        if start and (
-            recalled(start, WorkingSet.name) or (self._is_held and self._are_few(self._nu))
-        ):
+        are_few = self._is_held and self._are_few(self._nu)
+        if are_few or recalled(start, WorkingSet.name):
             return WorkingSet(task, start, ByAdjoints)
         if not (start and self._is_held):
             return self._plain(task, start)
@@ -58,9 +57,6 @@ class PlainFirst(Wrapper):
         self.inner.step()
         if isinstance(self.inner, WorkingSet) and self.inner.rows > _SURPLUS * self._most_rows:
             self._most_rows = 0
-            self._nu = self._task.system.constraints.box.admissible(
-                self._start.point.nu if self._start else 0.0
-            )
             self.hand_over(self._first_method(self._start))
         self._review()
 

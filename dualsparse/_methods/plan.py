@@ -53,10 +53,8 @@ def build_method(name: str, task: Task, start: Start | None) -> Method:
         given = "constraints or a ramp" if system.constraints.named else "state_bounds"
         raise InputError(f'method={name!r} cannot be combined with {given}; use "auto" or "newton"')
     is_schedule = len(system.operators.A.blocks) > 1 and not system.operators.E.follows_nodes
-    may_reduce, outer = (
-        takes_limits and (is_limited or is_schedule),
-        Confirmed if alpha else Proximal,
-    )
+    may_reduce = takes_limits and (is_limited or is_schedule)
+    outer = Confirmed if alpha else Proximal
 
     def working_set(kind: Callable[[Task], Reduction]) -> Builder:
         build = partial(WorkingSet, kind=kind)
@@ -82,9 +80,7 @@ def _most_rows(task: Task) -> float:
     if _overlap(ops) or has_groups or (len(ops.A.blocks) > 1 and ops.Mo.rank):
         return 0
     are_cheap = ops.A.dimension == 2 or task.final_alpha is not None
-    return min(_CHEAP_ROWS if are_cheap else _ROWS, task.solvers.store.room_for_rows / 2) - len(
-        rows
-    )
+    return min(_CHEAP_ROWS if are_cheap else _ROWS, task.solvers.store.row_capacity / 2) - len(rows)
 
 
 def _overlap(ops: Operators) -> bool:

@@ -29,7 +29,7 @@ class Estimate:
     nu: Array
     y: Array  # of u
     p: Array  # on the controls, of y and ν
-    given_way: float = 0.0  # the most by which a limit had to, as a share of its usual range
+    elastic_slack: float = 0.0  # the most by which a limit was bent, as a share of its range
     is_optimal: bool = False  # for the reduced problem
 
 

@@ -11,11 +11,14 @@ from dualsparse._convex.stages import Stage, Stages
 from dualsparse._linear.state_basis import FIRST_POLES
 from dualsparse._methods.base import Task
 from dualsparse._methods.subspace import grow, row_error
-from dualsparse._parallel import Array, Indices, Mask, global_sum
+from dualsparse._parallel import Array, Indices, Mask, global_max, global_sum
 
 _MOST_WORK = 2000**3  # for one factorization of the small problem, which then takes about a second
 _MOST_NODES = 200  # of a free field; with more, Newton's method on the full problem is quicker
 _CROWDED = 50  # candidates squared over unknowns, from which on a sparse factorization is cheaper
+# Of a state by its poles: the most that lets corrections converge, and the least that solves show.
+_LARGEST_MISS, _LEAST_MISS = 1e-3, 1e-9
+_REFINEMENT = 30  # the factor by which a miss must fall if it has made the method slow
 _STEP_ACCURACY = 1e-5  # of the state that a step makes, until the next correction
 _LEAST_MODE = 0.1  # beside the step's own L² cost; a lesser one changes its curvature by 1%
 
@@ -36,8 +39,8 @@ class Reduction(Protocol):
     def likely_rows(self, listed: Mask) -> Indices:
         """Unknowns at which a limit may well bind once these sites act, if their rows are cheap."""
 
-    def refine(self) -> None:
-        """Become more accurate, if it can."""
+    def refine(self, u: Array, y: Array, is_slow: bool) -> None:
+        """Become more accurate if it misses this true state, or if the method `is_slow`."""
 
 
 class ByStates:
@@ -57,9 +60,20 @@ class ByStates:
     def likely_rows(self, listed: Mask) -> Indices:
         return self._task.solvers.store.states(self.level).peaks(listed)
 
-    def refine(self) -> None:
-        is_exact = not self._task.solvers.store.has_poles or self.blocks <= FIRST_POLES
-        self.level += not is_exact and self.fits(more=1)
+    def refine(self, u: Array, y: Array, is_slow: bool) -> None:
+        task, store, ops = self._task, self._task.solvers.store, self._task.system.operators
+        if not store.has_poles or self.blocks <= FIRST_POLES:  # it is exact
+            return
+        true = y - task.uncontrolled.y
+
+        def miss() -> float:
+            predicted = store.states(self.level).changes(ops.M.W * u, 0 * y)[0]
+            return global_max(ops.comm, np.abs(predicted - true))
+
+        size = global_max(ops.comm, np.abs(true))
+        aim = max(min(_LARGEST_MISS * size, miss() / _REFINEMENT**is_slow), _LEAST_MISS * size)
+        while miss() > aim and self.level < self.blocks and self.fits(more=1):
+            self.level += 1
 
     def fits(self, more: int = 0) -> bool:
         """Whether the controls are few enough, with this many more poles."""
@@ -108,7 +122,7 @@ class ByAdjoints:
     def likely_rows(self, listed: Mask) -> Indices:
         return np.zeros(0, dtype=np.intp)
 
-    def refine(self) -> None:
+    def refine(self, u: Array, y: Array, is_slow: bool) -> None:
         """It does so in every step."""
 
 
@@ -144,12 +158,11 @@ class ByEquation:
     def likely_rows(self, listed: Mask) -> Indices:
         return np.zeros(0, dtype=np.intp)
 
-    def refine(self) -> None:
+    def refine(self, u: Array, y: Array, is_slow: bool) -> None:
         """It is exact."""
 
     def fits(self) -> bool:
         ops, sizes = self._ops, self._task.solvers.sizes
         is_plane = ops.A.dimension == 2 and not self._task.system.cost.is_shared
-        return (
-            is_plane and not ops.E.follows_nodes and sizes.controls**2 > _CROWDED * sizes.unknowns
-        )
+        is_crowded = sizes.controls**2 > _CROWDED * sizes.unknowns
+        return is_plane and is_crowded and not ops.E.follows_nodes

@@ -22,8 +22,8 @@ from dualsparse._parallel import Array
 from dualsparse._records.memory import Memory, Notes, attributes
 from dualsparse._records.result import Start
 
-_CONTRACTION = 0.2  # a correction that leaves more of the error asks for a better reduction
-_GIVING_WAY = 1e-8  # of a limit's range; it takes a thousand times the usual multiplier
+_CONTRACTION = 0.1  # a correction that leaves more of the error asks for a better reduction
+_MOST_ELASTIC = 1e-8  # of a limit's range; it takes a thousand times the usual multiplier
 _REMEMBERED = "residual", "_error", "_is_corrected"
 _SIDES = "upper", "lower"
 
@@ -75,10 +75,10 @@ class WorkingSet:
         is_fine = self._error < np.inf or reduced.reduction.is_whole
         new = reduced.solve(old, box, SETTLED if is_fine else ROUGH)
         has_new_sites = reduced.add_sites(new)
-        if new.given_way > _GIVING_WAY:
+        if new.elastic_slack > _MOST_ELASTIC:
             if has_new_sites:  # these may be what the limits need
                 return
-            new = self._without_giving_way(new, box)
+            new = self._without_elastic_slack(new, box)
         M = task.system.cost.M
         error = M.norm(new.u - old.u) / max(M.norm(new.u), task.least_norm)
         missed = violation(task, new.y, new.u)
@@ -92,15 +92,15 @@ class WorkingSet:
         self._correct(new, box)
         self._judge(error, is_measure)
 
-    def _without_giving_way(self, new: Estimate, box: Box) -> Estimate:
+    def _without_elastic_slack(self, new: Estimate, box: Box) -> Estimate:
         """Large multipliers bend the limits, and a second solve takes that back if it can be."""
         again = self._reduced.solve(new, box)
-        if again.given_way > new.given_way / 2:
+        if again.elastic_slack > new.elastic_slack / 2:
             refuse_if_proven(self._task, again.y, again.u, again.nu - new.nu, new.p - again.p)
             # The margin or the reduction is to blame, and the multipliers mean nothing.
             self._margin.share = 0.0
-            self._reduced.reduction.refine()
             self._correct(replace(new, nu=self._at.nu), box)
+            self._reduced.reduction.refine(self.control, self.state, is_slow=True)
             return replace(self._at, is_optimal=False)
         return again
 
@@ -128,9 +128,12 @@ class WorkingSet:
         if self.residual <= task.tol:
             if self._margin.widens(y, u, contraction):
                 self.residual = 2 * task.tol
-        elif is_measure and contraction > _CONTRACTION:
-            self._reduced.reduction.refine()
-            if not task.system.cost.alpha:  # the margin's price may be what is left of the gap
+        else:
+            is_slow = is_measure and contraction > _CONTRACTION
+            self._reduced.reduction.refine(u, y, is_slow)
+            if (
+                is_slow and not task.system.cost.alpha
+            ):  # the margin's price may be what is left of the gap
                 self._margin.share, self._margin.attempts = 0.0, 0
         self._error = max(self.residual, task.tol)
 

@@ -17,7 +17,7 @@ from dualsparse._searches.exchange import improved
 from dualsparse._searches.placement import Best, Placement, better, on_support
 from dualsparse._searches.scan import LOWEST, Budget, confirmed, first_range
 from dualsparse._searches.selection import select
-from dualsparse._searches.walker import Trial, Walker
+from dualsparse._searches.warm_solver import Trial, WarmSolver
 
 _LOOSEST = 1e-3  # tol for a total, as that share of it may stay unspent
 
@@ -53,30 +53,30 @@ def fit_budget[S: Outcome](
         InputError: if no β meets the budget with a control other than zero.
     """
     handle, budget = handle_of(problem), Budget(share, pieces, total)
-    walker = Walker(handle, options | {"raise_on_failure": True}, handle.model.shape(shape))
+    solver = WarmSolver(handle, options | {"raise_on_failure": True}, handle.model.shape(shape))
     with all_or_none(handle.comm):
         budget.check()
 
     best = Best(
-        walker,
+        solver,
         holds=lambda solution: bool(solution.support_share) and budget.fits(solution),
         merit=lambda trial: -trial.solution.tracking_error,
     )
     # A signal that comes between two solves interrupts the next.
     with held_signals(handle.comm):
         refitting = partial(_refitted, total=total) if refit else None
-        return best.placement(partial(_search, walker, budget, shape), refitting)
+        return best.placement(partial(_search, solver, budget, shape), refitting)
 
 
-def _search(walker: Walker, budget: Budget, shape: Any) -> tuple[Walker, Trial]:
-    model, is_total = walker.handle.model, budget.share is None and budget.pieces is None
+def _search(solver: WarmSolver, budget: Budget, shape: Any) -> tuple[WarmSolver, Trial]:
+    model, is_total = solver.handle.model, budget.share is None and budget.pieces is None
     is_total &= shape is None and model.system.cost.lumps_mass and model.observed_size > 0
     if budget.total is not None and is_total:
-        return walker, _best_for_total(walker, budget, budget.total)
-    top = walker.highest_useful_level()
-    found = _scanned(walker, budget, top)
+        return solver, _best_for_total(solver, budget, budget.total)
+    top = solver.highest_useful_level()
+    found = _scanned(solver, budget, top)
     if found is None and model.system.constraints.exist:
-        found = _on_unlimited_support(walker, budget)
+        found = _on_unlimited_support(solver, budget)
     if found is None:
         raise InputError(
             f"no beta meets the budget ({budget}) with a control other than zero; the search "
@@ -86,10 +86,10 @@ def _search(walker: Walker, budget: Budget, shape: Any) -> tuple[Walker, Trial]:
     return found
 
 
-def _best_for_total(walker: Walker, budget: Budget, total: float) -> Trial:
+def _best_for_total(solver: WarmSolver, budget: Budget, total: float) -> Trial:
     """The constraint's price is the β at which the L¹ term would spend as much."""
     try:
-        walker, solution = _within_total(walker, total)
+        solver, solution = _within_total(solver, total)
     except InfeasibleError as error:
         raise InfeasibleError(f"no beta meets the budget ({budget}): {error}") from None
     if not solution.support_share:
@@ -98,85 +98,85 @@ def _best_for_total(walker: Walker, budget: Budget, total: float) -> Trial:
             "Check the target and the bounds"
         )
     price = solution.constraints[TOTAL].price
-    if walker.handle.model.system.cost.is_shared or not price:
+    if solver.handle.model.system.cost.is_shared or not price:
         return Trial(price, solution)
-    walker.on_trial(Trial(price, solution))  # the answer, if the time runs out now
+    solver.on_trial(Trial(price, solution))  # the answer, if the time runs out now
     # The same control, with the objective that it has at that β.
     answer = answer_of(solution)
     rows = answer.rows | {TOTAL: replace(answer.rows[TOTAL], multipliers=np.zeros(1))}
-    tol = min(walker.settings.tol, _LOOSEST)
-    return Trial(price, walker.solve(price, replace(answer, rows=rows), method="auto", tol=tol))
+    tol = min(solver.settings.tol, _LOOSEST)
+    return Trial(price, solver.solve(price, replace(answer, rows=rows), method="auto", tol=tol))
 
 
-def _within_total[S: Outcome](walker: Walker[S], total: float) -> tuple[Walker[S], S]:
+def _within_total[S: Outcome](solver: WarmSolver[S], total: float) -> tuple[WarmSolver[S], S]:
     """Without the L¹ term. A constraint holds to `tol`, and a budget must hold exactly."""
-    tol = min(walker.settings.tol, _LOOSEST)
-    walker = walker.on(walker.handle.model.with_total(total * (1 - tol)), walker.latest)
-    return walker, walker.solve(0.0, method="auto", tol=tol)
+    tol = min(solver.settings.tol, _LOOSEST)
+    solver = solver.on(solver.handle.model.with_total(total * (1 - tol)), solver.latest)
+    return solver, solver.solve(0.0, method="auto", tol=tol)
 
 
-def _scanned(walker: Walker, budget: Budget, top: float) -> tuple[Walker, Trial] | None:
-    free, pieces = walker, budget.pieces if walker.handle.model.has_candidates else None
+def _scanned(solver: WarmSolver, budget: Budget, top: float) -> tuple[WarmSolver, Trial] | None:
+    free, pieces = solver, budget.pieces if solver.handle.model.has_candidates else None
     if budget.total is not None and budget.share is None and budget.pieces is None:
-        found = _spending(walker, budget.total, walker.trial(top))
+        found = _spending(solver, budget.total, solver.trial(top))
     else:
         if pieces is not None:
-            walker, found = select(walker, budget, pieces, top)
+            solver, found = select(solver, budget, pieces, top)
         else:
-            found = first_range(walker, budget, top)
+            found = first_range(solver, budget, top)
         if found is not None and found.solution.support_share:
-            found = confirmed(walker, budget, found, top)
+            found = confirmed(solver, budget, found, top)
     if found is None or not found.solution.support_share:
         return None
-    return (pieces and _exchanged(free, budget, found, top)) or (walker, found)
+    return (pieces and _exchanged(free, budget, found, top)) or (solver, found)
 
 
-def _on_unlimited_support(walker: Walker, budget: Budget) -> tuple[Walker, Trial] | None:
+def _on_unlimited_support(solver: WarmSolver, budget: Budget) -> tuple[WarmSolver, Trial] | None:
     """A limit that forces the control spreads it at a high β, even if the best never touches it."""
-    model = walker.handle.model
-    free = walker.on(model.without_limits())
+    model = solver.handle.model
+    free = solver.on(model.without_limits())
     if (found := _scanned(free, budget, free.highest_useful_level())) is None:
         return None
-    walker = on_support(walker, found[1].solution)
+    solver = on_support(solver, found[1].solution)
     try:
-        trial = walker.trial(found[1].level)
+        trial = solver.trial(found[1].level)
     except InfeasibleError:
         return None
-    return (walker, trial) if budget.fits(trial.solution) else None
+    return (solver, trial) if budget.fits(trial.solution) else None
 
 
 def _exchanged(
-    walker: Walker, budget: Budget, found: Trial, top: float
-) -> tuple[Walker, Trial] | None:
+    solver: WarmSolver, budget: Budget, found: Trial, top: float
+) -> tuple[WarmSolver, Trial] | None:
     """Other candidates, if they fit far better and keep to the budget."""
     assert budget.pieces is not None
-    if (other := improved(walker, found, budget.pieces, top)) is None:
+    if (other := improved(solver, found, budget.pieces, top)) is None:
         return None
-    walker, low = other
+    solver, low = other
     if budget.total is not None and answer_of(low.solution).total() > budget.total:
-        low = _spending(walker, budget.total, walker.trial(top)) or low
+        low = _spending(solver, budget.total, solver.trial(top)) or low
         if low.solution.tracking_error >= found.solution.tracking_error:
             return None
-    return (walker, low) if budget.fits(low.solution) else None
+    return (solver, low) if budget.fits(low.solution) else None
 
 
-def _spending(walker: Walker, total: float, top: Trial) -> Trial | None:
+def _spending(solver: WarmSolver, total: float, top: Trial) -> Trial | None:
     """The level below `top` at which the control uses up the total."""
     limit = Limit(lambda solution: answer_of(solution).total(), total, power=1)
     if not limit.holds(top.solution):
         return None
-    return crossing(walker, limit, top, top.level / 2, LOWEST * top.level)
+    return crossing(solver, limit, top, top.level / 2, LOWEST * top.level)
 
 
-def _refitted[S: Outcome](walker: Walker[S], found: Trial[S], total: float | None) -> S:
+def _refitted[S: Outcome](solver: WarmSolver[S], found: Trial[S], total: float | None) -> S:
     """On the support, with as little of the L¹ term as the total allows."""
-    if not walker.handle.model.observed_size:  # without a target, that term is all that counts
+    if not solver.handle.model.observed_size:  # without a target, that term is all that counts
         return found.solution
-    walker = on_support(walker, found.solution)
-    refitted = walker.solve(0.0)
+    solver = on_support(solver, found.solution)
+    refitted = solver.solve(0.0)
     if total is not None and answer_of(refitted).total() > total:
-        if walker.handle.model.system.cost.lumps_mass:
-            refitted = _within_total(walker, total)[1]
+        if solver.handle.model.system.cost.lumps_mass:
+            refitted = _within_total(solver, total)[1]
         else:
-            refitted = (_spending(walker, total, found) or found).solution
+            refitted = (_spending(solver, total, found) or found).solution
     return better(refitted, found.solution)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from dualsparse._api.outcome import Outcome
-from dualsparse._searches.walker import Trial, Walker
+from dualsparse._searches.warm_solver import Trial, WarmSolver
 
 _CLOSE = 1e-3  # a value this near to the limit, as a share of it, ends the search
 _NARROW = 1e-6  # as does a bracket this narrow, where the quantity jumps
@@ -22,7 +22,7 @@ class Limit:
         return self.quantity(solution) <= self.most
 
 
-def crossing(walker: Walker, limit: Limit, top: Trial, guess: float, lowest: float) -> Trial:
+def crossing(solver: WarmSolver, limit: Limit, top: Trial, guess: float, lowest: float) -> Trial:
     """The trial just inside the limit, below `top`; the one at `lowest` if there is no crossing.
 
     Secant steps, with bisection in place of any that leaves the bracket or gains too little.
@@ -32,7 +32,7 @@ def crossing(walker: Walker, limit: Limit, top: Trial, guess: float, lowest: flo
     previous = top.level, limit.quantity(top.solution)
     level, misses = max(guess, lowest), [math.inf, math.inf]
     while True:
-        trial = walker.trial(level)
+        trial = solver.trial(level)
         value = limit.quantity(trial.solution)
         if (1 - _CLOSE) * limit.most <= value <= limit.most:
             return trial

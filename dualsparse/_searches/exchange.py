@@ -12,7 +12,7 @@ from typing import NamedTuple
 from dualsparse._api.outcome import answer_of
 from dualsparse._assembly.answer import Answer
 from dualsparse._errors import ConvergenceError, InfeasibleError
-from dualsparse._searches.walker import Trial, Walker
+from dualsparse._searches.warm_solver import Trial, WarmSolver
 
 _LEVEL = 1e-3  # of the highest useful one
 _ROUGH_TOL = 1e-3
@@ -27,17 +27,19 @@ class _Choice(NamedTuple):
     names: list[str]  # those in use, strongest first
     objective: float
     error: float
-    pulls: dict[str, float]  # for each candidate, the level below which it would join
+    entry_levels: dict[str, float]  # for each candidate, the level below which it would join
 
 
 _UNUSABLE = _Choice([], math.inf, math.inf, {})
 
 
-def improved(walker: Walker, found: Trial, count: int, top: float) -> tuple[Walker, Trial] | None:
-    """At most `count` candidates that fit far better than those found, and a walker on them."""
-    model, level = walker.handle.model, _LEVEL * top
+def improved(
+    solver: WarmSolver, found: Trial, count: int, top: float
+) -> tuple[WarmSolver, Trial] | None:
+    """At most `count` candidates that fit far better than those found, and a solver on them."""
+    model, level = solver.handle.model, _LEVEL * top
     # Limits make each solve far dearer, so they count only in the last comparison.
-    judge = _Judge(walker.on(model.without_limits()), level)
+    judge = _Judge(solver.on(model.without_limits()), level)
     first = [str(actuator.name) for actuator in found.solution.actuators()]
     old, new = judge(first), judge(list(model.layout.sites.names))
     if not _is_far_better(new, old):
@@ -48,7 +50,7 @@ def improved(walker: Walker, found: Trial, count: int, top: float) -> tuple[Walk
     swaps = _MOST_SWAPS if model.frame is model.layout else _MOST_SWAPS_IN_A_SERIES
     *_, new = start, *islice(_swaps(judge, start, count), swaps)
     if model.system.constraints.exist and _is_far_better(new, old):
-        judge = _Judge(walker, level)
+        judge = _Judge(solver, level)
         old, new = judge(first), judge(new.names)
     if not _is_far_better(new, old):
         return None
@@ -57,14 +59,14 @@ def improved(walker: Walker, found: Trial, count: int, top: float) -> tuple[Walk
 
 
 class _Judge:
-    def __init__(self, walker: Walker, level: float) -> None:
-        self._walker, self.level = walker, level
+    def __init__(self, solver: WarmSolver, level: float) -> None:
+        self._solver, self.level = solver, level
         self._latest: Answer | None = None
         self._known: dict[frozenset[str], _Choice] = {}
 
-    def confined(self, names: list[str]) -> Walker:
-        model = self._walker.handle.model
-        return self._walker.on(model.confined(model.named(names)), self._latest)
+    def confined(self, names: list[str]) -> WarmSolver:
+        model = self._solver.handle.model
+        return self._solver.on(model.confined(model.named(names)), self._latest)
 
     def __call__(self, names: list[str]) -> _Choice:
         if (key := frozenset(names)) not in self._known:
@@ -72,7 +74,7 @@ class _Judge:
         return self._known[key]
 
     def _solved(self, names: list[str]) -> _Choice:
-        tol = max(self._walker.settings.tol, _ROUGH_TOL)
+        tol = max(self._solver.settings.tol, _ROUGH_TOL)
         try:
             solution = self.confined(names).solve(self.level, tol=tol)
         except InfeasibleError:
@@ -85,14 +87,18 @@ class _Judge:
         used = [str(actuator.name) for actuator in solution.actuators()]
         if not set(used) <= set(names):  # their bounds keep others on
             return _UNUSABLE
-        pulls = self._walker.handle.model.pulls(self._latest, self._walker.shape)
-        return _Choice(used, solution.objective, solution.tracking_error, pulls)
+        entry_levels = self._solver.handle.model.entry_levels(self._latest, self._solver.shape)
+        return _Choice(used, solution.objective, solution.tracking_error, entry_levels)
 
     def newcomers(self, choice: _Choice) -> list[str]:
         """The most wanted first; of equals, the first given."""
-        pulls = choice.pulls
-        wanted = [name for name in pulls if name not in choice.names and pulls[name] > self.level]
-        return sorted(wanted, key=lambda name: -float(f"{pulls[name]:.2e}"))
+        entry_levels = choice.entry_levels
+        wanted = [
+            name
+            for name in entry_levels
+            if name not in choice.names and entry_levels[name] > self.level
+        ]
+        return sorted(wanted, key=lambda name: -float(f"{entry_levels[name]:.2e}"))
 
 
 def _swaps(judge: _Judge, best: _Choice, count: int) -> Iterator[_Choice]:

@@ -10,7 +10,7 @@ from dualsparse._driver.signals import held_signals
 from dualsparse._errors import InputError
 from dualsparse._searches.crossing import Limit, crossing
 from dualsparse._searches.placement import Best, Placement, better, on_support
-from dualsparse._searches.walker import Trial, Walker
+from dualsparse._searches.warm_solver import Trial, WarmSolver
 
 _LOWEST = 1e-4  # share of the first guess at which the search gives up
 
@@ -41,25 +41,25 @@ def fit_noise[S: Outcome](
         InputError: if no level explains the data.
     """
     handle = handle_of(problem)
-    walker = Walker(handle, options | {"raise_on_failure": True}, handle.model.shape(shape))
+    solver = WarmSolver(handle, options | {"raise_on_failure": True}, handle.model.shape(shape))
     plausible = handle.model.plausible_error(noise)
     if shape is None and handle.model.has_sensors:
-        walker.shape = handle.visibility(walker.settings.petsc_options).of_sites
+        solver.shape = handle.visibility(solver.settings.petsc_options).of_sites
     limit = Limit(lambda solution: solution.tracking_error**2, plausible**2, power=2)
 
-    best = Best(walker, limit.holds, merit=lambda trial: trial.level)
+    best = Best(solver, limit.holds, merit=lambda trial: trial.level)
     # A signal that comes between two solves interrupts the next.
     with held_signals(handle.comm):
-        return best.placement(partial(_search, walker, limit), _refitted if refit else None)
+        return best.placement(partial(_search, solver, limit), _refitted if refit else None)
 
 
-def _search(walker: Walker, limit: Limit) -> tuple[Walker, Trial]:
+def _search(solver: WarmSolver, limit: Limit) -> tuple[WarmSolver, Trial]:
     plausible = math.sqrt(limit.most)
-    found = walker.trial(walker.highest_useful_level())
+    found = solver.trial(solver.highest_useful_level())
     if not limit.holds(found.solution) and found.level > 0:
         # It is right if the data are exact, and the control keeps one support.
         guess = found.level * plausible / found.solution.tracking_error
-        found = crossing(walker, limit, found, guess, _LOWEST * guess)
+        found = crossing(solver, limit, found, guess, _LOWEST * guess)
     level, solution = found
     if not limit.holds(solution):
         raise InputError(
@@ -68,8 +68,8 @@ def _search(walker: Walker, limit: Limit) -> tuple[Walker, Trial]:
             "or the noise level is wrong; check also that the bounds and alpha allow a strong "
             "enough source, and that the mesh is fine enough"
         )
-    return walker, found
+    return solver, found
 
 
-def _refitted[S: Outcome](walker: Walker[S], found: Trial[S]) -> S:
-    return better(on_support(walker, found.solution).solve(0.0), found.solution)
+def _refitted[S: Outcome](solver: WarmSolver[S], found: Trial[S]) -> S:
+    return better(on_support(solver, found.solution).solve(0.0), found.solution)

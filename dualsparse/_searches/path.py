@@ -11,7 +11,7 @@ from dualsparse._api.outcome import Outcome
 from dualsparse._assembly.fields import Field
 from dualsparse._driver.signals import held_signals
 from dualsparse._errors import InputError
-from dualsparse._searches.walker import Walker
+from dualsparse._searches.warm_solver import WarmSolver
 
 
 def path[S: Outcome](problem: AnyProblem[S], betas: Iterable[Field], **options: Any) -> Iterator[S]:
@@ -21,20 +21,20 @@ def path[S: Outcome](problem: AnyProblem[S], betas: Iterable[Field], **options: 
     except `checkpoint`; `time_limit` is for the whole path, from this call on. With
     `raise_on_failure=False`, that or a signal ends the path with a solution whose status says so.
     """
-    walker = Walker(handle_of(problem), options)
+    solver = WarmSolver(handle_of(problem), options)
     if not np.iterable(betas) or isinstance(betas, str | ufl.core.expr.Expr):
         raise InputError(f"betas must be a sequence of values of beta, not {betas!r}")
-    return _walk(walker, betas)
+    return _solutions(solver, betas)
 
 
-def _walk[S: Outcome](walker: Walker[S], betas: Iterable[Field]) -> Iterator[S]:
-    if walker.settings.raise_on_failure:
-        yield from map(walker.solve, betas)
+def _solutions[S: Outcome](solver: WarmSolver[S], betas: Iterable[Field]) -> Iterator[S]:
+    if solver.settings.raise_on_failure:
+        yield from map(solver.solve, betas)
         return
     # One hold for the whole path: a signal that no solve has answered interrupts the next.
-    with held_signals(walker.handle.comm) as signals:
+    with held_signals(solver.handle.comm) as signals:
         for beta in betas:
-            if (solution := walker.solve(beta)).status == "interrupted":
+            if (solution := solver.solve(beta)).status == "interrupted":
                 signals.answer()
             if solution.status in ("interrupted", "time_limit"):
                 break

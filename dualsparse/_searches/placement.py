@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from dualsparse._api.outcome import Outcome, answer_of
-from dualsparse._searches.walker import Trial, Walker
+from dualsparse._searches.warm_solver import Trial, WarmSolver
 
 
 @dataclass(frozen=True)
@@ -26,12 +26,12 @@ class Best[S: Outcome]:
     """The best trial so far, which is the answer if the time runs out."""
 
     def __init__(
-        self, walker: Walker[S], holds: Callable[[S], bool], merit: Callable[[Trial[S]], float]
+        self, solver: WarmSolver[S], holds: Callable[[S], bool], merit: Callable[[Trial[S]], float]
     ) -> None:
         """It counts only solutions for which the search's condition `holds`."""
-        self._deadline, self._holds, self._merit = walker.deadline, holds, merit
+        self._deadline, self._holds, self._merit = solver.deadline, holds, merit
         self._trial: Trial[S] | None = None
-        self._is_final, walker.on_trial = False, self._consider
+        self._is_final, solver.on_trial = False, self._consider
 
     def _consider(self, trial: Trial[S]) -> None:
         is_better = self._trial is None or self._merit(trial) > self._merit(self._trial)
@@ -40,25 +40,25 @@ class Best[S: Outcome]:
 
     def placement(
         self,
-        search: Callable[[], tuple[Walker[S], Trial[S]]],
-        refit: Callable[[Walker[S], Trial[S]], S] | None,
+        search: Callable[[], tuple[WarmSolver[S], Trial[S]]],
+        refit: Callable[[WarmSolver[S], Trial[S]], S] | None,
     ) -> Placement[S]:
         """What the search finds. With no time left for the refit, the solution stands in for it."""
         refitted = None
         with self._deadline.ending_search(lambda: self._trial is not None):
-            walker, self._trial = search()
+            solver, self._trial = search()
             self._is_final = True
-            refitted = refit(walker, self._trial) if refit else None
+            refitted = refit(solver, self._trial) if refit else None
         assert self._trial is not None
         if refit and refitted is None:
             refitted = self._trial.solution
         return Placement(*self._trial, refitted, complete=not self._deadline.is_missed)
 
 
-def on_support(walker: Walker, solution: Outcome) -> Walker:
-    """A walker that holds the control at rest off the solution's support."""
-    model = walker.handle.model
-    return walker.on(model.confined(model.support(answer_of(solution))))
+def on_support(solver: WarmSolver, solution: Outcome) -> WarmSolver:
+    """A solver that holds the control at rest off the solution's support."""
+    model = solver.handle.model
+    return solver.on(model.confined(model.support(answer_of(solution))))
 
 
 def better[S: Outcome](refitted: S, solution: S) -> S:

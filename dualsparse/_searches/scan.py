@@ -7,7 +7,7 @@ from numbers import Integral, Real
 from dualsparse._api.outcome import Outcome, answer_of
 from dualsparse._arguments import positive_number
 from dualsparse._errors import ConvergenceError, InputError
-from dualsparse._searches.walker import Trial, Walker
+from dualsparse._searches.warm_solver import Trial, WarmSolver
 
 LOWEST = 1e-4  # share of β_max at which a search ends
 
@@ -49,62 +49,62 @@ class Budget:
         return ", ".join(f"{name}={most}" for name, most in vars(self).items() if most is not None)
 
 
-def sharp_trial(walker: Walker, level: float) -> Trial:
+def sharp_trial(solver: WarmSolver, level: float) -> Trial:
     """With α = 0, `tol` refers to the gap, which is quadratic in the error of the control.
 
     A loose solve then has a support that is far too wide, so this one squares `tol`.
     """
-    tol = walker.settings.tol
-    if walker.handle.model.system.cost.alpha or tol <= _TIGHT:
-        return walker.trial(level)
-    return _tight_trial(walker, level, max(tol**2, _TIGHT))
+    tol = solver.settings.tol
+    if solver.handle.model.system.cost.alpha or tol <= _TIGHT:
+        return solver.trial(level)
+    return _tight_trial(solver, level, max(tol**2, _TIGHT))
 
 
-def _tight_trial(walker: Walker, level: float, tol: float) -> Trial:
+def _tight_trial(solver: WarmSolver, level: float, tol: float) -> Trial:
     """At the user's own `tol` if this one is out of reach."""
     try:
-        return Trial(level, walker.solve(level, tol=tol, method="auto"))
+        return Trial(level, solver.solve(level, tol=tol, method="auto"))
     except ConvergenceError as error:
         if error.solution is None or error.solution.status not in ("stalled", "max_iterations"):
             raise
-        return Trial(level, walker.solve(level, answer_of(error.solution)))
+        return Trial(level, solver.solve(level, answer_of(error.solution)))
 
 
 def levels(top: float) -> list[float]:
     return [top * _STRIDE**step for step in range(math.ceil(math.log(LOWEST, _STRIDE)))]
 
 
-def narrowed(walker: Walker, budget: Budget, good: Trial, bad: Trial) -> tuple[Trial, Trial]:
+def narrowed(solver: WarmSolver, budget: Budget, good: Trial, bad: Trial) -> tuple[Trial, Trial]:
     """Two close levels between these, of which the higher fits and the lower does not."""
     while good.level > bad.level * (1 + _RESOLUTION):
-        middle = sharp_trial(walker, math.sqrt(good.level * bad.level))
+        middle = sharp_trial(solver, math.sqrt(good.level * bad.level))
         good, bad = (middle, bad) if budget.fits(middle.solution) else (good, middle)
     return good, bad
 
 
-def first_range(walker: Walker, budget: Budget, top: float) -> Trial | None:
+def first_range(solver: WarmSolver, budget: Budget, top: float) -> Trial | None:
     """The lower end of the highest range of β in which a control other than zero fits."""
     good: Trial | None = None
     for level in levels(top):
-        trial = sharp_trial(walker, level)
+        trial = sharp_trial(solver, level)
         if budget.fits(trial.solution):
             good = trial
             continue
         if good is not None:
-            good, _ = narrowed(walker, budget, good, trial)
+            good, _ = narrowed(solver, budget, good, trial)
         if (good and good.solution.support_share) or not budget.may_fit_lower(trial.solution):
             break
         good = None
     return good
 
 
-def confirmed(walker: Walker, budget: Budget, found: Trial, top: float) -> Trial | None:
+def confirmed(solver: WarmSolver, budget: Budget, found: Trial, top: float) -> Trial | None:
     """A search ends where a node is about to join the support, and a loose solve may miss it."""
-    if walker.settings.tol <= _TIGHT:
+    if solver.settings.tol <= _TIGHT:
         return found
     level, step = found.level, _RESOLUTION
     while level <= top:
-        if budget.fits((trial := _tight_trial(walker, level, _TIGHT)).solution):
+        if budget.fits((trial := _tight_trial(solver, level, _TIGHT)).solution):
             return trial
         level, step = level * (1 + step), 2 * step
     return None

@@ -2,35 +2,37 @@
 
 from dualsparse._api.outcome import answer_of
 from dualsparse._searches.scan import Budget, levels, narrowed, sharp_trial
-from dualsparse._searches.walker import Trial, Walker
+from dualsparse._searches.warm_solver import Trial, WarmSolver
 
-_TIE = 1e-3  # pulls that differ by less than this share count as equal
+_TIE = 1e-3  # entry levels that differ by less than this share count as equal
 
 
-def select(walker: Walker, budget: Budget, count: int, top: float) -> tuple[Walker, Trial | None]:
-    """The lowest level found with `count` candidates, and the walker on which it was found.
+def select(
+    solver: WarmSolver, budget: Budget, count: int, top: float
+) -> tuple[WarmSolver, Trial | None]:
+    """The lowest level found with `count` candidates, and the solver on which it was found.
 
     Candidates that join together, as in a symmetric part, can make the count jump past that. Those
     that are too many are then held at zero, and the search goes on without them.
     """
     scanned = levels(top)
     while True:
-        good, bad = _last_edge(walker, budget, count, scanned)
+        good, bad = _last_edge(solver, budget, count, scanned)
         if good is None or bad is None or not budget.may_fit_lower(bad.solution):
-            return walker, good
+            return solver, good
         if len(chosen := _names(good)) == count:
-            return walker, good
+            return solver, good
         tied = [name for name in _names(bad) if name not in chosen]
-        model = walker.handle.model
+        model = solver.handle.model
         while len(chosen) < count:
-            chosen.append(_most_useful(walker, chosen, tied))
+            chosen.append(_most_useful(solver, chosen, tied))
             tied.remove(chosen[-1])
-        walker = walker.on(model.confined(~model.named(tied)))
+        solver = solver.on(model.confined(~model.named(tied)))
         scanned = [good.level, *(level for level in scanned if level < good.level)]
 
 
 def _last_edge(
-    walker: Walker, budget: Budget, count: int, scanned: list[float]
+    solver: WarmSolver, budget: Budget, count: int, scanned: list[float]
 ) -> tuple[Trial | None, Trial | None]:
     """The two sides of the lowest place where the budget breaks.
 
@@ -39,23 +41,27 @@ def _last_edge(
     """
     good = bad = None
     for level in scanned:
-        trial = sharp_trial(walker, level)
+        trial = sharp_trial(solver, level)
         if budget.fits(trial.solution):
             good, bad = trial, None
             continue
         bad = bad or trial
         if len(_names(trial)) > 2 * count + 2 or not budget.may_fit_lower(trial.solution):
             break
-    return narrowed(walker, budget, good, bad) if good and bad else (good, bad)
+    return narrowed(solver, budget, good, bad) if good and bad else (good, bad)
 
 
-def _most_useful(walker: Walker, chosen: list[str], tied: list[str]) -> str:
+def _most_useful(solver: WarmSolver, chosen: list[str], tied: list[str]) -> str:
     """The one that is wanted most once the chosen do their best; of equals, the first given."""
-    model = walker.handle.model
-    best = walker.on(model.confined(model.named(chosen))).solve(0.0)
-    pulls = model.pulls(answer_of(best), walker.shape)
-    strongest = max(pulls[name] for name in tied)
-    return next(name for name in pulls if name in tied and pulls[name] >= (1 - _TIE) * strongest)
+    model = solver.handle.model
+    best = solver.on(model.confined(model.named(chosen))).solve(0.0)
+    entry_levels = model.entry_levels(answer_of(best), solver.shape)
+    strongest = max(entry_levels[name] for name in tied)
+    return next(
+        name
+        for name in entry_levels
+        if name in tied and entry_levels[name] >= (1 - _TIE) * strongest
+    )
 
 
 def _names(trial: Trial) -> list[str]:

@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from reference_cases import OPTIMA, PATHS, distance, reference_problem
+import ufl
+from reference_cases import OPTIMA, PATHS, distance, reference_problem, unit_space
 
 import dualsparse
 from dualsparse import gallery
@@ -97,3 +98,27 @@ def test_it_resumes_from_a_checkpoint_without_its_basis(shared_path):
     assert resumed.objective == pytest.approx(
         dualsparse.solve(gallery.part("slab", 0.15)).objective
     )
+
+
+@pytest.mark.parallel
+def test_a_schedule_in_a_flow_takes_more_poles_and_agrees_with_the_full_problem():
+    V = unit_space(12)
+    y, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    times = np.linspace(0, 1, 25) ** 1.3
+    problem = dualsparse.TransientProblem(
+        V,
+        times=2 * times,
+        operator=(0.03 * ufl.dot(ufl.grad(y), ufl.grad(v)) + y.dx(0) * v) * ufl.dx + y * v * ufl.ds,
+        bcs=[],
+        control_on=dualsparse.Candidates({"near": (0.6, 0.4), "far": (0.1, 0.6)}),
+        observe_on=dualsparse.Sensors([(0.9, 0.5)]),
+        target=1 + np.sin(12 * times[1:, None]),
+        alpha=1e-3,
+        beta=1e-3,
+        bounds=(0, 3),
+    )
+    reduced, full = (dualsparse.solve(problem, method) for method in ("auto", "subspace"))
+    assert {entry.method for entry in reduced.history} == {"working set"}
+    assert reduced.iterations <= 6
+    for name, levels in full.levels.items():
+        assert reduced.levels[name] == pytest.approx(levels, abs=1e-5)

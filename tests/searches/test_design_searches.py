@@ -10,7 +10,7 @@ from reference_cases import arguments, reference_problem, squares, unit_space
 
 import dualsparse
 from dualsparse import Candidates, InputError, Problem, Sensors
-from dualsparse._searches.walker import Walker
+from dualsparse._searches.warm_solver import WarmSolver
 
 GRID = [(x, y) for x in np.linspace(0.1, 0.9, 5) for y in np.linspace(0.1, 0.9, 5)]
 SIGMA = 2e-3
@@ -101,8 +101,10 @@ def spill(candidates=False):
 @pytest.mark.parametrize("candidates", [False, True])
 def test_a_source_from_noisy_readings(candidates, monkeypatch):
     problem, readings, _ = spill(candidates)
-    levels, trial = [], Walker.trial
-    monkeypatch.setattr(Walker, "trial", lambda w, level: levels.append(level) or trial(w, level))
+    levels, trial = [], WarmSolver.trial
+    monkeypatch.setattr(
+        WarmSolver, "trial", lambda w, level: levels.append(level) or trial(w, level)
+    )
     found = dualsparse.fit_noise(problem, refit=True)
     misfit = (((found.solution.readings - readings) / SIGMA) ** 2).sum()
     assert 0.998 <= misfit / (25 + 2 * np.sqrt(50)) <= 1 + 1e-6

@@ -8,7 +8,7 @@ from reference_cases import reference_problem, unit_space
 
 import dualsparse
 from dualsparse import ConvergenceError, Problem, Sensors
-from dualsparse._searches import deadline, walker
+from dualsparse._searches import deadline, warm_solver
 
 pytestmark = pytest.mark.parallel
 SOLVE = 1000.0  # seconds, so that the real time inside a solve never counts
@@ -17,13 +17,13 @@ SOLVE = 1000.0  # seconds, so that the real time inside a solve never counts
 @pytest.fixture
 def solves(monkeypatch):
     """Those that have been made."""
-    made, solve_from = [], walker.solve_from
+    made, solve_from = [], warm_solver.solve_from
 
     def counted(*arguments):
         made.append(solve_from(*arguments))
         return made[-1]
 
-    monkeypatch.setattr(walker, "solve_from", counted)
+    monkeypatch.setattr(warm_solver, "solve_from", counted)
     monkeypatch.setattr(deadline, "time", SimpleNamespace(perf_counter=lambda: SOLVE * len(made)))
     return made
 

@@ -29,7 +29,7 @@ class Trial[S: Outcome](NamedTuple):
     solution: S
 
 
-class Walker[S: Outcome]:
+class WarmSolver[S: Outcome]:
     """Each solve starts from a guess made of the last few solutions."""
 
     def __init__(
@@ -49,7 +49,7 @@ class Walker[S: Outcome]:
         self._known: list[tuple[float, Answer]] = []
 
     def on(self, model: Model, start: Answer | None = None) -> Self:
-        """A walker for another model on the same set-up. It knows no earlier solutions."""
+        """A solver for another model on the same set-up. It knows no earlier solutions."""
         other = copy.copy(self)
         vars(other).update(handle=self.handle.with_model(model), latest=start, _known=[])
         return other
@@ -67,9 +67,9 @@ class Walker[S: Outcome]:
         # Some control acts at any level: the bounds force it, or the shape makes it free.
         if model.system.constraints.exist:
             level = 0.0 if model.observed_size or model.system.cost.alpha else 1.0  # some cost
-            return _SETTLED * model.strongest_force(answer_of(self.solve(level)), self.shape)
+            return _SETTLED * model.balancing_level(answer_of(self.solve(level)), self.shape)
         least = self.on(model.confined(model.unpriced(self.shape))).solve(0.0)
-        return 2 * model.largest_pull(answer_of(least), self.shape)
+        return 2 * model.largest_adjoint(answer_of(least), self.shape)
 
     def trial(self, level: float) -> Trial[S]:
         return Trial(level, self.solve(level))
