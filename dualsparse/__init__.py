@@ -21,6 +21,7 @@ from dualsparse._errors import ConvergenceError, InfeasibleError, InputError
 from dualsparse._meshes import TaggedMesh, read_mesh
 from dualsparse._records.report import Iteration
 from dualsparse._searches.budget import fit_budget
+from dualsparse._searches.choice import Choice, choose
 from dualsparse._searches.noise import fit_noise
 from dualsparse._searches.path import path
 from dualsparse._searches.placement import Placement
@@ -29,6 +30,7 @@ from dualsparse._version import __version__
 __all__ = [
     "Actuator",
     "Candidates",
+    "Choice",
     "Constraint",
     "ConvergenceError",
     "InfeasibleError",
@@ -43,6 +45,7 @@ __all__ = [
     "TaggedMesh",
     "TransientProblem",
     "__version__",
+    "choose",
     "evaluate",
     "fit_budget",
     "fit_noise",

@@ -3,7 +3,7 @@
 import math
 import pickle
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from mpi4py import MPI
 
@@ -52,6 +52,27 @@ def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
         if comm.rank == 0:
             result = task()
     return comm.bcast(result, root=0)
+
+
+def led_by_root[Q, A, T](
+    comm: MPI.Comm, lead: Callable[[Callable[[Q], A]], T], serve: Callable[[Q], A]
+) -> T:
+    """As `on_root`, for a task that now and then asks all ranks to `serve` a request."""
+
+    def ask(request: Q) -> A:
+        comm.bcast([request])
+        return serve(request)
+
+    def task() -> T:
+        try:
+            return lead(ask)
+        finally:
+            comm.bcast([])
+
+    while comm.rank and (requests := comm.bcast(None)):
+        with suppress(Exception):  # rank 0 has it too, and passes it on
+            serve(*requests)
+    return on_root(comm, task)
 
 
 def require(comm: MPI.Comm, holds: bool | np.bool_, message: str) -> None:

@@ -68,6 +68,10 @@ class Optimum:
         assert np.allclose(states, self.states, atol=1e-3 * abs(self.states).max())
 
 
+class Infeasible(Exception):
+    pass
+
+
 def _solved(*program):
     """Clarabel can lose its way in the last digits; it gets through with other step lengths."""
     settings = clarabel.DefaultSettings()
@@ -76,6 +80,8 @@ def _solved(*program):
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
         if str((result := clarabel.DefaultSolver(*program, settings).solve()).status) == "Solved":
             return np.array(result.x), np.array(result.z)
+        if str(result.status) == "PrimalInfeasible":
+            raise Infeasible
     raise AssertionError(result.status)
 
 

@@ -1,23 +1,20 @@
 """Our own iteration under the peers' rules: stopped by the judge, and with no certificate."""
 
+from dualsparse._api.solve import settings_from
 from dualsparse._assembly.model import Model
 from dualsparse._driver.certificate import Certifier
-from dualsparse._driver.zero_control import least_norm
+from dualsparse._driver.run import task_of
 from dualsparse._linear.solvers import LinearSolvers
-from dualsparse._methods.auto import Auto
-from dualsparse._methods.base import Task
+from dualsparse._methods.plan import METHODS
 from peers.race import Race
 
 
 def run(model: Model, race: Race) -> None:
-    system = model.system
+    system, tol = model.system, min(race.errors) / 3
     solvers = LinearSolvers(system.operators, {})
     try:
-        uncontrolled = solvers.uncontrolled(system, rough=True)
-        floor = least_norm(system, uncontrolled, solvers.gain)
-        tol = min(race.errors) / 3
-        certified = Certifier(system, solvers, tol).objective_and_gap
-        method = Auto(Task(system, solvers, uncontrolled, floor, tol, True, True, certified), None)
+        task = task_of(system, solvers, settings_from({"tol": tol}), Certifier(system, solvers, tol))
+        method = METHODS["auto"](task, None)
         while not race.is_over(method.control):
             method.step()
     finally:

@@ -65,7 +65,7 @@ class CandidateSites:
         self._means = found.loads.scaled(1 / self._sizes)
         self._totals = self._sizes if candidates.levels == "density" else np.ones_like(self._sizes)
         self.levels = candidates.levels
-        self._centroids = self._means @ nodes.coordinates[:, : nodes.V.mesh.geometry.dim]
+        self.centroids = self._means @ nodes.coordinates[:, : nodes.V.mesh.geometry.dim]
 
     @property
     def sizes(self) -> dict[str, float]:
@@ -176,7 +176,7 @@ class CandidateSites:
     def pieces(self, weights: Array, schedules: Array) -> tuple[Array, Sequence[str | None]]:
         levels = np.hstack(self._comm.allgather(schedules)).T
         sizes = self._sizes[:, None]
-        rows = np.c_[sizes, sizes * self._centroids, self._totals[:, None] * levels]
+        rows = np.c_[sizes, sizes * self.centroids, self._totals[:, None] * levels]
         used = np.flatnonzero(levels.any(axis=1))
         return rows[used], [self.names[index] for index in used]
 

@@ -177,7 +177,8 @@ class Model:
 
     def largest_adjoint(self, answer: Answer, shape: Array | None) -> float:
         """The largest |p| of an answer over the controls, in units of the shape."""
-        p = self._adjoint_per_shape(answer, shape)
+        p = self.system.operators.E.restrict(self.frame.on_free(answer.fields.adjoint))
+        p = self._per_shape(p, shape)
         return global_max(self.layout.nodes.comm, self.system.cost.magnitude(p))
 
     def balancing_level(self, answer: Answer, shape: Array | None) -> float:
@@ -189,21 +190,6 @@ class Model:
         ]
         balance = answer.report.objective / priced if priced else 0.0
         return max(balance, self.largest_adjoint(answer, shape))
-
-    def entry_levels(self, answer: Answer, shape: Array | None) -> dict[str, float]:
-        """For each candidate, the level below which it would join the answer's control."""
-        p, (may_fall, may_rise) = (
-            self._adjoint_per_shape(answer, shape),
-            self.system.cost.allowed_signs,
-        )
-        entry_levels = self.system.cost.magnitude(p * np.where(p > 0, may_rise, may_fall))
-        return self.layout.sites.by_name(
-            np.atleast_2d(self.frame.from_controls(entry_levels)).max(axis=0)
-        )
-
-    def _adjoint_per_shape(self, answer: Answer, shape: Array | None) -> Array:
-        p = self.frame.on_free(answer.fields.adjoint)
-        return self._per_shape(self.system.operators.E.restrict(p), shape)
 
     def _per_shape(self, values: Array, shape: Array | None) -> Array:
         if shape is None:

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
 
 from dualsparse._convex.models import Model
-from dualsparse._parallel import Array, Indices, Mask
+from dualsparse._convex.program import Program
+from dualsparse._parallel import Array
 
 # A proximal term on x and on the multipliers. With it every program has one solution, and where the
 # rows cannot be met the multipliers grow along a proof of that.
@@ -17,47 +17,9 @@ REGULARISATION = 1e-11
 # as Cholesky's method allows.
 SETTLED, ROUGH = 1e-22, 1e-10
 _SHORT_OF_BOUNDARY = 1e-4, 1e-2  # the least and the most, as shares of the way
+_LEAST_FALL = 0.1  # of the mean of s z, over a whole step
+_NEARLY_FEASIBLE = 1e-3  # of the first defect; till then, s z may have to grow with the multipliers
 _MOST_STEPS = 150
-
-
-@dataclass(frozen=True, eq=False)
-class Groups:
-    """Their members are `known` + `scales` x, for some entries of x; any further ones are fixed."""
-
-    prices: Array  # positive
-    of: Indices  # the group of each member
-    known: Array
-    entries: Indices
-    scales: Array
-
-    def sums(self, values: Array) -> Array:
-        return np.bincount(self.of, values, self.prices.size)
-
-    def times(self, x: Array) -> Array:
-        return np.r_[self.scales * x[self.entries], np.zeros(self.of.size - self.entries.size)]
-
-    def spread(self, values: Array, size: int) -> Array:
-        """The transpose of `times`."""
-        return np.bincount(self.entries, self.scales * values[: self.entries.size], size)
-
-
-@dataclass(frozen=True, eq=False)
-class Program:
-    """A step x from a known point, in units that make its entries and their costs about one.
-
-    Minimise ½ xᵀ(H + diagonal) x + slope·x + Σ price ‖members‖ over the groups, with
-    lower ≤ x ≤ upper and C x ≤ slack. The `gradient` is slope + Cᵀ multipliers.
-    """
-
-    model: Model  # H and C
-    diagonal: Array
-    gradient: Array
-    lower: Array
-    upper: Array
-    slack: Array
-    is_equality: Mask
-    multipliers: Array
-    groups: Groups
 
 
 class InteriorPoint:
@@ -104,11 +66,19 @@ class InteriorPoint:
         ds, dz, *_ = direction(-s * z, False)
         t, mu = self._longest(ds, dz), self._mean(s * z)
         centring = abs(self._mean((s + t * ds) * (z + t * dz)) / mu) ** 3 if mu else 0.0
-        ds, dz, dx, dm, dw = direction(centring * mu - s * z - ds * dz, True)
         # The better the prediction, the nearer to the boundary a step may go.
         share = 1 - np.clip(centring ** (1 / 3), *_SHORT_OF_BOUNDARY)
-        if not math.isfinite(t := self._longest(ds / share, dz / share)):
-            return False
+        # Steps that do not lower s z can cycle. The correction is for a whole step, and too large
+        # after a short one; and along a step, s z is a parabola that may rise again.
+        for correction in ds * dz, t * ds * dz:
+            ds, dz, dx, dm, dw = direction(centring * mu - s * z - correction, True)
+            if not math.isfinite(t := self._longest(ds / share, dz / share)):
+                return False
+            fall, bend = -self._mean(s * dz + z * ds), self._mean(ds * dz)
+            if self._defect > _NEARLY_FEASIBLE or fall - t * bend >= _LEAST_FALL * mu:
+                break
+        else:
+            t = min(t, fall / (2 * bend)) if min(fall, bend) > 0 else t
         self._s, self._z, self._w = s + t * ds, z + t * dz, self._w + t * dw
         self.x, self.multipliers = self.x + t * dx, self.multipliers + t * dm
         self.multipliers[self._sided] = self._split(self._z)[2]

@@ -36,32 +36,42 @@ class Dense:
     """H = GᵀG. It factorizes on the side of the rows or of the columns, whichever are fewer."""
 
     def __init__(self, G: Array, C: Array) -> None:
-        self._K, self._tracked = np.vstack([G, C]), len(G)
+        self._K, self._tracked = np.concatenate([G, C]), len(G)
         self.spanning, self.spanning_rows = np.zeros(len(C), bool), np.zeros((G.shape[1], 0))
 
     def products(self, x: Array, multipliers: Array) -> tuple[Array, Array]:
-        tracked, values = np.split(self._K @ x, [self._tracked])
-        return np.r_[tracked, multipliers] @ self._K, values
+        image, tracked = self._K @ x, self._tracked
+        return np.concatenate([image[:tracked], multipliers]) @ self._K, image[tracked:]
+
+    def restricted(self, kept: Mask, rows: Array) -> "Dense":
+        """To these entries of x, and with further rows on them."""
+        K = self._K[:, kept]
+        return Dense(K[: self._tracked], np.concatenate([K[self._tracked :], rows]))
+
+    @property
+    def C(self) -> Array:
+        return self._K[self._tracked :]
 
     def factorized(self, diagonal: Array, softness: Array) -> Solve:
-        K, tracked, d, soft = self._K, self._tracked, diagonal[:, None], softness[:, None]
-        C, is_wide = K[tracked:], len(K) < diagonal.size
+        K, tracked = self._K, self._tracked
+        is_wide = len(K) < diagonal.size
+        root = np.sqrt(diagonal if is_wide else softness)[:, None]
         if is_wide:
-            inverse = _inverse(np.r_[np.ones(tracked), softness], K.T / np.sqrt(d))
+            fit = _least_squares(np.r_[np.ones(tracked), softness], K.T / root)
         else:
-            inverse = _inverse(diagonal, C / np.sqrt(soft), K[:tracked], self._H)
+            fit = _least_squares(diagonal, self.C / root, K[:tracked], self.H)
 
         def solve(a: Array, b: Array) -> tuple[Array, Array]:
             if is_wide:
-                m = inverse(K @ (a / d) - np.vstack([np.zeros((tracked, b.shape[1])), b]))
-                return (a - K.T @ m) / d, m[tracked:]
-            x = inverse(a + C.T @ (b / soft))
-            return x, (C @ x - b) / soft
+                m, residual = fit(np.vstack([np.zeros((tracked, b.shape[1])), -b]), a / root)
+                return -residual / root, m[tracked:]
+            x, residual = fit(a, b / root)
+            return x, residual / root
 
         return solve
 
     @cached_property
-    def _H(self) -> Array:
+    def H(self) -> Array:
         return self._K[: self._tracked].T @ self._K[: self._tracked]
 
 
@@ -104,18 +114,31 @@ def _lu(matrix: Any) -> Any:
     return splu(sparse.csc_array(matrix), diag_pivot_thresh=_PIVOT_THRESHOLD)
 
 
-def _inverse(
+def _least_squares(
     diagonal: Array, rows: Array, G: Array | None = None, H: Array | float = 0.0
-) -> Callable[[Array], Array]:
-    """Of diagonal + rowsᵀ rows + GᵀG. By Cholesky, or by QR if that cancels too much of a pivot."""
-    if not diagonal.size:
-        return lambda b: b
+) -> Solve:
+    """From a and c to the minimum of ½ xᵀ(diagonal + GᵀG) x − a·x + ½ ‖rows x − c‖², and rows x − c.
+
+    By Cholesky, or by QR if that cancels too much of a pivot. Then rowsᵀc would cancel too.
+    """
+    lapack, size = linalg.lapack, diagonal.size
+    if not size:
+        return lambda a, c: (a, -c)
     square = rows.T @ rows + H + np.diag(diagonal)
     least = _LEAST_PIVOT * square.diagonal()
-    R, has_failed = linalg.lapack.dpotrf(square.T, overwrite_a=True)
-    if has_failed or (R.diagonal() ** 2 < least).any():
-        R = triangle(np.diag(np.sqrt(diagonal)), rows if G is None else np.vstack([G, rows]))
-    return lambda b: linalg.lapack.dpotrs(R, b)[0]
+    R, has_failed = lapack.dpotrf(square.T, overwrite_a=True)
+    if not (has_failed or (R.diagonal() ** 2 < least).any()):
+        return lambda a, c: (x := lapack.dpotrs(R, a + rows.T @ c)[0], rows @ x - c)
+    stacked = rows if G is None else np.vstack([rows, G])
+    R, V, T, _ = lapack.dtpqrt(0, min(_BLOCK, size), np.diag(np.sqrt(diagonal)), stacked)
+
+    def solve(a: Array, c: Array) -> tuple[Array, Array]:
+        below = np.pad(c, ((0, len(stacked) - len(c)), (0, 0)))
+        projected = lapack.dtpmqrt(0, V, T, np.zeros_like(a), below, trans="T")[0]
+        x = lapack.dtrtrs(R, projected + lapack.dtrtrs(R, a, trans=1)[0])[0]
+        return x, rows @ x - c
+
+    return solve
 
 
 def triangle(top: Array, rows: Array) -> Array:

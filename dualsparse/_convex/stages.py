@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from dualsparse._convex.models import Dense, Model, Solve, triangle
-from dualsparse._parallel import Array
+from dualsparse._parallel import Array, Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +43,13 @@ class Stages:
             blocks.append(stage.B.T @ (adjoint := loads[part] + later))
             later = np.zeros(1) if stage.T is None else stage.T.T @ adjoint
         return np.concatenate(blocks[::-1])
+
+    def condensed(self) -> tuple["Stages", Array]:
+        """One stage, whose state is x itself; and the matrix that gives these stages' states."""
+        states = self.states(np.eye(size := self.x[-1].stop))
+        G = np.vstack([each.G @ states[z] for each, z in zip(self.stages, self.z, strict=True)])
+        stage = Stage(None, sparse.eye_array(size, format="csr"), np.linalg.qr(G, "r"))
+        return Stages([stage]), states
 
     def model(self, spread: Any, on_states: Any, on_controls: Any) -> Model:
         """For the controls `spread` x, where each entry of x acts in one stage, in their order."""
@@ -77,6 +84,13 @@ class Banded(Stages):
         tracked = np.concatenate([stage.G.T @ (stage.G @ z[part]) for stage, part in pairs])
         gradient = self.transposed(tracked + self._Czt @ multipliers)
         return gradient + self._Cxt @ multipliers, self._Cz @ z + self._Cx @ x
+
+    def restricted(self, kept: Mask, rows: Array) -> "Banded":
+        """To these entries of x, and with further rows on them."""
+        pairs = zip(self.stages, self.x, strict=True)
+        stages = [Stage(each.T, each.B[:, np.flatnonzero(kept[x])], each.G) for each, x in pairs]
+        on_states = sparse.vstack([self._Cz, sparse.csr_array((len(rows), self._Cz.shape[1]))])
+        return Banded(stages, on_states, sparse.vstack([self._Cx[:, kept], sparse.csr_array(rows)]))
 
     @cached_property
     def spanning_rows(self) -> Array:

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dualsparse._discrete.stacked import Stack
-from dualsparse._discrete.state import MatrixSolver, StateSolver, SteadyOperator
+from dualsparse._discrete.state import Loads, MatrixSolver, StateSolver, SteadyOperator
 from dualsparse._parallel import Array
 from dualsparse._petsc.blocks import Block, block_matrix
 
@@ -81,6 +81,12 @@ class CaseByCase:
             solutions.append(solver.solve(load, accuracy, floor))
             self.iterations = max(self.iterations, solver.iterations)
         return np.concatenate(solutions)
+
+    def solve_each(self, loads: Loads, numbers: range) -> Iterator[Array]:
+        def of_case(k: int) -> Iterator[Array]:
+            return self._solvers[k].solve_each(lambda i: self._loads(loads(i))[k], numbers)
+
+        return map(np.concatenate, zip(*map(of_case, range(len(self._solvers))), strict=True))
 
     def shift(self, values: Array | None, brief: bool = False) -> None:
         if values is not self._shift:

@@ -1,7 +1,7 @@
 """The state operator A, and what a solver for it offers."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,6 +11,8 @@ from petsc4py import PETSc
 
 from dualsparse._parallel import Array
 from dualsparse._petsc.matrix import Matrix
+
+type Loads = Callable[[int], Array]  # by their number
 
 
 class StateSolver(Protocol):
@@ -25,6 +27,9 @@ class StateSolver(Protocol):
 
     def solve(self, b: Array, accuracy: float = ..., floor: float = 0.0) -> Array:
         """To a relative `accuracy`, or until the RMS of the error is below `floor`."""
+
+    def solve_each(self, loads: Loads, numbers: range) -> Iterator[Array]:
+        """The solutions for these loads, found in blocks where that is cheaper."""
 
     def shift(self, values: Array | None, brief: bool = False) -> None:
         """Make `cycle` approximate the inverse of the operator plus this diagonal.
@@ -43,6 +48,10 @@ class ShiftingSolver(StateSolver, Protocol):
         self, b: Array, accuracy: float = ..., floor: float = 0.0, shift: Array | None = None
     ) -> Array:
         """With the operator plus this diagonal."""
+
+    def solve_each(
+        self, loads: Loads, numbers: range, shift: Array | None = None
+    ) -> Iterator[Array]: ...
 
 
 type MatrixSolver = Callable[[Matrix, bool], ShiftingSolver]  # from a matrix and its symmetry

@@ -14,7 +14,13 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dualsparse._discrete.state import MatrixSolver, ShiftingSolver, StateSolver, SteadyOperator
+from dualsparse._discrete.state import (
+    Loads,
+    MatrixSolver,
+    ShiftingSolver,
+    StateSolver,
+    SteadyOperator,
+)
 from dualsparse._parallel import Array, global_sum
 from dualsparse._petsc.blocks import Block, block_matrix
 from dualsparse._petsc.matrix import Matrix, diagonal_matrix
@@ -110,8 +116,6 @@ class Sweep:
         self._least_rate = operator.capacity / operator.steps.max()
         self._nodes = global_sum(operator.comm, operator.capacity.size)[0]
         self._shift: Array | None = None
-        self._length = float(self._steps.max())  # of the latest resolvent
-        self._rate: Array | None = None
         self.iterations = 0
 
     @property
@@ -122,13 +126,11 @@ class Sweep:
         """The same matrix, with time running the other way. It borrows this one's solver."""
         return Sweep(self._operator, self._matrix, self._solver, self._order.step > 0)
 
-    def resolvent(self, b: Array, length: float) -> Array:
-        """(A + C/length)⁻¹ b, on the nodes of one step."""
-        if length != self._length:
-            longest = self._steps.max()
-            self._rate = None if length == longest else self._least_rate * (longest / length - 1)
-            self._length = length
-        return self._solver.solve(b, shift=self._rate)
+    def resolvents(self, loads: Loads, numbers: range, length: float) -> Iterator[Array]:
+        """(A + C/length)⁻¹ of each, on the nodes of one step."""
+        longest = self._steps.max()
+        rate = None if length == longest else self._least_rate * (longest / length - 1)
+        return self._solver.solve_each(loads, numbers, rate)
 
     def _with_rates(self) -> Iterator[tuple[int, Array | None]]:
         """Each step, with what its matrix has beyond that of the longest."""
@@ -151,6 +153,9 @@ class Sweep:
             self.iterations = max(self.iterations, self._solver.iterations)
             size = math.sqrt(global_sum(comm, x @ x)[0] / self._nodes)
         return solution.ravel()
+
+    def solve_each(self, loads: Loads, numbers: range) -> Iterator[Array]:
+        return (self.solve(loads(number)) for number in numbers)
 
     def shift(self, values: Array | None, brief: bool = False) -> None:
         self._shift = values

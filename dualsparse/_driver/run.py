@@ -49,7 +49,7 @@ class Run:
             return self._saved(self._result(certify_zero(self.system, zero), zero, 0.0, status))
 
         certifier = Certifier(self.system, solvers, settings.tol)
-        task = self._task(solvers, certifier)
+        task = task_of(self.system, solvers, settings, certifier)
         method = build_method(settings.method, task, resume(self.start, solvers, settings))
         progress = Progress(method.residual, settings.tol) if shows_progress else None
         with closing_together(comm, progress):
@@ -62,13 +62,6 @@ class Run:
         if zero_optimum(system, solvers.uncontrolled(system, rough=True), slack=0.2) is None:
             return None
         return zero_optimum(system, solvers.uncontrolled(system))
-
-    def _task(self, solvers: LinearSolvers, certifier: Certifier) -> Task:
-        system, settings = self.system, self.settings
-        uncontrolled = solvers.uncontrolled(system, rough=True)
-        scales = scales_of(system, solvers, uncontrolled)
-        switches = settings.tol, settings.restart, settings.inexact
-        return Task(system, solvers, uncontrolled, scales, *switches, certifier.objective_and_gap)
 
     def _iterate(
         self,
@@ -124,3 +117,12 @@ class Run:
         if self.save is not None:
             self.save(result)
         return result
+
+
+def task_of(
+    system: System, solvers: LinearSolvers, settings: Settings, certifier: Certifier
+) -> Task:
+    uncontrolled = solvers.uncontrolled(system, rough=True)
+    scales = scales_of(system, solvers, uncontrolled)
+    switches = settings.tol, settings.restart, settings.inexact
+    return Task(system, solvers, uncontrolled, scales, *switches, certifier.objective_and_gap)

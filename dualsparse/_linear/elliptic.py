@@ -1,12 +1,14 @@
 """Solves with the PDE's operator, and multigrid cycles on that operator plus a diagonal."""
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 
 from petsc4py import PETSc
 
 import numpy as np
 
+from dualsparse._discrete.state import Loads
 from dualsparse._linear.direct import Offer, best_offer, with_package
 from dualsparse._linear.hierarchy import Level, galerkin_levels, transposed_levels
 from dualsparse._linear.multigrid import configures_solver, multigrid_defaults
@@ -19,6 +21,8 @@ from dualsparse._profiling import event
 
 ACCURACY = 1e-11  # relative, of states and adjoints
 _ROUNDING = 1e-14
+_FACTORED_RESIDUAL = 1e-8  # relative; a solve with factors that leaves more is refined
+_BLOCK = 16  # loads at once; more gain little, and take as much memory as GMRES
 
 _MOST_ITERATIONS = 1000
 _KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 60, "ksp_max_it": _MOST_ITERATIONS}
@@ -74,6 +78,7 @@ class EllipticSolver:
         self._factors_shift = False
         self._cycler = self._solver
         self._solves = self._cycles = 0
+        self._is_direct = factorize and user.get("ksp_type", "preonly") == "preonly"
         if siblings is not None and has_levels and not symmetric:
             siblings.append(self)
 
@@ -111,6 +116,27 @@ class EllipticSolver:
             return self.solve(b, accuracy, floor, shift)
         self._solves, self._cycles = self._solves + 1, self._cycles + self.iterations + 1
         return x
+
+    def solve_each(
+        self, loads: Loads, numbers: range, shift: Array | None = None
+    ) -> Iterator[Array]:
+        """In blocks if there are factors, or if so many loads pay for them."""
+        while numbers:
+            if shift is None and self._chooses and self._has_paid_for_factors(len(numbers)):
+                self._factorize(for_shifts=False)
+            factors = self._solver if self._is_direct else self._factors if shift is None else None
+            count = 1 if factors is None else _BLOCK
+            block, numbers = np.array([loads(i) for i in numbers[:count]]), numbers[count:]
+            if factors is None:
+                yield self.solve(block[0], shift=shift)
+                continue
+            factors.shift(shift)
+            with event("PDESolve"):
+                solutions = factors.solve_block(block)
+            for b, x in zip(block, solutions, strict=True):
+                defect = b - self._A @ x - (0.0 if shift is None else shift * x)
+                is_close = self._norm(defect) <= _FACTORED_RESIDUAL * self._norm(b)
+                yield x if is_close else self.solve(b, shift=shift)
 
     def shift(self, values: Array | None, brief: bool = False) -> None:
         """Make `cycle` approximate (A + diag(values))⁻¹.
@@ -193,13 +219,16 @@ class EllipticSolver:
     def _offer(self) -> Offer | None:
         return best_offer(self._A.petsc, self._symmetric)
 
-    def _has_paid_for_factors(self) -> bool:
-        """Rent or buy: however many solves follow, we pay at most twice the better way's cost."""
-        if self._cycles < _LOWEST_PRICE or self._offer is None:
+    def _has_paid_for_factors(self, ahead: int = 0) -> bool:
+        """Rent or buy: however many solves follow, we pay at most twice the better way's cost.
+
+        Those that are known to lie `ahead` count as paid.
+        """
+        each = self._cycles / max(self._solves, 1)
+        if (cycles := self._cycles + ahead * each) < _LOWEST_PRICE or self._offer is None:
             return False
-        spent = self._cycles * self._cycle_cost
-        is_cheaper = self._offer.solve <= _WORTHWHILE * spent / self._solves
-        return is_cheaper and spent >= self._offer.price
+        is_cheaper = self._offer.solve <= _WORTHWHILE * each * self._cycle_cost
+        return is_cheaper and cycles * self._cycle_cost >= self._offer.price
 
     def _factorize(self, for_shifts: bool) -> None:
         assert self._offer is not None
@@ -213,7 +242,8 @@ class EllipticSolver:
     ) -> Array:
         self.shift(None)
         x, self.iterations = factors.solve(b), 1
-        if (residual := self._norm(defect := b - self._A @ x) / size) > max(accuracy, 1e-8):
+        residual = self._norm(defect := b - self._A @ x) / size
+        if residual > max(accuracy, _FACTORED_RESIDUAL):
             x += factors.solve(defect)
             residual = self._norm(b - self._A @ x) / size
         if not residual <= 30 * np.sqrt(accuracy):

@@ -102,6 +102,11 @@ class LinearSolvers:
     def has_basis(self) -> bool:
         return "store" in vars(self) and self.store.has_basis
 
+    @property
+    def has_states(self) -> bool:
+        """Whether each candidate's has been solved for."""
+        return "store" in vars(self) and self.store.has_states
+
     @cached_property
     def rough(self) -> RoughSolves:
         return RoughSolves(self.operators, self.sizes, self.state, self.adjoint, self.slack)

@@ -13,6 +13,7 @@ from scipy import linalg, sparse
 from dualsparse._convex.stages import Stage, Stages
 from dualsparse._discrete.observation import Observation
 from dualsparse._discrete.stacked import Stack, StackedObservation
+from dualsparse._discrete.state import StateSolver
 from dualsparse._discrete.stepping import SteppingOperator, Sweep
 from dualsparse._discrete.system import Operators
 from dualsparse._linear.poll import Poll
@@ -73,13 +74,17 @@ class StateBasis:
         return dy, dp.reshape(self.blocks, -1)[:, self._sites].ravel()
 
 
-def responses(ops: Operators, solve: Callable[[Array], Array], poll: Poll) -> StateBasis:
+def responses(ops: Operators, solver: StateSolver, poll: Poll) -> StateBasis:
     """For steady states: that of each site. One solve gives it in all load cases."""
     (own, count), blocks = _own_sites(ops), ops.A.blocks
     Z, numbers = np.empty((ops.A.volumes.size, count)), np.arange(own.start, own.stop)
-    for site in range(count):
+
+    def load(site: int) -> Array:
+        return ops.E.extend(np.tile(1.0 * (numbers == site), len(blocks)))
+
+    for site, state in enumerate(solver.solve_each(load, range(count))):
+        Z[:, site] = state
         poll()
-        Z[:, site] = solve(ops.E.extend(np.tile(1.0 * (numbers == site), len(blocks))))
     vectors = Stack(ops.comm, [block.volumes.size for block in blocks]).split(Z)
     B = sparse.eye_array(count, format="csr")
     roots = [
@@ -98,6 +103,7 @@ class RationalKrylov:
     def __init__(self, ops: Operators, sweep: Sweep, poll: Poll) -> None:
         assert isinstance(ops.A, SteppingOperator)
         self._ops, self._A, self._sweep, self._poll = ops, ops.A, sweep, poll
+        self._own, self._count = _own_sites(ops)
         self._Z, self._ends = np.zeros((ops.A.capacity.size, 0)), [0]
         self._solved: list[Array] = []  # for the next pole, so that an interruption loses nothing
 
@@ -107,7 +113,7 @@ class RationalKrylov:
         A, comm, Z = self._A, self._ops.comm, np.ascontiguousarray(self._Z[:, : self._ends[poles]])
         C = comm.allreduce(Z.T @ (A.capacity[:, None] * Z))
         K = comm.allreduce(Z.T @ _each(A.longest.__matmul__, Z)) - C / A.steps.max()
-        B = comm.allreduce(np.array([load @ Z for load in self._loads()]).T)
+        B = comm.allreduce(np.array([self._load(site) @ Z for site in range(self._count)]).T)
         root = cache(lambda Mo: _root(comm, Mo, Z))
         tracked = cache(lambda Mo, factor: math.sqrt(factor) * root(Mo)[: None if factor else 0])
         roots = [tracked(*pair) for pair in _observations(self._ops.Mo)]
@@ -131,20 +137,19 @@ class RationalKrylov:
         share = index if index < 2 else int(bits, 2) / 2 ** len(bits)
         return steps.min() * (steps.sum() / steps.min()) ** share
 
-    def _loads(self) -> Any:
-        (own, count), ops = _own_sites(self._ops), self._ops
-        for site in range(count):
-            moments = np.zeros_like(ops.M.W)
-            moments[: own.stop - own.start] = np.arange(own.start, own.stop) == site
-            yield ops.E.extend(moments)[: self._A.capacity.size]
+    def _load(self, site: int) -> Array:
+        own, moments = self._own, np.zeros_like(self._ops.M.W)
+        moments[: own.stop - own.start] = np.arange(own.start, own.stop) == site
+        return self._ops.E.extend(moments)[: self._A.capacity.size]
 
     def _extend(self) -> None:
         comm, Z, done = self._ops.comm, self._Z, len(self._ends) - 1
-        latest = (self._A.capacity * z for z in Z[:, self._ends[done - 1] :].T)
-        for index, load in enumerate(latest if done else self._loads()):
-            if index == len(self._solved):
-                self._poll()
-                self._solved.append(self._sweep.resolvent(load, self._pole(done)))
+        latest = Z[:, self._ends[done - 1] :]
+        loads = (lambda index: self._A.capacity * latest[:, index]) if done else self._load
+        left = range(len(self._solved), latest.shape[1] if done else self._count)
+        for state in self._sweep.resolvents(loads, left, self._pole(done)):
+            self._solved.append(state)
+            self._poll()
         new, self._solved = np.array(self._solved).reshape(len(self._solved), len(Z)).T, []
         sizes = np.sqrt(comm.allreduce((new**2).sum(axis=0)))
         new = new[:, sizes > 0] / sizes[sizes > 0]

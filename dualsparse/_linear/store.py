@@ -48,14 +48,16 @@ class Store:
     def has_basis(self) -> bool:
         return "basis" in vars(self) and self.basis.size > 0
 
+    @property
+    def has_states(self) -> bool:
+        return self._states is not None and not self._ops.E.follows_nodes
+
     def states(self, poles: int) -> StateBasis:
         """Only time steps have poles."""
         if self._states is None or (self._krylov and self._states[0] != poles):
-            krylov, ops, solve = self._krylov, self._ops, self._state.solve
-            self._states = (
-                poles,
-                krylov.basis(poles) if krylov else responses(ops, solve, self._poll),
-            )
+            krylov, poll = self._krylov, self._poll
+            basis = krylov.basis(poles) if krylov else responses(self._ops, self._state, poll)
+            self._states = poles, basis
         return self._states[1]
 
     @property

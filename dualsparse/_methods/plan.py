@@ -53,7 +53,8 @@ def build_method(name: str, task: Task, start: Start | None) -> Method:
         given = "constraints or a ramp" if system.constraints.named else "state_bounds"
         raise InputError(f'method={name!r} cannot be combined with {given}; use "auto" or "newton"')
     is_schedule = len(system.operators.A.blocks) > 1 and not system.operators.E.follows_nodes
-    may_reduce = takes_limits and (is_limited or is_schedule)
+    has_states = name == "auto" and task.solvers.has_states
+    may_reduce = takes_limits and (is_limited or is_schedule or has_states)
     outer = Confirmed if alpha else Proximal
 
     def working_set(kind: Callable[[Task], Reduction]) -> Builder:

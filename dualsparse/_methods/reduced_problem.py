@@ -4,15 +4,14 @@ The reduction only predicts changes from a known estimate. So its errors slow a 
 not stay in the answer.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from dualsparse._convex.interior_point import (
-    SETTLED,
-)
+from dualsparse._convex.interior_point import SETTLED, InteriorPoint
 from dualsparse._discrete.constraints import Box
 from dualsparse._discrete.costs.base import Cost
 from dualsparse._methods.base import Task
@@ -79,6 +78,17 @@ class ReducedProblem:
 
     def solve(self, at: Estimate, box: Box, aim: float = SETTLED) -> Estimate:
         """The optimum within these limits. The working set must hold the estimate's own."""
+        comm, (small, moved) = self._comm, self.gathered(at, box)
+        solver: Any = None
+        with all_or_none(comm):
+            if small:
+                solver = InteriorPoint(small.program, aim)
+        while on_root(comm, lambda: solver.advance()):
+            self._task.solvers.poll()
+        return moved(*on_root(comm, lambda: small.solution(solver)))
+
+    def gathered(self, at: Estimate, box: Box) -> tuple[Any, Callable[..., Estimate]]:
+        """On rank 0, a `SmallProblem`; and on all, the way from its `solution` to an estimate."""
         task, comm, blocks = self._task, self._comm, self.reduction.blocks
         is_equality, (upper, lower) = box.lower == box.upper, self.working
         counted = (upper | lower & is_equality, lower & ~is_equality)
@@ -101,24 +111,22 @@ class ReducedProblem:
         sites, by_rank = comm.allgather(self.listed.sum()), comm.gather(own)
         # Each rank's controls go step by step, and so must those of all.
         order = np.argsort(np.hstack([np.arange(blocks).repeat(n) for n in sites]), kind="stable")
-        small: Any = None
+        small = None
         with all_or_none(comm):
             if by_rank:
                 tables, rows, *terms = zip(*by_rank, strict=True)
                 control, effort = (sparse.hstack(x, format="csc")[:, order] for x in terms)
                 whole = Controls(*np.hstack(tables)[:, order]), Limits(*np.hstack(rows))
-                small = SmallProblem(
-                    task, aim, linear, sum(sites), *whole, (on_states, control, effort)
-                )
-        while on_root(comm, lambda: small.solver.advance()):
-            task.solvers.poll()
-        levels, multipliers, change, *quality = on_root(comm, lambda: small.solution())
+                small = SmallProblem(task, linear, sum(sites), *whole, (on_states, control, effort))
 
-        u, nu = at.u.copy(), np.zeros_like(at.nu)
-        u[entries] = levels[np.argsort(order)][self._own(entries.size)]
-        np.add.at(nu, index, signs * multipliers[self._own(index.size)])
-        dy, dp = self.reduction.changes(controls.W * (u - at.u), state, change)
-        return Estimate(u, nu, at.y + dy, at.p + dp, *quality)
+        def moved(levels: Array, multipliers: Array, change: Array, *quality: Any) -> Estimate:
+            u, nu = at.u.copy(), np.zeros_like(at.nu)
+            u[entries] = levels[np.argsort(order)][self._own(entries.size)]
+            np.add.at(nu, index, signs * multipliers[self._own(index.size)])
+            dy, dp = self.reduction.changes(controls.W * (u - at.u), state, change)
+            return Estimate(u, nu, at.y + dy, at.p + dp, *quality)
+
+        return small, moved
 
     def _controls(self, at: Estimate) -> tuple[Controls, Array]:
         """All of this rank's, and the ranges of the constraints if each site has an equal total."""

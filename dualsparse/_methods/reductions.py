@@ -18,6 +18,7 @@ _MOST_NODES = 200  # of a free field; with more, Newton's method on the full pro
 _CROWDED = 50  # candidates squared over unknowns, from which on a sparse factorization is cheaper
 # Of a state by its poles: the most that lets corrections converge, and the least that solves show.
 _LARGEST_MISS, _LEAST_MISS = 1e-3, 1e-9
+_MOST_POLES = 32  # twice what strong flow has needed
 _REFINEMENT = 30  # the factor by which a miss must fall if it has made the method slow
 _STEP_ACCURACY = 1e-5  # of the state that a step makes, until the next correction
 _LEAST_MODE = 0.1  # beside the step's own L² cost; a lesser one changes its curvature by 1%
@@ -61,19 +62,22 @@ class ByStates:
         return self._task.solvers.store.states(self.level).peaks(listed)
 
     def refine(self, u: Array, y: Array, is_slow: bool) -> None:
-        task, store, ops = self._task, self._task.solvers.store, self._task.system.operators
-        if not store.has_poles or self.blocks <= FIRST_POLES:  # it is exact
-            return
-        true = y - task.uncontrolled.y
+        change = y - self._task.uncontrolled.y
+        self.add_poles(u, change, min(_LARGEST_MISS, self.miss(u, change) / _REFINEMENT**is_slow))
 
-        def miss() -> float:
-            predicted = store.states(self.level).changes(ops.M.W * u, 0 * y)[0]
-            return global_max(ops.comm, np.abs(predicted - true))
-
-        size = global_max(ops.comm, np.abs(true))
-        aim = max(min(_LARGEST_MISS * size, miss() / _REFINEMENT**is_slow), _LEAST_MISS * size)
-        while miss() > aim and self.level < self.blocks and self.fits(more=1):
+    def add_poles(self, u: Array, change: Array, aim: float = 0.0) -> None:
+        """Until the `miss` is this small, if there is room."""
+        aim = max(aim, _LEAST_MISS)
+        while self.miss(u, change) > aim and self.level < _MOST_POLES and self.fits(more=1):
             self.level += 1
+
+    def miss(self, u: Array, change: Array) -> float:
+        """By what share it misses the true change that this control makes in the state."""
+        store, ops = self._task.solvers.store, self._task.system.operators
+        if not store.has_poles or self.blocks <= FIRST_POLES:  # it is exact
+            return 0.0
+        error = store.states(self.level).changes(ops.M.W * u, 0 * change)[0] - change
+        return global_max(ops.comm, np.abs(error)) / (global_max(ops.comm, np.abs(change)) or 1.0)
 
     def fits(self, more: int = 0) -> bool:
         """Whether the controls are few enough, with this many more poles."""
@@ -86,6 +90,18 @@ class ByStates:
             and self.blocks * width**3 <= _MOST_WORK
             and (sites <= _MOST_NODES or not self._task.system.operators.E.follows_nodes)
         )
+
+
+class ByResponses(ByStates):
+    """For many problems on the same controls: the state in each step for a pulse in each step."""
+
+    def model(self, rows: sparse.csr_array, listed: Mask) -> tuple[Any, Any]:
+        stages, on_states = self._task.solvers.store.states(self.level).stages(rows, listed)
+        if len(stages) <= 1:
+            return Stages(stages).model, on_states
+        if "_condensed" not in vars(self):
+            self._condensed = Stages(stages).condensed()
+        return self._condensed[0].model, on_states @ self._condensed[1]
 
 
 class ByAdjoints:

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from dualsparse._convex.interior_point import REGULARISATION, Groups, InteriorPoint, Program
+from dualsparse._convex.interior_point import REGULARISATION, InteriorPoint
 from dualsparse._convex.models import Model
+from dualsparse._convex.program import Groups, Program
 from dualsparse._methods.base import Task
 from dualsparse._parallel import Array
 
@@ -45,7 +46,6 @@ class SmallProblem:
     def __init__(
         self,
         task: Task,
-        aim: float,
         linear: Callable[..., Model],
         sites: int,
         c: Controls,
@@ -56,7 +56,7 @@ class SmallProblem:
         cost, (on_states, control, effort), moves = task.system.cost, terms, c.lower < c.upper
         own_price = c.price * (not cost.is_shared)
         is_split = (c.lower < 0) & (c.upper > 0) & (own_price + effort.sum(axis=0) > 0)
-        self._entry = entry = np.repeat(np.arange(c.u.size), moves + 1 * is_split)
+        self.entry = entry = np.repeat(np.arange(c.u.size), moves + 1 * is_split)
         is_fall = np.diff(entry, prepend=-1) == 0
         low = np.where(is_split[entry] & ~is_fall, 0, c.lower[entry])
         high = np.where(is_fall, 0, c.upper[entry])
@@ -65,7 +65,7 @@ class SmallProblem:
 
         square = (c.W @ c.unit) ** 2 / task.solvers.sizes.controlled
         usual_cost = (cost.alpha + task.scales.gain) * square + c.price @ (c.scale * c.unit)
-        worth = usual_cost / max(entry.size, 1) or 1.0  # the objective's unit
+        self.worth = worth = usual_cost / max(entry.size, 1) or 1.0  # the objective's unit
         spread = sparse.csr_array((unit, (entry, np.arange(entry.size))), (c.u.size, entry.size))
         moments = sparse.diags_array(c.W / math.sqrt(worth)) @ spread
         on_controls = control @ spread + effort @ spread.multiply(sign)
@@ -83,7 +83,7 @@ class SmallProblem:
 
         gradient = c.W[entry] * (cost.alpha * known - c.p[entry])
         gradient += sign * (c.W * c.effort_price + own_price)[entry]
-        self._program = Program(
+        self.program = Program(
             model(ranges),
             cost.alpha * c.W[entry] * unit**2 / worth,
             gradient * unit / worth,
@@ -94,11 +94,10 @@ class SmallProblem:
             limits.multipliers / self._multiplier,
             self._groups(c._replace(price=(c.price - own_price) / worth), max(sites, 1)),
         )
-        self.solver = InteriorPoint(self._program, aim)
 
     def _groups(self, c: Controls, sites: int) -> Groups:
         """A site's schedule is a group. Each of its steps that cannot move is a member too."""
-        entry, (_, _, known, unit), site = self._entry, self._parts, np.arange(c.u.size) % sites
+        entry, (_, _, known, unit), site = self.entry, self._parts, np.arange(c.u.size) % sites
         is_grouped = (c.price > 0) & np.isin(site, site[entry])
         free = np.flatnonzero(is_grouped[entry])
         fixed = np.flatnonzero(is_grouped & (c.lower == c.upper))
@@ -109,15 +108,17 @@ class SmallProblem:
         values, scales = weights * np.r_[known[free], c.u[fixed]], weights[: free.size] * unit[free]
         return Groups(c.price[grouped] * sizes, group, values, free, scales)
 
-    def solution(self) -> tuple[Array, Array, Array, float, bool]:
-        """The controls, the multipliers and their change, and the last two of an `Estimate`."""
-        program, (low, high, known, unit) = self._program, self._parts
-        x, multipliers = self.solver.solution()
+    def controls(self, x: Array) -> Array:
+        program, (low, high, known, unit) = self.program, self._parts
         parts = np.clip(known + unit * x, low, high)
         parts[np.abs(parts) <= REGULARISATION * np.abs(known)] = 0  # what rounding leaves of it
         parts = np.where(x <= program.lower, low, np.where(x >= program.upper, high, parts))
-        u = self._fixed + np.bincount(self._entry, parts, self._fixed.size)
-        growth = (np.abs(multipliers) - np.abs(program.multipliers)).max(initial=0)
+        return self._fixed + np.bincount(self.entry, parts, self._fixed.size)
+
+    def solution(self, solver: InteriorPoint) -> tuple[Array, Array, Array, float, bool]:
+        """The controls, the multipliers and their change, and the last two of an `Estimate`."""
+        x, multipliers = solver.solution()
+        growth = (np.abs(multipliers) - np.abs(self.program.multipliers)).max(initial=0)
         multipliers *= self._multiplier
-        quality = REGULARISATION * growth, self.solver.is_solved
-        return u, multipliers, multipliers - self._held, *quality
+        quality = REGULARISATION * growth, solver.is_solved
+        return self.controls(x), multipliers, multipliers - self._held, *quality

@@ -72,6 +72,20 @@ class Solver:
             raise diagnose(self.subject, self.ksp)
         return x
 
+    def solve_block(self, loads: Array) -> Array:
+        """For each row of `loads`. With factors, that is far quicker than one at a time."""
+        x, sizes = np.zeros_like(loads), (self._b.getSizes(), (None, len(loads)))
+        blocks = [PETSc.Mat().createDense(sizes, array=a.T, comm=self.ksp.comm) for a in (loads, x)]
+        try:
+            self.ksp.setInitialGuessNonzero(False)
+            self.ksp.matSolve(*blocks)
+        except PETSc.Error as error:
+            raise LinearSolveError(self.subject, f"PETSc reports {error}") from error
+        finally:
+            for block in blocks:
+                block.destroy()
+        return x
+
     def precondition(self, b: Array) -> Array:
         x = np.empty_like(b)
         with self._running(b, x):

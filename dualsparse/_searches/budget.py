@@ -1,5 +1,7 @@
 """The choice of β by a limit on the control."""
 
+import math
+import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,17 +11,18 @@ import numpy as np
 from dualsparse._api.any_problem import AnyProblem, handle_of
 from dualsparse._api.outcome import Outcome, answer_of
 from dualsparse._assembly.model import TOTAL
-from dualsparse._driver.signals import held_signals
+from dualsparse._driver.signals import Hold, held_signals
 from dualsparse._errors import InfeasibleError, InputError
 from dualsparse._parallel import all_or_none
+from dualsparse._searches.choice_watch import Watch
 from dualsparse._searches.crossing import Limit, crossing
-from dualsparse._searches.exchange import improved
 from dualsparse._searches.placement import Best, Placement, better, on_support
-from dualsparse._searches.scan import LOWEST, Budget, confirmed, first_range
-from dualsparse._searches.selection import select
+from dualsparse._searches.scan import LOWEST, Budget, confirmed, first_range, sharp_trial
+from dualsparse._searches.shortlist import Wishes, shortlist
 from dualsparse._searches.warm_solver import Trial, WarmSolver
 
 _LOOSEST = 1e-3  # tol for a total, as that share of it may stay unspent
+_CHOICE_SECONDS = 10.0  # for the search among candidates; `choose` is there for a longer one
 
 
 def fit_budget[S: Outcome](
@@ -37,9 +40,8 @@ def fit_budget[S: Outcome](
     Args:
         problem: its own β is not used.
         share: the largest share of the control region that the support may cover.
-        pieces: the most actuators that there may be. With `Candidates`, it picks that many, unless
-            fewer are of use. Where β alone would pick too many, or a far worse set, it holds the
-            others at zero.
+        pieces: the most actuators that there may be. With `Candidates`, it takes the set that is
+            best without the L¹ term, by the search of `choose`, and holds the others at zero.
         total: the most that ∫|u| may be. In a series it is summed over the steps, with their
             lengths or weights. Alone, on a "lumped" problem and without a shape, it is one
             constraint: the control is the best for that total, and `beta` is its price.
@@ -63,15 +65,22 @@ def fit_budget[S: Outcome](
         merit=lambda trial: -trial.solution.tracking_error,
     )
     # A signal that comes between two solves interrupts the next.
-    with held_signals(handle.comm):
+    with held_signals(handle.comm) as signals:
         refitting = partial(_refitted, total=total) if refit else None
-        return best.placement(partial(_search, solver, budget, shape), refitting)
+        return best.placement(partial(_search, solver, budget, shape, signals), refitting)
 
 
-def _search(solver: WarmSolver, budget: Budget, shape: Any) -> tuple[WarmSolver, Trial]:
-    model, is_total = solver.handle.model, budget.share is None and budget.pieces is None
-    is_total &= shape is None and model.system.cost.lumps_mass and model.observed_size > 0
-    if budget.total is not None and is_total:
+def _search(
+    solver: WarmSolver, budget: Budget, shape: Any, signals: Hold
+) -> tuple[WarmSolver, Trial]:
+    model = solver.handle.model
+    if budget.pieces is not None and model.has_candidates:
+        names, budget = _best_candidates(solver, budget, signals), Budget(None, None, budget.total)
+        solver = solver.on(model.confined(model.named(names)), solver.latest)
+        if budget.total is None:
+            return solver, _using_all(solver, len(names))
+    is_constraint = shape is None and model.system.cost.lumps_mass and model.observed_size > 0
+    if is_constraint and budget.total is not None and budget.share is budget.pieces is None:
         return solver, _best_for_total(solver, budget, budget.total)
     top = solver.highest_useful_level()
     found = _scanned(solver, budget, top)
@@ -86,6 +95,44 @@ def _search(solver: WarmSolver, budget: Budget, shape: Any) -> tuple[WarmSolver,
     return found
 
 
+def _best_candidates(solver: WarmSolver, budget: Budget, signals: Hold) -> tuple[str, ...]:
+    model, settings = solver.handle.model, solver.settings
+    handle = solver.at(0.0 if model.observed_size or model.system.cost.alpha else 1.0)
+    if budget.total is not None:
+        handle = handle.with_model(handle.model.with_total(_spendable(solver, budget.total)))
+    allowed = math.inf if settings.time_limit is None else settings.time_limit / 2
+    watch = Watch(None, allowed, settings.progress, _CHOICE_SECONDS)
+    try:
+        found = shortlist(
+            handle, settings, Wishes(budget.pieces, share=budget.share), watch, signals
+        )
+    except InfeasibleError as error:
+        raise InfeasibleError(f"no beta meets the budget ({budget}): {error}") from None
+    if not (names := found.sets[0][0]):
+        raise _needless(budget)
+    if not (found.is_proved or signals.agree()):
+        solver.deadline.is_missed |= allowed < _CHOICE_SECONDS
+        warnings.warn(
+            f"these {len(names)} candidates are the best that were found in the time, but are not "
+            "proved the best. dualsparse.choose can search for longer, and gives a bound",
+            stacklevel=5,
+        )
+    return names
+
+
+def _using_all(solver: WarmSolver, count: int) -> Trial:
+    """At the lowest level of a search, unless even that is too dear for one of the candidates."""
+    trial = sharp_trial(solver, LOWEST * solver.highest_useful_level())
+    return trial if len(trial.solution.actuators()) == count else sharp_trial(solver, 0.0)
+
+
+def _needless(budget: Budget) -> InputError:
+    return InputError(
+        f"no beta meets the budget ({budget}) with a control other than zero, as none helps. "
+        "Check the target and the bounds"
+    )
+
+
 def _best_for_total(solver: WarmSolver, budget: Budget, total: float) -> Trial:
     """The constraint's price is the β at which the L¹ term would spend as much."""
     try:
@@ -93,10 +140,7 @@ def _best_for_total(solver: WarmSolver, budget: Budget, total: float) -> Trial:
     except InfeasibleError as error:
         raise InfeasibleError(f"no beta meets the budget ({budget}): {error}") from None
     if not solution.support_share:
-        raise InputError(
-            f"no beta meets the budget ({budget}) with a control other than zero, as none helps. "
-            "Check the target and the bounds"
-        )
+        raise _needless(budget)
     price = solution.constraints[TOTAL].price
     if solver.handle.model.system.cost.is_shared or not price:
         return Trial(price, solution)
@@ -108,27 +152,23 @@ def _best_for_total(solver: WarmSolver, budget: Budget, total: float) -> Trial:
     return Trial(price, solver.solve(price, replace(answer, rows=rows), method="auto", tol=tol))
 
 
+def _spendable(solver: WarmSolver, total: float) -> float:
+    """A constraint holds to `tol`, and a budget must hold exactly."""
+    return total * (1 - min(solver.settings.tol, _LOOSEST))
+
+
 def _within_total[S: Outcome](solver: WarmSolver[S], total: float) -> tuple[WarmSolver[S], S]:
-    """Without the L¹ term. A constraint holds to `tol`, and a budget must hold exactly."""
-    tol = min(solver.settings.tol, _LOOSEST)
-    solver = solver.on(solver.handle.model.with_total(total * (1 - tol)), solver.latest)
-    return solver, solver.solve(0.0, method="auto", tol=tol)
+    """Without the L¹ term."""
+    solver = solver.on(solver.handle.model.with_total(_spendable(solver, total)), solver.latest)
+    return solver, solver.solve(0.0, method="auto", tol=min(solver.settings.tol, _LOOSEST))
 
 
 def _scanned(solver: WarmSolver, budget: Budget, top: float) -> tuple[WarmSolver, Trial] | None:
-    free, pieces = solver, budget.pieces if solver.handle.model.has_candidates else None
-    if budget.total is not None and budget.share is None and budget.pieces is None:
+    if budget.total is not None and budget.share is budget.pieces is None:
         found = _spending(solver, budget.total, solver.trial(top))
-    else:
-        if pieces is not None:
-            solver, found = select(solver, budget, pieces, top)
-        else:
-            found = first_range(solver, budget, top)
-        if found is not None and found.solution.support_share:
-            found = confirmed(solver, budget, found, top)
-    if found is None or not found.solution.support_share:
-        return None
-    return (pieces and _exchanged(free, budget, found, top)) or (solver, found)
+    elif (found := first_range(solver, budget, top)) and found.solution.support_share:
+        found = confirmed(solver, budget, found, top)
+    return (solver, found) if found and found.solution.support_share else None
 
 
 def _on_unlimited_support(solver: WarmSolver, budget: Budget) -> tuple[WarmSolver, Trial] | None:
@@ -143,21 +183,6 @@ def _on_unlimited_support(solver: WarmSolver, budget: Budget) -> tuple[WarmSolve
     except InfeasibleError:
         return None
     return (solver, trial) if budget.fits(trial.solution) else None
-
-
-def _exchanged(
-    solver: WarmSolver, budget: Budget, found: Trial, top: float
-) -> tuple[WarmSolver, Trial] | None:
-    """Other candidates, if they fit far better and keep to the budget."""
-    assert budget.pieces is not None
-    if (other := improved(solver, found, budget.pieces, top)) is None:
-        return None
-    solver, low = other
-    if budget.total is not None and answer_of(low.solution).total() > budget.total:
-        low = _spending(solver, budget.total, solver.trial(top)) or low
-        if low.solution.tracking_error >= found.solution.tracking_error:
-            return None
-    return (solver, low) if budget.fits(low.solution) else None
 
 
 def _spending(solver: WarmSolver, total: float, top: Trial) -> Trial | None:
@@ -179,4 +204,5 @@ def _refitted[S: Outcome](solver: WarmSolver[S], found: Trial[S], total: float |
             refitted = _within_total(solver, total)[1]
         else:
             refitted = (_spending(solver, total, found) or found).solution
-    return better(refitted, found.solution)
+    # Limits may leave it the same control, which then has the objective without the L¹ term.
+    return better(refitted, found.solution, solver.settings.tol)

@@ -61,10 +61,10 @@ def on_support(solver: WarmSolver, solution: Outcome) -> WarmSolver:
     return solver.on(model.confined(model.support(answer_of(solution))))
 
 
-def better[S: Outcome](refitted: S, solution: S) -> S:
-    """The refit, unless it tracks worse.
+def better[S: Outcome](refitted: S, solution: S, tol: float = 0.0) -> S:
+    """The refit, unless it tracks worse by more than this share.
 
     It can, where the L² cost outweighs the L¹ term, or where a `dual` control relies on its
     ripples outside the support.
     """
-    return refitted if refitted.tracking_error <= solution.tracking_error else solution
+    return refitted if refitted.tracking_error <= (1 + tol) * solution.tracking_error else solution

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 from scipy import linalg, sparse
 
-from dualsparse._convex.interior_point import Groups, InteriorPoint, Program
+from dualsparse._convex.interior_point import InteriorPoint
 from dualsparse._convex.models import Sparse
+from dualsparse._convex.program import Groups, Program
 from dualsparse._convex.stages import Stage, Stages
 
 SHAPES = {  # stages, controls, states, tracked rows, and whether a stage follows the last

@@ -32,13 +32,15 @@ def test_a_total_is_used_up(most):
         assert 0.998 * most <= total(solution) <= most * (1 + 1e-12)
 
 
-@pytest.mark.parametrize(("most", "binds"), [(0.5, True), (6.0, False)])
-def test_a_total_with_pieces_holds_for_the_refit_too(most, binds):
+@pytest.mark.parametrize("most", [0.5, 6.0])
+def test_a_total_with_pieces_holds_for_the_refit_too(most):
     problem = reference_problem("N", None, n=16, bounds=None)
     found = dualsparse.fit_budget(problem, pieces=2, total=most, refit=True)
     assert names(found.solution) == ["6,1", "6,6"]
-    assert (total(found.solution) > 0.99 * most) == binds
-    assert 0.99 * most < total(found.refitted) <= most * (1 + 1e-12)
+    for solution in (found.solution, found.refitted):
+        assert 0.99 * most < total(solution) <= most * (1 + 1e-12)
+    penalty = found.solution.objective - found.refitted.objective
+    assert penalty == pytest.approx(found.beta * most, rel=1e-4)
 
 
 @pytest.mark.parametrize("shape", [lambda x: 1 + 5 * x[0], lambda x: 1.0 * (x[0] > 0.1)])

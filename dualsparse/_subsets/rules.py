@@ -1,0 +1,27 @@
+"""Which sets of sites may be chosen."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dualsparse._parallel import Array, Mask
+
+
+@dataclass(frozen=True, eq=False)
+class Rules:
+    count: int  # the most
+    forced: Mask  # the sites that their bounds keep on
+    conflicts: Mask  # the pairs that exclude each other
+    sizes: Array  # these may add up to one
+
+    def admit(self, sites: Mask) -> bool:
+        is_few = np.count_nonzero(sites) <= self.count and self.sizes @ sites <= 1
+        return bool(is_few and not self.conflicts[sites][:, sites].any())
+
+    def room(self, taken: Mask) -> int:
+        return self.count - int(np.count_nonzero(taken))
+
+    def open_to(self, taken: Mask) -> Mask:
+        """The sites that may join these."""
+        fits = (self.sizes <= 1 - self.sizes @ taken) & (self.room(taken) > 0)
+        return fits & ~(taken | self.conflicts[taken].any(axis=0))
