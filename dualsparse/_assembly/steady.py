@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from petsc4py import PETSc
@@ -41,6 +42,8 @@ from dualsparse._discrete.state import StateSolver, SteadyOperator
 from dualsparse._errors import InputError
 from dualsparse._parallel import Array, Indices, Mask, all_or_none, global_sum, require
 from dualsparse._petsc.matrix import Matrix
+
+_ROUNDING = 1e-12  # of an entry of A, as a share of its row's diagonal
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +109,8 @@ class SteadySetUp(SetUp):
             nodes, sites, observation, free, control.controlled, control.weights, lift
         )
         volumes = control.weights if control.E.covers_domain else self._domain.load(1.0, "")[0]
-        self.A = SteadyOperator(self._A, At, volumes[free], nodes.V.mesh.topology.dim)
+        sum_rows = partial(_row_sums, nodes, operator, free, self._A, rate)
+        self.A = SteadyOperator(self._A, At, volumes[free], nodes.V.mesh.topology.dim, sum_rows)
         self.E, self.M = control.E, control.M
         nothing = np.zeros(free.size)
         self.untracked = Tracked(NoObservation(nodes.comm, nothing), nothing, 0.0, 0.0, None)
@@ -173,7 +177,7 @@ class SteadySetUp(SetUp):
         """A itself if it is symmetric."""
         At = Matrix(A.petsc.transpose(PETSc.Mat()))
         probe = np.random.default_rng(0).uniform(-1, 1, self._free.size)
-        skew = np.abs(A @ probe - At @ probe) > 1e-12 * np.abs(A.diagonal())
+        skew = np.abs(A @ probe - At @ probe) > _ROUNDING * np.abs(A.diagonal())
         if not global_sum(self._nodes.comm, skew.sum())[0]:
             At.destroy()
             At = A
@@ -201,3 +205,15 @@ class SteadySetUp(SetUp):
     def destroy(self) -> None:
         for part in (self.A, self.E, self.M, self.tracking, self._full):
             part.destroy()
+
+
+def _row_sums(
+    nodes: Nodes, operator: ufl.Form, free: Indices, A: Matrix, rate: Array | None
+) -> Array:
+    """From the form, in which the gradient of a constant is zero. It differs by more than rounding
+    next to fixed nodes, and wherever its coefficients have changed since. There A counts."""
+    ones = fem.Function(nodes.V)
+    ones.x.array[:] = 1
+    exact = assemble_load(nodes, ufl.action(operator, ones), "operator")
+    exact, rounded = (exact if rate is None else exact + rate)[free], A @ np.ones(free.size)
+    return np.where(np.abs(exact - rounded) <= _ROUNDING * np.abs(A.diagonal()), exact, rounded)

@@ -31,6 +31,10 @@ class CasesOperator:
     def diagonal(self) -> Array:
         return self._stack.scaled(self._weights, (part.diagonal for part in self.blocks))
 
+    @property
+    def row_sums(self) -> Array:
+        return self._stack.scaled(self._weights, (part.row_sums for part in self.blocks))
+
     def __matmul__(self, y: Array) -> Array:
         pairs = zip(self.blocks, self._stack.split(y), strict=True)
         return self._stack.scaled(self._weights, (part @ block for part, block in pairs))

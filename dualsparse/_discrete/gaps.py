@@ -1,7 +1,7 @@
 """The duality gap, from a cost's share of it and the errors of the last solves."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -61,7 +61,10 @@ class _Convex:
 
 @dataclass(frozen=True)
 class _Linear:
-    """For α = 0. Where a bound is infinite, the dual point must shrink until |p| ≤ β there."""
+    """For α = 0. Where a bound is infinite, the dual point must shrink until |p| ≤ β there.
+
+    That also pays for a bound that is far away, as the error of p counts all the way to it.
+    """
 
     cost: Cost
 
@@ -70,10 +73,17 @@ class _Linear:
         return math.sqrt(aim), aim / (_PEAK * size) if size else math.inf
 
     def gap(self, u: Array, Mu: Array, dual: DualPoint, tracking: float) -> float:
-        M = self.cost.M
+        cost, M = self.cost, self.cost.M
         level = _PEAK * dual.p_error / math.sqrt(global_sum(M.comm, M.W.sum())[0])
-        scale, share = self.cost.linear_gap(u, dual.p, level)
         residual = math.sqrt(2 * tracking) + dual.misfit
-        gap = (dual.misfit + (1 - scale) * residual) ** 2 / 2 + share
+
+        def shrunk(first: float) -> float:
+            scale, share = cost.linear_gap(u, first * dual.p, first * level)
+            return (dual.misfit + (1 - first * scale) * residual) ** 2 / 2 + share
+
+        lower = np.where(cost.lower < np.minimum(u, 0), -math.inf, cost.lower)
+        upper = np.where(cost.upper > np.maximum(u, 0), math.inf, cost.upper)
+        if_open = replace(cost, lower=lower, upper=upper).linear_gap(u, dual.p, level)[0]
         # A dual point of zero leaves the objective itself.
-        return min(gap, tracking + global_sum(M.comm, self.cost.value(u, Mu))[0])
+        objective = tracking + global_sum(M.comm, cost.value(u, Mu))[0]
+        return min(objective, *map(shrunk, sorted({1.0, if_open})))

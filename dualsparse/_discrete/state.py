@@ -80,6 +80,10 @@ class StateOperator(Protocol):
     @property
     def diagonal(self) -> Array: ...
 
+    @property
+    def row_sums(self) -> Array:
+        """A times ones, without the rounding of A's entries. Ask for it on every rank."""
+
     def __matmul__(self, y: Array) -> Array: ...
 
     def transposed_times(self, p: Array) -> Array: ...
@@ -101,6 +105,7 @@ class SteadyOperator:
     transpose: Matrix  # the same object if the matrix is symmetric
     volumes: Array
     dimension: int
+    sum_rows: Callable[[], Array]
 
     spare_bytes = math.inf
 
@@ -115,6 +120,10 @@ class SteadyOperator:
     @cached_property
     def diagonal(self) -> Array:
         return self.matrix.diagonal()
+
+    @cached_property
+    def row_sums(self) -> Array:
+        return self.sum_rows()
 
     def __matmul__(self, y: Array) -> Array:
         return self.matrix @ y

@@ -53,6 +53,12 @@ class SteppingOperator:
         diagonal += np.outer(1 - self.steps / self.steps.max(), self.capacity)
         return diagonal.ravel()
 
+    @property
+    def row_sums(self) -> Array:
+        sums = np.outer(self.steps, self.longest.row_sums - self.capacity / self.steps.max())
+        sums[0] += self.capacity
+        return sums.ravel()
+
     def by_step(self, vector: Array) -> Array:
         return vector.reshape(self.steps.size, self.capacity.size)
 

@@ -22,7 +22,7 @@ from dualsparse._discrete.mass import Mass
 from dualsparse._discrete.observation import Observation
 from dualsparse._discrete.state import StateOperator
 from dualsparse._discrete.vectors import extrapolate
-from dualsparse._parallel import Array, global_sum
+from dualsparse._parallel import Array, global_max, global_sum
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +47,16 @@ class Operators:
             return np.zeros_like(self.M.W)
         return self.E.restrict(self.Mo.weights / self.A.diagonal**2) * self.M.W
 
+    def offset(self, y: Array) -> float:
+        """The middle of a state that is further from zero than it varies, and otherwise zero."""
+        high, low = global_max(self.comm, y, -np.inf), -global_max(self.comm, -y, -np.inf)
+        return (high + low) / 2 if max(low, -high) > high - low else 0.0
+
+    def load_of(self, y: Array) -> Array:
+        """A y. The rounding of A, times an offset such as 293 K, would act as a heat source."""
+        offset = self.offset(y)
+        return self.A @ (y - offset) + offset * self.A.row_sums if offset else self.A @ y
+
     def destroy(self) -> None:
         for part in (self.A, self.E, self.Mo, self.M):
             part.destroy()
@@ -70,6 +80,11 @@ class System:
     def state_defect(self, y: Array, Mu: Array) -> Array:
         ops = self.operators
         return self.f + ops.E.extend(Mu) - ops.A @ y
+
+    def exact_state_defect(self, y: Array, Mu: Array) -> Array:
+        """No offset adds to its rounding error, at the price of two reductions."""
+        ops = self.operators
+        return self.f + ops.E.extend(Mu) - ops.load_of(y)
 
     def defects(self, y: Array, p: Array, Mu: Array) -> tuple[Array, Array]:
         return self.adjoint_defect(y, p), self.state_defect(y, Mu)

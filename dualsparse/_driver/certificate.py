@@ -78,7 +78,7 @@ def certify(
         dual_p, misfit = p, 0.0
 
     # This takes out the first-order effect of the error in y, unless p is that of ν as well.
-    effect = 0.0 if constraints.exist else p @ (load - ops.A @ y)
+    effect = 0.0 if constraints.exist else p @ (load - ops.load_of(y))
     fit = global_sum(ops.comm, y @ (observed / 2 - system.g) - effect)[0]
     tracking, dual_p = max(fit + system.c, 0.0), ops.E.restrict(dual_p)
     lam = cost.lambda_for(dual_p, u, near.lam, ops.E.restrict(near.p))

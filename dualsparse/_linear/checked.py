@@ -30,9 +30,12 @@ class CheckedSolves:
         """A⁻¹b, its error in the norm of Mo, and that at a node."""
         ops, observed = self._ops, self._solvers.sizes.observed
         limit = limit / math.sqrt(observed) if observed else math.inf
+        solver, offset = self._solvers.state, ops.offset(guess)
+        rest = b - offset * ops.A.row_sums if offset else b
         y, change, level = self._solve(
-            self._solvers.state, ops.A.__matmul__, b, guess, accuracy, limit
+            solver, ops.A.__matmul__, rest, guess - offset, accuracy, limit
         )
+        y, level = y + offset, level + _EPSILON * abs(offset)
         seen = abs(global_sum(ops.comm, change @ (ops.Mo @ change))[0])
         return y, math.sqrt(max(seen, level**2 * observed)), level
 

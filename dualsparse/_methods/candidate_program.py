@@ -3,7 +3,7 @@
 import numpy as np
 
 from dualsparse._methods.base import Task
-from dualsparse._methods.feasibility import violation
+from dualsparse._methods.feasibility import true_state, violation
 from dualsparse._methods.reduced_problem import Estimate, ReducedProblem
 from dualsparse._methods.reductions import ByResponses, ByStates
 from dualsparse._parallel import Array, Mask, global_sum, on_root
@@ -27,8 +27,9 @@ class CandidateProgram:
 
         # With the adjoint from the basis too, an error of the states counts only times the misfit.
         u, basis = np.clip(0, cost.lower, cost.upper), task.solvers.store.states(reduction.level)
-        dy, p = basis.changes(cost.M.W * u, ops.Mo @ task.uncontrolled.y - system.g)
-        y, nu = task.uncontrolled.y + dy, np.zeros_like(system.constraints.box.lower)
+        idle = true_state(task, task.uncontrolled.y, 0 * u)
+        dy, p = basis.changes(cost.M.W * u, ops.Mo @ idle - system.g)
+        y, nu = idle + dy, np.zeros_like(system.constraints.box.lower)
         self._rest = Estimate(u, nu, y, p)
         self._at_rest = system.tracking(y) + global_sum(ops.comm, cost.value(u, ops.M @ u))[0]
         self._gather()

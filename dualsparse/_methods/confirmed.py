@@ -9,7 +9,7 @@ from dualsparse._records.result import Start
 
 _LARGEST_GAP = 3  # times tol and the objective
 _LARGEST_BOUND = 10  # times tol and the control's norm
-_TIGHTENING = 30
+_TIGHTENING, _TIGHTEST = 30, 1e-14  # beyond that, only rounding is left
 
 
 class Confirmed(Wrapper):
@@ -26,7 +26,7 @@ class Confirmed(Wrapper):
         self._judge()
 
     def step(self) -> None:
-        if self.inner.residual <= self._tol:
+        if self.inner.residual <= self._tol and self._tol > _TIGHTEST:
             self._tol /= _TIGHTENING
             start = self.as_start(self._task.system.cost.alpha)
             self.hand_over(self._build(replace(self._task, tol=self._tol), start))

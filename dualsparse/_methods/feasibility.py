@@ -15,7 +15,8 @@ _ATTEMPTS = 3  # to end inside the limits, which may leave no room for that
 def true_state(task: Task, guess: Array, u: Array) -> Array:
     ops, solvers = task.system.operators, task.solvers
     floor = ACCURACY * global_max(ops.comm, np.abs(guess - task.uncontrolled.y)) / solvers.slack
-    return guess + solvers.state.solve(task.system.state_defect(guess, ops.M @ u), floor=floor)
+    defect = task.system.exact_state_defect(guess, ops.M @ u)
+    return guess + solvers.state.solve(defect, floor=floor)
 
 
 def ranges(task: Task, y: Array, u: Array) -> Array:

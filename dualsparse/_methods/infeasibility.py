@@ -60,8 +60,10 @@ def refuse_if_proven(task: Task, y: Array, u: Array, ray: Array, guess: Array) -
     far = np.full_like(u, math.inf)
     is_open = global_sum(constraints.comm, np.isinf(cost.upper - cost.lower).sum())[0]
     each = f"each with a total below {most:.0e}" if is_open else "each"
+    first, *others = parts
+    names = f"{first} together with {' and '.join(others)}" if others else first
     raise InfeasibleError(
-        f"no control can meet {' together with '.join(parts)}: {each} breaks "
+        f"no control can meet {names}: {each} breaks "
         + (f"that by at least {least:.2g}. " if len(parts) == 1 else "one of these. ")
         + (_worst_place(task, y, ray) if "state_bounds" in parts else "")
         + ("Relax that" if len(parts) == 1 else "Relax one of them")

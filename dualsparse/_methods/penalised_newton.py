@@ -131,8 +131,8 @@ class PenalisedNewton:
         system, constraints, ops = task.system, task.system.constraints, task.system.operators
         (on_state, on_rows), (nu, eta) = constraints.split(slope), constraints.split(nu)
         old_nu, old_eta = constraints.split(old.nu)
-        adjoint_defect, state_defect = system.defects(old.y, old.p, old.response.Mu)
-        adjoint_defect -= nu
+        adjoint_defect = system.adjoint_defect(old.y, old.p) - nu
+        state_defect = system.exact_state_defect(old.y, old.response.Mu)
         border, change = None, eta - old_eta
         if constraints.named:
             sign = signs(sub.cost, old.response.u)

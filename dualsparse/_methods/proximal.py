@@ -85,7 +85,8 @@ class Proximal(Wrapper):
         dual = DualPoint(misfit, p, 0.0, point.lam)
         gap = gap_rule(system.cost).gap(u, Mu, dual, tracking)
         self.residual = max(gap / task.objective_scale(tracking + price), violation(task, y, u))
-        if system.constraints.exist and self.inner.residual > 1:  # y may be far from that of u
+        is_unchecked = system.constraints.exist or self.residual > task.tol
+        if is_unchecked and self.inner.residual > 1:  # y may be far from that of u
             self.residual = max(self.residual, _ROUGHEST)
         if self.residual > task.tol:
             return

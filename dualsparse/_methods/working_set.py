@@ -131,10 +131,9 @@ class WorkingSet:
         else:
             is_slow = is_measure and contraction > _CONTRACTION
             self._reduced.reduction.refine(u, y, is_slow)
-            if (
-                is_slow and not task.system.cost.alpha
-            ):  # the margin's price may be what is left of the gap
-                self._margin.share, self._margin.attempts = 0.0, 0
+            if is_slow:  # the margin is dear at a limit that the control hardly reaches
+                self._margin.share = 0.0
+                self._margin.attempts *= task.system.cost.alpha > 0
         self._error = max(self.residual, task.tol)
 
     @property

@@ -121,6 +121,29 @@ def test_an_offset_loosens_no_limit(tol):
     assert gathered(solution.state).max() <= 293.1 + 0.1 * tol
 
 
+@pytest.mark.parametrize("times", [None, [0, 1e3, 3e3]])
+def test_a_good_conductor_that_is_hardly_cooled_keeps_its_limit_at_293_k(times, each_route):
+    """The rounding of its matrix, times 293, is a source of more than `tol` of the heat."""
+    V, y, v, x = rectangle(0.7, 0.3, 9, 5)
+    operator = 1e5 * (1 + x[0]) * ufl.dot(ufl.grad(y), ufl.grad(v)) * ufl.dx + y * v * ufl.ds
+
+    def heated(ambient):
+        data = {
+            "operator": operator,
+            "bcs": [],
+            "source": fem.Constant(V.mesh, ambient) * v * ufl.ds,
+        }
+        data |= {"control_on": Candidates({"one": (0.2, 0.1)}), "bounds": (0, 1), "alpha": 0}
+        data |= {"target": None, "beta": 1.0, "state_bounds": (ambient + 1e-4, None)}
+        if times:
+            return dualsparse.TransientProblem(V, times=times, initial=ambient, **data)
+        return dualsparse.Problem(V, **data)
+
+    exact = dualsparse.solve(heated(0.0)).levels["one"]
+    assert dualsparse.solve(heated(293.0)).levels["one"] == pytest.approx(exact, rel=1e-6)
+    assert dualsparse.choose(heated(293.0)).solution.levels["one"] == pytest.approx(exact, rel=1e-6)
+
+
 def test_the_least_effort_in_closed_form():
     """The mean state is ∫ w u for the torsion function w, so the least ‖u‖ is a multiple of w."""
     V = unit_space(20)
