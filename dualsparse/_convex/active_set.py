@@ -29,22 +29,41 @@ def active_set(program: Program, offset: float) -> tuple[Array, Array, bool]:
     """
     p, model = program, program.model
     assert isinstance(model, Dense)
-    unit, H = np.eye(p.gradient.size), model.H + np.diag(p.diagonal)
     floored, capped, equal = np.isfinite(p.lower), np.isfinite(p.upper), p.is_equality
-    A = np.concatenate([model.C, -model.C[equal], -unit[floored], unit[capped]])
-    sides = p.slack + _MARGIN, _MARGIN - p.slack[equal], -p.lower[floored], p.upper[capped]
-    b, rows, turned = np.concatenate(sides), p.slack.size, sides[1].size
+    identity, H = np.eye(p.gradient.size), model.H + np.diag(p.diagonal)
+    units = _units(H.diagonal(), p.gradient, model.C, p.upper - p.lower)
+    C, lower, upper = model.C * units, p.lower / units, p.upper / units
+    A = np.concatenate([C, -C[equal], -identity[floored], identity[capped]])
+    sides = p.slack + _MARGIN, _MARGIN - p.slack[equal], -lower[floored], upper[capped]
+    scaled = H * units * units[:, None], p.gradient * units, A, np.concatenate(sides)
+    x, nu, is_solved = _by_proximal_steps(*scaled, offset)
+    multipliers = nu[: equal.size]
+    multipliers[equal] -= nu[equal.size : equal.size + sides[1].size]
+    x[np.abs(x) <= _ERROR * (1 + np.abs(x).max())] = 0
+    return (x * units).clip(p.lower, p.upper), multipliers, is_solved
 
+
+def _units(curvature: Array, gradient: Array, C: Array, widths: Array) -> Array:
+    """An entry with little effect gets a large unit, or a proximal term would hold it back."""
+    effects = np.array([np.sqrt(curvature), np.abs(gradient), np.abs(C).max(axis=0, initial=0)])
+    shares = (effects / (effects.max(axis=1, keepdims=True) + np.finfo(float).tiny)).max(axis=0)
+    return np.minimum(1 / shares.clip(_ERROR), widths).clip(1)
+
+
+def _by_proximal_steps(
+    H: Array, gradient: Array, A: Array, b: Array, offset: float
+) -> tuple[Array, Array, bool]:
+    """As `active_set`, for A x ≤ b."""
     x = centre = np.zeros(len(H))
-    force, is_solved = np.abs(p.gradient).max(), False
+    force, is_solved = np.abs(gradient).max(), False
     for _ in range(_MOST_STEPS):
         ridge = _ridge(H, max(_CURVATURE * force, _ROUNDING * H.max()) or 1.0)
-        new, nu = _nearest(H + ridge * unit, p.gradient - ridge * centre, A, b)
+        new, nu = _nearest(H + np.diag(ridge), gradient - ridge * centre, A, b)
         if new is None:
             break
         x, step, force = new, new - centre, (nu @ np.abs(A)).max(initial=0)
-        slack, size, slope = b - A @ x, 1 + np.abs(x).max(), p.gradient + H @ x
-        allowed = _ACCURACY * abs(offset + x @ (slope + p.gradient) / 2) + _ROUNDING * offset
+        slack, size, slope = b - A @ x, 1 + np.abs(x).max(), gradient + H @ x
+        allowed = _ACCURACY * abs(offset + x @ (slope + gradient) / 2) + _ROUNDING * offset
         is_feasible = slack.min(initial=0) >= -_ERROR * size
         is_settled = size * ridge @ np.abs(step) <= allowed or np.abs(step).max() <= _ERROR * size
         if is_solved := is_feasible and is_settled:
@@ -55,10 +74,7 @@ def active_set(program: Program, offset: float) -> tuple[Array, Array, bool]:
         length = ends.min(initial=ridge @ step**2 / bend if bend > 0 else np.inf)
         is_along = np.abs(A[nu > 0] @ step).max(initial=0) <= _ERROR * size
         centre = x + length * step if is_along and length < np.inf else x
-    multipliers = nu[:rows]
-    multipliers[equal] -= nu[rows : rows + turned]
-    x[np.abs(x) <= _ERROR * (1 + np.abs(x).max())] = 0
-    return x.clip(p.lower, p.upper), multipliers, bool(is_solved)
+    return x, nu, bool(is_solved)
 
 
 def _ridge(H: Array, least: float) -> Array:
@@ -91,5 +107,9 @@ def _nearest(H: Array, slope: Array, A: Array, b: Array) -> tuple[Array | None, 
         return None, np.zeros_like(b)
     if residual <= _ERROR:
         return None, weights / lengths
-    scale = distance / residual**2
-    return x + inverse @ (E[:-1] @ weights) * scale, weights * scale / lengths
+    scale, is_active = distance / residual**2, weights > 0
+    x += inverse @ (E[:-1] @ weights) * scale
+    # With little curvature the origin is far away, and so many digits are lost on the way back.
+    if np.abs(defect := b[is_active] - A[is_active] @ x).max() > _MARGIN:
+        x += inverse @ np.linalg.lstsq(normals[is_active], defect)[0]
+    return x, weights * scale / lengths

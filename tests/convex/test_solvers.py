@@ -1,4 +1,4 @@
-"""The small convex solver alone, against Clarabel."""
+"""The small convex solvers alone, against Clarabel."""
 
 from dataclasses import replace
 
@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 from scipy import linalg, sparse
 
+from dualsparse._convex.active_set import active_set
 from dualsparse._convex.interior_point import InteriorPoint
-from dualsparse._convex.models import Sparse
+from dualsparse._convex.models import Dense, Sparse
 from dualsparse._convex.program import Groups, Program
 from dualsparse._convex.stages import Stage, Stages
 
@@ -114,8 +115,33 @@ def test_random_programs(shape, seed):
     assert not multipliers[C @ x < program.slack - 1e-6].any()
 
 
-def test_rows_that_cannot_be_met_give_farkas_ray():
+@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("shape", ["tall", "wide"])
+def test_the_active_set_solver(shape, seed):
+    program, H, C = random_program(shape, seed)
+    x, multipliers, is_solved = active_set(program, 1.0)
+    best, prices = by_clarabel(program, H, C)
+    assert is_solved and (C @ x - program.slack).max() < 1e-7
+    assert objective(program, H, x) == pytest.approx(objective(program, H, best), abs=1e-6)
+    assert multipliers == pytest.approx(prices, abs=1e-3 * np.abs(prices).max())
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_active_set_solver_moves_entries_with_little_effect(seed):
+    rng, effects = np.random.default_rng(seed), np.geomspace(1, 1e-5, 8)
+    G = np.geomspace(1, 1e-2, 8)[:, None] * rng.normal(size=(8, 8)) * effects
+    exact = rng.random(8) / effects
+    program, nothing = random_program("tall", 0)[0], np.zeros(0)
+    sides = np.zeros(8), np.full(8, np.inf), nothing, nothing > 0, nothing
+    model, image = Dense(G, np.zeros((0, 8))), G @ exact
+    program = Program(model, np.zeros(8), -image @ G, *sides, program.groups)
+    x, _, is_solved = active_set(program, image @ image / 2)
+    assert is_solved and G @ x == pytest.approx(image, abs=1e-6)
+
+
+@pytest.mark.parametrize("solve", [solved, lambda program: active_set(program, 1.0)])
+def test_rows_that_cannot_be_met_give_farkas_ray(solve):
     program, _, C = random_program("tall", 0)
-    _, ray, _ = solved(program := replace(program, slack=program.slack - 100))
+    _, ray, _ = solve(program := replace(program, slack=program.slack - 100))
     slope = ray @ C
     assert slope @ np.where(slope > 0, program.lower, program.upper) > ray @ program.slack
