@@ -13,6 +13,7 @@ NAMES = (
     "parts_scaling",
     "design",
     "limits",
+    "choose",
     "compare_parts",
     "transient",
     "forward_solves",

@@ -13,7 +13,9 @@ def run(model: Model, race: Race) -> None:
     system, tol = model.system, min(race.errors) / 3
     solvers = LinearSolvers(system.operators, {})
     try:
-        task = task_of(system, solvers, settings_from({"tol": tol}), Certifier(system, solvers, tol))
+        task = task_of(
+            system, solvers, settings_from({"tol": tol}), Certifier(system, solvers, tol)
+        )
         method = METHODS["auto"](task, None)
         while not race.is_over(method.control):
             method.step()

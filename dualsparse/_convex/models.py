@@ -117,7 +117,7 @@ def _lu(matrix: Any) -> Any:
 def _least_squares(
     diagonal: Array, rows: Array, G: Array | None = None, H: Array | float = 0.0
 ) -> Solve:
-    """From a and c to the minimum of ½ xᵀ(diagonal + GᵀG) x − a·x + ½ ‖rows x − c‖², and rows x − c.
+    """Gives the minimum of ½ xᵀ(diagonal + GᵀG) x − a·x + ½ ‖rows x − c‖², and rows x − c.
 
     By Cholesky, or by QR if that cancels too much of a pivot. Then rowsᵀc would cancel too.
     """

@@ -57,10 +57,11 @@ def draw_candidates(axes: Axes, view: View, offer: Offer, scale: ScalarMappable 
             fill = scale.to_rgba(levels)
         fill[levels == 0] = to_rgba_array(ZERO)
         sizes = np.where(levels, 48, np.clip(1500 / levels.size, 4, 18))
-        edges = [INK if level else FAINT for level in levels]
+        edges = to_rgba_array([INK if level else FAINT for level in levels])
         right, up = view.frame[:2] @ points.T
-        dots = axes.scatter(right, up, sizes, fill, marker="D", edgecolors=edges, linewidths=0.7)
-        dots.set(zorder=5.5, clip_on=False)
+        for shown, layer in (levels == 0, 4.5), (levels != 0, 5.5):  # below and above the numbers
+            dots = axes.scatter(right[shown], up[shown], sizes[shown], fill[shown], marker="D")
+            dots.set(edgecolor=edges[shown], linewidth=0.7, zorder=layer, clip_on=False)
 
 
 def _outline_pads(axes: Axes, view: View) -> None:

@@ -14,11 +14,11 @@ from dualsparse._assembly.model import TOTAL
 from dualsparse._driver.signals import Hold, held_signals
 from dualsparse._errors import InfeasibleError, InputError
 from dualsparse._parallel import all_or_none
-from dualsparse._searches.choice_watch import Watch
 from dualsparse._searches.crossing import Limit, crossing
 from dualsparse._searches.placement import Best, Placement, better, on_support
 from dualsparse._searches.scan import LOWEST, Budget, confirmed, first_range, sharp_trial
-from dualsparse._searches.shortlist import Wishes, shortlist
+from dualsparse._searches.search_monitor import SearchMonitor
+from dualsparse._searches.shortlist import Request, shortlist
 from dualsparse._searches.warm_solver import Trial, WarmSolver
 
 _LOOSEST = 1e-3  # tol for a total, as that share of it may stay unspent
@@ -101,10 +101,10 @@ def _best_candidates(solver: WarmSolver, budget: Budget, signals: Hold) -> tuple
     if budget.total is not None:
         handle = handle.with_model(handle.model.with_total(_spendable(solver, budget.total)))
     allowed = math.inf if settings.time_limit is None else settings.time_limit / 2
-    watch = Watch(None, allowed, settings.progress, _CHOICE_SECONDS)
+    monitor = SearchMonitor(None, allowed, settings.progress, _CHOICE_SECONDS)
     try:
         found = shortlist(
-            handle, settings, Wishes(budget.pieces, share=budget.share), watch, signals
+            handle, settings, Request(budget.pieces, share=budget.share), monitor, signals
         )
     except InfeasibleError as error:
         raise InfeasibleError(f"no beta meets the budget ({budget}): {error}") from None

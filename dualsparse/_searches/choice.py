@@ -14,10 +14,10 @@ from dualsparse._api.solve import settings_from, solve_from
 from dualsparse._arguments import non_negative_number
 from dualsparse._driver.settings import Settings
 from dualsparse._driver.signals import held_signals
-from dualsparse._errors import ConvergenceError, InputError
+from dualsparse._errors import ConvergenceError, InfeasibleError, InputError
 from dualsparse._parallel import all_or_none
-from dualsparse._searches.choice_watch import Watch
-from dualsparse._searches.shortlist import Hopeless, Wishes, shortlist
+from dualsparse._searches.search_monitor import SearchMonitor
+from dualsparse._searches.shortlist import NoCountSuffices, Request, shortlist
 
 _DEFAULT_SECONDS = 50.0  # which leaves time for the PDE solves within a minute
 
@@ -94,16 +94,16 @@ def choose[S: Outcome](
     if count is None and not model.system.constraints.exist:
         raise InputError("choose needs a count, as this problem has no limits that ask for any")
 
-    wishes = Wishes(count, spacing, places=alternatives + 1)
+    request = Request(count, spacing, places=alternatives + 1)
     seconds = _DEFAULT_SECONDS if max_nodes is time_limit is None else math.inf
-    watch = Watch(max_nodes, time_limit, progress, seconds)
+    monitor = SearchMonitor(max_nodes, time_limit, progress, seconds)
     with held_signals(comm) as signals:
         try:
-            found = shortlist(handle, settings, wishes, watch, signals)
-        except Hopeless:
+            found = shortlist(handle, settings, request, monitor, signals)
+        except NoCountSuffices as error:
             # This names the limits, if they are to blame.
             solve_from(handle, replace(settings, raise_on_failure=False), None)
-            raise
+            raise InfeasibleError(str(error)) from None
         signals.answer()
         (names, predicted), *others = found.sets
         solution = _solved(handle.with_model(model.confined(model.named(names))), settings)

@@ -21,7 +21,7 @@ from dualsparse._linear.solvers import LinearSolvers
 from dualsparse._methods.candidate_program import CandidateProgram
 from dualsparse._parallel import Array, led_by_root
 from dualsparse._profiling import single_threaded_blas
-from dualsparse._searches.choice_watch import Watch
+from dualsparse._searches.search_monitor import SearchMonitor
 from dualsparse._subsets.relaxation import SiteProgram
 from dualsparse._subsets.rules import Rules
 from dualsparse._subsets.search import Search
@@ -37,12 +37,12 @@ class Shortlist:
     is_proved: bool
 
 
-class Hopeless(InfeasibleError):
+class NoCountSuffices(InfeasibleError):
     """No count would keep the limits."""
 
 
 @dataclass(frozen=True)
-class Wishes:
+class Request:
     count: int | None  # None for the fewest
     spacing: float | None = None
     share: float | None = None  # of all candidates' size
@@ -51,11 +51,11 @@ class Wishes:
 
 @single_threaded_blas()
 def shortlist(
-    handle: Handle, settings: Settings, wishes: Wishes, watch: Watch, signals: Hold
+    handle: Handle, settings: Settings, request: Request, monitor: SearchMonitor, signals: Hold
 ) -> Shortlist:
     """It leaves a signal pending."""
     model, system = handle.model, handle.model.system
-    rules, names = _rules(model, wishes), np.array(model.layout.sites.names, dtype=object)
+    rules, names = _rules(model, request), np.array(model.layout.sites.names, dtype=object)
 
     def find(solvers: LinearSolvers) -> Shortlist:
         solvers.uncontrolled(system)  # in full, so that the task's is not rough
@@ -67,9 +67,9 @@ def shortlist(
             raise ConvergenceError("a signal ended the search before it had found a set") from None
 
         def lead(ask: Callable[[Array | None], bool]) -> Shortlist:
-            search = Search(_Source(program, ask), rules, wishes.places, watch)
-            watch.follow(search, lambda: ask(None))
-            return _discounted(_searched(search, wishes, watch, names), program)
+            search = Search(_Source(program, ask), rules, request.places, monitor)
+            monitor.follow(search, lambda: ask(None))
+            return _discounted(_searched(search, request, monitor, names), program)
 
         return led_by_root(
             handle.comm, lead, lambda x: signals.agree() if x is None else program.adds_rows(x)
@@ -88,36 +88,37 @@ class _Source:
         return self.program.current
 
 
-def _rules(model: Model, wishes: Wishes) -> Rules:
+def _rules(model: Model, request: Request) -> Rules:
     sites = model.layout.sites
     assert isinstance(sites, CandidateSites)
     is_forced = np.atleast_2d((model.lower > 0) | (model.upper < 0)).any(axis=0)
     forced = np.concatenate(model.layout.nodes.comm.allgather(is_forced))
     # Each rank has its own rounding of these, but only rank 0 decides.
     distances = np.linalg.norm(sites.centroids[:, None] - sites.centroids, axis=2)
-    conflicts = distances < (wishes.spacing or 0.0) * (1 - _ROUNDING)
-    np.fill_diagonal(conflicts, False)
+    count = min(request.count or forced.size, forced.size)
     sizes = np.array(list(sites.sizes.values()))
-    shares = sizes / (sizes.sum() * wishes.share * (1 + _ROUNDING)) if wishes.share else 0 * sizes
-    return Rules(min(wishes.count or forced.size, forced.size), forced, conflicts, shares)
+    shares = sizes / (sizes.sum() * request.share * (1 + _ROUNDING)) if request.share else 0 * sizes
+    return Rules(count, forced, distances, (request.spacing or 0.0) * (1 - _ROUNDING), shares)
 
 
-def _searched(search: Search, wishes: Wishes, watch: Watch, names: np.ndarray) -> Shortlist:
+def _searched(
+    search: Search, request: Request, monitor: SearchMonitor, names: np.ndarray
+) -> Shortlist:
     with suppress(Abandoned):
-        if wishes.count is None:
+        if request.count is None:
             search.find_fewest()
         search.find_best()
-    watch.show()
+    monitor.show()
     tree, rules = search.tree, search.tree.ranking.rules
     if sets := [(tuple(names[found.support]), found.value) for found in tree.ranking.best]:
-        is_least = wishes.count is not None or search.too_few == rules.count - 1
+        is_least = request.count is not None or search.too_few == rules.count - 1
         return Shortlist(sets, tree.bound, tree.is_proved and is_least)
     if not tree.is_proved:
         raise ConvergenceError(
-            f"{watch.cause or 'rounding error'} ended the search before it had found a set of "
+            f"{monitor.cause or 'rounding error'} ended the search before it had found a set of "
             f"{rules.count} that keeps the limits, or proved that there is none"
         )
-    raise _refusal(search, wishes, names)
+    raise _refusal(search, request, names)
 
 
 def _discounted(found: Shortlist, program: CandidateProgram) -> Shortlist:
@@ -128,10 +129,10 @@ def _discounted(found: Shortlist, program: CandidateProgram) -> Shortlist:
     return Shortlist(found.sets, max(root, 0.0) ** 2, False)
 
 
-def _refusal(search: Search, wishes: Wishes, names: np.ndarray) -> InputError:
+def _refusal(search: Search, request: Request, names: np.ndarray) -> InputError:
     rules = search.tree.ranking.rules
-    apart = f" at least {wishes.spacing:g} apart" if wishes.spacing else ""
-    apart += f" within a share of {wishes.share:g}" if wishes.share else ""
+    apart = f" at least {request.spacing:g} apart" if request.spacing else ""
+    apart += f" within a share of {request.share:g}" if request.share else ""
     subject = f"no set of {rules.count} candidate{'s' * (rules.count != 1)}{apart}"
     if not rules.admit(rules.forced):
         forced = ", ".join(map(repr, names[rules.forced]))
@@ -139,7 +140,7 @@ def _refusal(search: Search, wishes: Wishes, names: np.ndarray) -> InputError:
     with suppress(Abandoned):
         search.find_fewest()
     if search.too_few == names.size:
-        return Hopeless(f"no set of candidates{apart} can keep the limits")
+        return NoCountSuffices(f"no set of candidates{apart} can keep the limits")
     if not (best := search.tree.ranking.best):
         return InfeasibleError(f"{subject} can keep the limits")
     enough = names[best[0].support]

@@ -1,6 +1,7 @@
 """Which sets of sites may be chosen."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,8 +12,13 @@ from dualsparse._parallel import Array, Mask
 class Rules:
     count: int  # the most
     forced: Mask  # the sites that their bounds keep on
-    conflicts: Mask  # the pairs that exclude each other
+    distances: Array  # between each two
+    spacing: float  # the least distance
     sizes: Array  # these may add up to one
+
+    @cached_property
+    def conflicts(self) -> Mask:
+        return (self.distances < self.spacing) & ~np.eye(self.sizes.size, dtype=bool)
 
     def admit(self, sites: Mask) -> bool:
         is_few = np.count_nonzero(sites) <= self.count and self.sizes @ sites <= 1

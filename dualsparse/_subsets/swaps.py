@@ -9,7 +9,8 @@ from dualsparse._subsets.ranking import Ranking, strongest
 from dualsparse._subsets.relaxation import Relaxed
 from dualsparse._subsets.tree import Tree
 
-_TRIES = 3  # swaps for each member, of which one must succeed
+_TRIES = 3  # swaps for each member by their bounds, of which one must succeed
+_NEIGHBOURS = 4  # to which a member may also move
 _THINNED = 1 / 3  # the share of the surplus that leaves in one round
 _POOL, _POOL_NODES = 20, 50  # the sites of a small tree, and the nodes that it may take
 
@@ -20,8 +21,7 @@ def improve(ranking: Ranking, found: Relaxed) -> None:
         goal, sites = ranking.below(found.value), np.arange(found.support.size)
         leavers = [-1, *np.flatnonzero(found.support & ~ranking.rules.forced)]
         bounds = np.array([_bounds(ranking, found, found.support & (sites != i)) for i in leavers])
-        order = np.argsort(bounds, axis=None, kind="stable")[: _TRIES * len(leavers)]
-        for index in order[bounds.flat[order] < goal]:
+        for index in _swaps(bounds, ranking.rules.distances[leavers], goal):
             leaver, newcomer = leavers[index // sites.size], index % sites.size
             trial = ranking.fit(found.support & (sites != leaver) | (sites == newcomer))
             if -math.inf < trial.value < goal:
@@ -66,6 +66,18 @@ def thin(ranking: Ranking) -> None:
         if found.source is ranking.source.current:
             improve(ranking, fitted)
             return
+
+
+def _swaps(bounds: Array, distances: Array, goal: float) -> Indices:
+    """Those with the best bounds take turns with short moves, as a bound knows little of limits."""
+    order = np.argsort(bounds, axis=None, kind="stable")
+    order = order[bounds.flat[order] < goal]
+    is_near = distances <= np.sort(distances)[:, : _NEIGHBOURS + 1][:, -1:]
+    is_near[0] = False
+    best = order[: _TRIES * len(bounds)]
+    near = order[is_near.flat[order] & ~np.isin(order, best)]
+    turns = np.r_[np.arange(best.size), np.arange(near.size)]
+    return np.r_[best, near][np.argsort(turns, kind="stable")]
 
 
 def _some(sites: Mask, random: np.random.Generator) -> Indices:

@@ -1,16 +1,20 @@
 import importlib
+from functools import partial
+from itertools import combinations
 
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
 from launch import ROOT, run
+from scipy.optimize import LinearConstraint, milp
+from scipy.spatial.distance import pdist
 
 import dualsparse
 
 pytestmark = pytest.mark.launches
 
-COARSE = {"heater_placement": 18, "source_identification": 60}
+COARSE = {"heater_placement": 18, "source_identification": 60, "dewatering": 60}
 
 
 @pytest.fixture
@@ -38,7 +42,7 @@ def printed(tmp_path_factory):
 
 def table(text, heading):
     """Four columns of numbers under the last such heading, without the row's own number."""
-    lines = text.split(f"\n{heading}  x")[-1].splitlines()[1:]
+    lines = text.split(f"\n{heading}  x")[-1].split("\n\n")[0].splitlines()[1:]
     return np.array([line.split()[1:5] for line in lines if line.startswith(" ")])
 
 
@@ -77,9 +81,35 @@ def test_each_outfall_is_found_within_two_metres_and_ten_percent(demo, printed):
     assert found[:, 2] == pytest.approx(outfalls[:, 2], rel=0.1)
 
 
+def test_the_wells_are_the_fewest_and_the_best_by_a_mixed_integer_solver(demo, printed):
+    site = demo("dewatering")
+    places = site.well_places()
+    with site.site(COARSE["dewatering"]) as problem:
+        runs = [dualsparse.evaluate(problem, {name: -site.CAPACITY}) for name in places]
+        ceiling = site.dry_pit(site.CLEARANCE)[1](problem.V.tabulate_dof_coordinates().T)
+    in_pit, size = np.isfinite(ceiling), len(places)
+    heads = np.transpose([run.state.x.array[in_pit] for run in runs]) - site.WATER_TABLE
+    mill, drain = ([run.constraints[name].value for run in runs] for name in ("mill", "drain"))
+    rates = np.vstack([heads, site.WATER_TABLE - np.array(mill), drain, np.eye(size)])
+    sides = np.r_[ceiling[in_pit] - site.WATER_TABLE, site.DRAWDOWN, site.DRAIN, np.zeros(size)]
+    near = np.array(list(combinations(range(size), 2)))[pdist([*places.values()]) < site.SPACING]
+    rules = [
+        LinearConstraint(np.c_[rates, -np.eye(len(rates))[:, -size:]], ub=sides),
+        LinearConstraint(np.eye(2 * size)[size + near].sum(axis=1), ub=1),
+    ]
+    is_choice = np.repeat([0, 1], size)
+    solve = partial(milp, integrality=is_choice, bounds=(0, 1), options={"mip_rel_gap": 1e-6})
+    fewest = round(solve(is_choice, constraints=rules).fun)
+    least = solve(1 - is_choice, constraints=[*rules, LinearConstraint(is_choice, ub=fewest)]).fun
+
+    text = printed("dewatering", 1)
+    assert f"The fewest wells are {fewest}\n" in text
+    assert f"In all {site.CAPACITY * least:.0f} m3/day" in text
+
+
 @pytest.mark.parametrize("name", COARSE)
 def test_answer_is_the_same_on_two_ranks(printed, name):
-    heading = name.split("_")[0]
+    heading = "well" if name == "dewatering" else name.split("_")[0]
     serial, parallel = (table(printed(name, ranks), heading).astype(float) for ranks in (1, 2))
     assert len(serial) >= 2
     assert parallel == pytest.approx(serial, abs=0.11)  # one unit in the last printed place

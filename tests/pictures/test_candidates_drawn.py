@@ -85,9 +85,11 @@ def test_points_and_wall_pads_are_marked_and_numbered(dimension):
     page.draw_without_rendering()
 
     axes, seen = control_axes(page), points[:, :dimension] @ view.frame[:2, :dimension].T
-    (marks,) = [each for each in axes.collections if isinstance(each, PathCollection)]
-    assert np.asarray(marks.get_offsets()) == pytest.approx(seen[::-1])
-    assert [*map(tuple, marks.get_facecolors())] == [
+    marks = [each for each in axes.collections if isinstance(each, PathCollection)]
+    assert np.vstack([each.get_offsets().data for each in marks]) == pytest.approx(seen[::-1])
+    (layer,) = {text.zorder for text in axes.texts if text.get_text().isdigit()}
+    assert marks[0].zorder < layer < marks[1].zorder
+    assert [tuple(fill) for each in marks for fill in each.get_facecolors()] == [
         *map(to_rgba, (colours.ZERO, colours.NEGATIVE))
     ]
     assert badges(axes)[1].xy == pytest.approx(seen[0])

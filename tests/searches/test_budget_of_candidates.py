@@ -1,4 +1,4 @@
-"""The choice of k candidates, against trying every set."""
+"""A budget of k candidates, against trying every set."""
 
 from itertools import combinations
 
@@ -27,9 +27,11 @@ def strip():
     states = spsolve((laplace.assemble(basis) + loss).tocsc(), loads)
     root = np.linalg.cholesky(mass.assemble(basis).toarray()).T
 
-    def least_error(count):
-        sets = combinations(range(len(POINTS)), count)
-        fits = (lsq_linear(root @ states[:, s], root.sum(axis=1), (0, 4), "bvls") for s in sets)
+    def least_error(count, total=None):
+        sets, G, d = combinations(range(len(POINTS)), count), root @ states, root.sum(axis=1)
+        if total:  # which binds, so a heavy row can stand for it
+            G, d = np.vstack([G, np.full(len(POINTS), 1e4)]), np.r_[d, 1e4 * total]
+        fits = (lsq_linear(G[:, s], d, (0, 4), "bvls") for s in sets)
         return np.sqrt(2 * min(fit.cost for fit in fits))
 
     with dualsparse.Problem(
@@ -39,18 +41,18 @@ def strip():
 
 
 @pytest.mark.parametrize("count", [pytest.param(2, marks=pytest.mark.parallel), 3, 4])
-def test_the_chosen_set_is_nearly_the_best(strip, count):
+def test_the_chosen_set_is_the_best(strip, count):
     problem, least_error = strip
     found = dualsparse.fit_budget(problem, pieces=count, refit=True, tol=1e-4)
     chosen = {actuator.name for actuator in found.solution.actuators()}
     assert len(chosen) == count
     assert {actuator.name for actuator in found.refitted.actuators()} == chosen
-    assert 0.999 < found.refitted.tracking_error / least_error(count) < 1.25
+    assert found.refitted.tracking_error == pytest.approx(least_error(count), rel=1e-4)
 
 
-def test_an_exchanged_set_keeps_to_the_total(strip):
+def test_it_is_the_best_within_a_total(strip):
     found = dualsparse.fit_budget(strip[0], pieces=2, total=4.5, refit=True, tol=1e-4)
     for solution in (found.solution, found.refitted):
         assert len(solution.actuators()) <= 2
         assert sum(solution.levels.values()) <= 4.5
-    assert found.refitted.tracking_error < 2 * strip[1](2)
+    assert found.refitted.tracking_error == pytest.approx(strip[1](2, 4.5), rel=1e-3)

@@ -9,9 +9,10 @@ from dualsparse._subsets.search import Search
 
 _SIGNAL_SECONDS = 0.1  # between two questions to the other ranks
 _LOG_SECONDS = 10.0
+_LEAST_GAP = 0.01  # of the objective; a smaller one halves too often to print
 
 
-class Watch:
+class SearchMonitor:
     """It runs on rank 0. Neither limit ends the search for the first set."""
 
     def __init__(
@@ -46,7 +47,8 @@ class Watch:
         tree, now = self._search.tree, time.perf_counter()
         count, bound = tree.ranking.rules.count, tree.bound
         best = tree.ranking.best[0].value if tree.ranking.best else math.inf
-        is_news = best < math.inf and (count != self._shown[0] or best - bound < self._shown[1] / 2)
+        has_halved = self._shown[1] > max(2 * (best - bound), _LEAST_GAP * best)
+        is_news = best < math.inf and (count != self._shown[0] or has_halved)
         if self._progress and (is_due or is_news):
             self._printed, self._shown = now, (count, best - bound)
             print(
