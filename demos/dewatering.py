@@ -28,8 +28,8 @@ LEAKANCE = 2.0  # of the river's bed, m/day
 WATER_TABLE, FLOOR, CLEARANCE = 52.0, 46.0, 0.5  # m above the sea, and m
 PIT, HALF_SIDES = np.array([300.0, 230.0]), np.array([60.0, 35.0])
 CAPACITY, SPACING = 1200.0, 25.0  # of a well in m³/day, and between two in m
-MILL, DRAWDOWN = (420.0, 280.0), 4.4  # m; with more, its timber piles would rot
-DRAIN = 1720.0  # m³/day
+MILL, DRAWDOWN = (420.0, 280.0), 4.42  # m; with more, its timber piles would rot
+DRAIN = 1700.0  # m³/day
 
 
 def well_places() -> dict[str, tuple[float, float]]:
@@ -96,9 +96,8 @@ def main() -> None:
     say(f"\nThe fewest wells are {len(best.names)}{'' if best.proved else ', as far as is known'}")
     say("well  x (m)  y (m)  rate (m3/day)")
     for well in design.actuators():
-        say(
-            f"{well.name:>4} {well.centroid[0]:6.0f} {well.centroid[1]:6.0f} {-well.integral:14.0f}"
-        )
+        x, y = well.centroid[:2]
+        say(f"{well.name:>4} {x:6.0f} {y:6.0f} {-well.integral:14.0f}")
     say(f"In all {design.objective:.0f} m3/day\n\nRunners-up")
     for names, total in best.alternatives:
         say(f"{total:6.0f} m3/day  {' '.join(names)}")
@@ -114,10 +113,8 @@ def main() -> None:
     for dropped in design.constraints:
         kept = {name: limit for name, limit in limits(problem.V).items() if name != dropped}
         other = dualsparse.choose(problem.replace(constraints=kept), spacing=SPACING)
-        total = other.solution.objective
-        say(
-            f"Without the {dropped}'s limit, {len(other.names)} wells would pump {total:.0f} m3/day"
-        )
+        count, total = len(other.names), other.solution.objective
+        say(f"Without the {dropped}'s limit, {count} wells would pump {total:.0f} m3/day")
 
     stem = flags.output / "dewatering"
     design.plot(stem.with_suffix(".png"), units=("m", "m", "m³/day"))

@@ -75,7 +75,7 @@ def hot_plate(V: fem.FunctionSpace, **heaters: Any) -> dualsparse.Problem:
         target=WANTED,
         bounds=(0.0, FLUX_LIMIT),
         alpha=0,
-        beta=0,  # each step sets its own
+        beta=0,
         **heaters,
     )
 
@@ -102,13 +102,12 @@ def main() -> None:
     report("Heaters of any shape", shapes)
     shapes.plot(flags.output / "heater_shapes.png", units=UNITS)
 
-    # 2. A design that can be built: a few pads, each with one power, and no spot too hot. The price
-    #    on watts picks the pads but leaves the plate a little cold, so the refit drops it.
+    # 2. A design that can be built: a few pads, each with one power, and no spot too hot.
     with hot_plate(V, control_on=pad_places(V.mesh), state_bounds=(None, CEILING)) as problem:
-        found = dualsparse.fit_budget(problem, pieces=PADS, refit=True)
-    design = found.refitted
+        best = dualsparse.choose(problem, PADS, max_nodes=8000)
+    design = best.solution
     report(f"{PADS} pads, and nowhere above {CEILING:.0f} °C", design)
-    say(f"Before the refit, the error was {found.solution.rms_error:.2f} K")
+    say(f"\n{best}")
     design.plot(flags.output / "heater_placement.png", units=UNITS)
     design.export(flags.output / "heater_placement.xdmf")
     say(f"\nWrote heater_shapes.png, heater_placement.png and its .xdmf to {flags.output}")

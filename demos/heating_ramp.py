@@ -4,11 +4,11 @@ An aluminium plate has room for 24 pads on its underside, and one end is bolted 
 face should go from 20 to 150 °C in 15 minutes and then stay there, and no point may pass 153 °C. In
 SI units, with y the temperature and u the flux of each pad:
 
-    minimise    1/2 |y - ramp|^2 on the face  +  alpha/2 |u|^2  +  beta sum of each pad's |u|_2
+    minimise    1/2 |y - ramp|^2 on the face  +  alpha/2 |u|^2
     subject to  rho c dy/dt = div(k grad y),  k dy/dn + h (y - 20) = u on the boundary,
                 0 <= u <= 100 kW/m^2,  y <= 153
 
-The norms run over time too. The last term makes a pad cost something once it is used at all.
+The norms run over time too, and only a few of the pads may be used at all.
 
     python demos/heating_ramp.py --pads 4
 """
@@ -70,7 +70,7 @@ def mould(size: int) -> dualsparse.TransientProblem:
         observe_on=face,
         target=AMBIENT + (WANTED - AMBIENT) * ufl.min_value(t / RAMP, 1),
         alpha=ALPHA,
-        beta=0.0,  # fit_budget sets it
+        beta=0.0,
     )
 
 
@@ -79,11 +79,10 @@ def main() -> None:
     options.add_argument("--pads", type=int, default=6, help="how many to use (%(default)s)")
     flags = parse(options)
 
-    # The price that selects the pads leaves the plate too cold, so refit without it.
-    found = dualsparse.fit_budget(mould(flags.size), pieces=flags.pads, refit=True, tol=1e-3)
-    design = found.refitted
+    best = dualsparse.choose(mould(flags.size), flags.pads, max_nodes=1000, tol=1e-4)
+    design = best.solution
 
-    say("number  pad  x (mm)  y (mm)  peak (W)  at the end (W)  energy (kJ)")
+    say(f"{best}\n\nnumber  pad  x (mm)  y (mm)  peak (W)  at the end (W)  energy (kJ)")
     for number, pad in enumerate(design.actuators(), 1):
         x, y, _ = 1e3 * np.array(pad.centroid)
         watts = pad.integral  # one entry a step
