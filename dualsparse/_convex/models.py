@@ -7,12 +7,12 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import linalg, sparse
 
-from dualsparse._parallel import Array, Mask
+from dualsparse._parallel import Array, Indices, Mask
 
 type Solve = Callable[[Array, Array], tuple[Array, Array]]
 
 _BLOCK = 32  # columns of a QR panel; LAPACK's usual
-_PIVOT_THRESHOLD = 0.01  # the usual one for sparse saddle points
+_PIVOT_THRESHOLD = 1e-4  # it leaves eleven digits; a higher one doubles the fill
 _LEAST_PIVOT = 1e-11  # of its diagonal entry; five digits are left, and a refinement doubles them
 
 
@@ -92,26 +92,45 @@ class Sparse:
         return adjoint @ B + multipliers @ Cx, Cz @ z + Cx @ x
 
     def factorized(self, diagonal: Array, softness: Array) -> Solve:
-        A, B, Mo, Cz, _ = self._parts
+        _, B, _, Cz, _ = self._parts
         weights, (unknowns, size) = (~self.spanning / softness)[:, None], B.shape
-        # To eliminate x too would swamp A wherever the diagonal is small.
-        D, H = sparse.diags_array(diagonal), Mo + Cz.T @ Cz.multiply(weights)
-        whole = sparse.block_array([[D, None, -B.T], [-B, A, None], [None, H, A.T]], format="csr")
-        scale = 1 / abs(whole).max(axis=1).toarray().reshape(-1, 1)
-        factors = _lu(whole.multiply(scale))
+        order, back, constant = self._ordered
+        # These rows have one entry each. To eliminate x too would swamp A at a small diagonal.
+        rows, columns = np.r_[back[:size], back[size + unknowns :]], back[: size + unknowns]
+        varying = np.r_[diagonal, weights[:, 0] @ Cz.power(2)]
+        whole = constant + sparse.csr_array((varying, (rows, columns)), constant.shape)
+        scale = 1 / np.maximum.reduceat(np.abs(whole.data), whole.indptr[:-1])
+        whole.data *= scale.repeat(np.diff(whole.indptr))
+        factors = _lu(whole, "NATURAL")
 
         def solve(a: Array, b: Array) -> tuple[Array, Array]:
             loads = np.vstack([a, np.zeros((unknowns, a.shape[1])), Cz.T @ (weights * b)])
-            x, z, _ = np.split(factors.solve(scale * loads), [size, size + unknowns])
-            return x, weights * (Cz @ z - b)
+            solved = factors.solve(scale[:, None] * loads[order])[back]
+            return solved[:size], weights * (Cz @ solved[size : size + unknowns] - b)
 
         return solve
 
+    @cached_property
+    def _ordered(self) -> tuple[Indices, Indices, Any]:
+        """The order of elimination, its inverse, and the matrix's constant part in that order.
 
-def _lu(matrix: Any) -> Any:
+        A node's state and adjoint go together. An x follows its nodes, which give it a pivot.
+        """
+        A, B, Mo, *_ = self._parts
+        graph = abs(A) + abs(Mo)
+        nodes = _lu(graph + sparse.diags_array(graph.sum(axis=1))).perm_c
+        last = ((B != 0).T.multiply(nodes)).max(axis=1).toarray().ravel()
+        order = np.argsort(np.r_[last + 0.5, nodes, nodes], kind="stable")
+        whole = sparse.block_array([[None, None, -B.T], [-B, A, None], [None, Mo, A.T]])
+        return order, np.argsort(order), sparse.csr_array(whole)[order][:, order].sorted_indices()
+
+
+def _lu(matrix: Any, ordering: str = "MMD_AT_PLUS_A") -> Any:
     from scipy.sparse.linalg import splu  # slow to import, and seldom needed
 
-    return splu(sparse.csc_array(matrix), diag_pivot_thresh=_PIVOT_THRESHOLD)
+    return splu(
+        sparse.csc_array(matrix), ordering, _PIVOT_THRESHOLD, options={"SymmetricMode": True}
+    )
 
 
 def _least_squares(
