@@ -19,7 +19,9 @@ from dualsparse._methods.base import Task
 from dualsparse._methods.line_search import line_search
 from dualsparse._parallel import Array, global_sum
 
-_FORCING = 0.01  # the error allowed in a direction, as a share of its energy norm
+# The error allowed in a direction, as a share of its energy norm, by dimension. In 2D a further
+# step costs a patch's factorization, and so more than the iterations that it would save.
+_FORCING = {2: 0.01, 3: 0.1}
 _TIGHTEST = 1e-10
 _TRUST = 0.3  # in the last subproblem's state; with more, a first step lets go of too many nodes
 _WILD = 2  # a mismatch of this many times the distance is the linear solver's fault
@@ -73,7 +75,8 @@ class PenalisedNewton:
     REMEMBERED = "_forcing", "_care", "_thorough", "_factorizes", "_fewest"
 
     def __init__(self, task: Task) -> None:
-        self._task, self._forcing, self._care = task, _FORCING, 1.0
+        self._task, self._care = task, 1.0
+        self._forcing = self._loosest = _FORCING[task.system.operators.A.dimension]
         self._thorough, self._factorizes, self._fewest = False, False, math.inf
         self.linear_iterations = 0
 
@@ -98,7 +101,7 @@ class PenalisedNewton:
         if smooth + whole > 0:
             # The solver measures against all of the step, most of which may leave u as it is.
             energy = min(max(smooth + expected, 0.0), control or math.inf)
-            self._forcing = _FORCING * math.sqrt(energy / (smooth + whole))
+            self._forcing = self._loosest * math.sqrt(energy / (smooth + whole))
         linear, absolute = constraints.prices(dnu, W)
         linear = ops.E.restrict(dp) - linear
 
