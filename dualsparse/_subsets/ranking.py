@@ -36,8 +36,13 @@ class Ranking:
         self.cutoff = math.inf  # a set that does not beat this is not worth a search
         self._fitted: dict[bytes, Relaxed] = {}
 
+    def screened(self, around: Relaxed, taken: Mask, free: Mask, more: int) -> Array | None:
+        """As `Screen.bounds`."""
+        self.work += _OVERHEAD**2
+        return self._screen.bounds(around, taken, free, more)
+
     @cached_property
-    def screen(self) -> Screen:
+    def _screen(self) -> Screen:
         return Screen(self.source.current)
 
     def relaxed(self, taken: Mask, free: Mask) -> Relaxed:

@@ -93,6 +93,6 @@ def _bounds(ranking: Ranking, found: Relaxed, kept: Mask) -> Array:
     free = ranking.rules.open_to(kept) & ~found.support & (wishes > 0)
     bounds = np.full(kept.size, math.inf)
     if free.any():
-        screened = ranking.screen.bounds(found, kept, free, 1)
+        screened = ranking.screened(found, kept, free, 1)
         bounds[free] = -wishes[free] if screened is None else screened
     return bounds

@@ -89,7 +89,7 @@ class Tree:
     ) -> tuple[float, Mask]:
         """A higher bound, and the free sites that can still be part of a better set."""
         more = min(self._rules.room(taken), int(np.count_nonzero(free)))
-        if (bounds := self.ranking.screen.bounds(around, taken, free, more)) is None:
+        if (bounds := self.ranking.screened(around, taken, free, more)) is None:
             return bound, free
         bounds = bounds.reshape(len(bounds), -1).min(axis=1)
         kept = free.copy()
