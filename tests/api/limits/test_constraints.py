@@ -3,6 +3,7 @@
 import re
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -193,6 +194,16 @@ def test_they_are_stored_printed_and_drawn(name, shared_path):
         dualsparse.solve(problem.replace(constraints=None), checkpoint=file)
     loaded.plot(shared_path / "run.png")
     assert (shared_path / "run.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.three_ranks
+def test_a_version_3_file_keeps_its_constraints():
+    problem, _, solution = solved("warm_up")
+    loaded = dualsparse.load(Path(__file__).parents[2] / "data/version3_constraints.dsp", problem)
+    assert loaded.objective == pytest.approx(LIMIT_OPTIMA["warm_up"], rel=1e-6)
+    assert "ramp" in repr(loaded)
+    for field, values in vars(solution.constraints["supply"]).items():
+        assert getattr(loaded.constraints["supply"], field) == pytest.approx(values, rel=1e-4)
 
 
 @pytest.mark.three_ranks
