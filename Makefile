@@ -28,7 +28,7 @@ test: setup ## run the tests
 lint: setup ## run ruff, mypy and import-linter
 	$(ACTIVATE) ruff check . && ruff format --check . && mypy && mypy scripts && lint-imports
 
-peers: setup ## install dolfinx-adjoint and skglm, for the benchmarks alone
+peers: setup ## install dolfinx-adjoint, skglm and SCIP, for the benchmarks alone
 	$(ACTIVATE) python -m pip install --no-deps --upgrade --target "$(PEERS)" -r benchmarks/requirements.txt
 
 bench: setup ## run the benchmarks

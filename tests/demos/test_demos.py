@@ -7,7 +7,10 @@ import shutil
 import meshio
 import pytest
 import skfem
+from dolfinx import fem
 from launch import ROOT, finish, run, start
+
+import dualsparse
 
 pytestmark = pytest.mark.launches
 
@@ -60,6 +63,7 @@ def test_the_readme_s_example(tmp_path):
     shutil.copytree(ROOT / "docs/tutorial", tmp_path / "docs/tutorial")
     printed = re.search(r"\{.*?\}", run(2, "example.py", cwd=tmp_path))[0]
     watts = ast.literal_eval(printed).values()
-    assert min(watts) > 0
-    assert abs(sum(watts) - 180) <= len(watts) / 2  # each is rounded
+    part = dualsparse.read_mesh(ROOT / "docs/tutorial/platen.msh")
+    lost = fem.assemble_scalar(fem.form(20 * 100 * part.ds()))  # if it were evenly warm
+    assert len(watts) == 4 and min(watts) > 0 and sum(watts) == pytest.approx(lost, rel=0.02)
     assert list(tmp_path.glob("results/*.xdmf"))
