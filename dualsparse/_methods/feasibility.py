@@ -62,8 +62,9 @@ class Margin:
         """Whether to go on, though within tol. A step leaves `contraction` times an error."""
         box = self._task.system.constraints.box
         missed = violation(self._task, y, u, box.lower < box.upper)
-        if not (missed and self.attempts):
+        # With no margin, the certificate's state may break a limit that this one keeps.
+        if not ((missed or not self.share) and self.attempts):
             return False
-        wider = 2 * (self.share + min(contraction, 1.0) * missed)
+        wider = max(2 * (self.share + min(contraction, 1.0) * missed), _FIRST_MARGIN)
         self.share, self.attempts = min(wider, _WIDEST_MARGIN * self._task.tol), self.attempts - 1
         return True
