@@ -112,7 +112,11 @@ def choose[S: Outcome](
     least = solution.objective - solution.gap
     miss = max(predicted - solution.objective, least - predicted, 0.0)
     bound = max(min(found.bound - miss, least), 0.0)
-    return Choice(names, solution, found.is_proved, bound, others)
+    # Where the optimum is not unique, the solve may do as well with fewer.
+    acting = {actuator.name for actuator in solution.actuators()}
+    used = tuple(name for name in names if name in acting)
+    others = [(names, predicted) if each[0] == used else each for each in others]
+    return Choice(used, solution, found.is_proved, bound, others)
 
 
 def _solved[S: Outcome](handle: Handle[S], settings: Settings) -> S:

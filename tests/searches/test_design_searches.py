@@ -71,7 +71,7 @@ def test_candidates_that_tie_are_still_counted_out(count):
     found = dualsparse.fit_budget(problem, pieces=count, refit=True)
     assert len(names(found.solution)) == len(names(found.refitted)) == count
     if count == 2:
-        assert names(found.refitted) == ["2,2", "5,5"]  # opposite pads do best
+        assert names(found.refitted) in (["2,2", "5,5"], ["2,5", "5,2"])  # opposite pads do best
 
 
 def test_an_early_compromise_gives_way_to_the_true_sources():
