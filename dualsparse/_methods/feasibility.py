@@ -9,12 +9,14 @@ from dualsparse._parallel import Array, Mask, global_max, global_sum
 
 _FIRST_MARGIN = 10 * ACCURACY  # of a row's range, so that the error of a state does not break it
 _WIDEST_MARGIN = 0.3  # of tol
+_STATE_ERROR = 1e-4  # of tol, as the gap for α = 0 has it to first order, and magnified
 _ATTEMPTS = 3  # to end inside the limits, which may leave no room for that
 
 
 def true_state(task: Task, guess: Array, u: Array) -> Array:
     ops, solvers = task.system.operators, task.solvers
-    floor = ACCURACY * global_max(ops.comm, np.abs(guess - task.uncontrolled.y)) / solvers.slack
+    accuracy = min(ACCURACY, _STATE_ERROR * task.tol) / solvers.slack
+    floor = accuracy * global_max(ops.comm, np.abs(guess - task.uncontrolled.y))
     defect = task.system.exact_state_defect(guess, ops.M @ u)
     return guess + solvers.state.solve(defect, floor=floor)
 
