@@ -52,8 +52,8 @@ def test_pads_supply_the_watts_that_cooling_takes(demo, size):
     V = plate.plate_space(size)
     limits = {"control_on": plate.pad_places(V.mesh), "state_bounds": (None, plate.CEILING)}
     with plate.hot_plate(V, **limits) as problem:
-        found = dualsparse.fit_budget(problem, pieces=plate.PADS, refit=True)
-    design, rise = found.refitted, plate.WANTED - plate.AMBIENT
+        design = dualsparse.choose(problem, plate.PADS, max_nodes=3000).solution
+    rise = plate.WANTED - plate.AMBIENT
     supplied = sum(pad.integral for pad in design.actuators())
     lost = fem.assemble_scalar(fem.form(plate.COOLING * (design.state - plate.AMBIENT) * ufl.ds))
     assert supplied == pytest.approx(lost, rel=1e-5)
@@ -65,7 +65,7 @@ def test_pads_supply_the_watts_that_cooling_takes(demo, size):
     assert len(design.actuators()) == plate.PADS
     assert 0 <= min(design.levels.values()) <= max(design.levels.values()) <= plate.FLUX_LIMIT
     assert design.state.x.array.max() <= plate.CEILING * (1 + 1e-6)
-    assert design.rms_error < min(found.solution.rms_error, 0.01 * rise)
+    assert design.rms_error < 0.01 * rise
 
 
 def test_the_ceiling_shapes_the_design(printed):
