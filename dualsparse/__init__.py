@@ -22,9 +22,11 @@ from dualsparse._meshes import TaggedMesh, read_mesh
 from dualsparse._records.report import Iteration
 from dualsparse._searches.budget import fit_budget
 from dualsparse._searches.choice import Choice, choose
+from dualsparse._searches.location import Location, locate
 from dualsparse._searches.noise import fit_noise
 from dualsparse._searches.path import path
 from dualsparse._searches.placement import Placement
+from dualsparse._sources.source import Source
 from dualsparse._version import __version__
 
 __all__ = [
@@ -37,11 +39,13 @@ __all__ = [
     "InputError",
     "Iteration",
     "LoadCases",
+    "Location",
     "Placement",
     "Problem",
     "Sensors",
     "Series",
     "Solution",
+    "Source",
     "TaggedMesh",
     "TransientProblem",
     "__version__",
@@ -51,6 +55,7 @@ __all__ = [
     "fit_noise",
     "gallery",
     "load",
+    "locate",
     "norms",
     "path",
     "read_mesh",

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 from dolfinx import fem
@@ -26,6 +26,12 @@ def non_negative_number(value: Any, name: str) -> float:
     ):
         raise InputError(f"{name} must be a positive, finite number or zero, not {number!r}")
     return float(number)
+
+
+def check_integer(value: Any, name: str, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        kind = "positive" if least else "non-negative"
+        raise InputError(f"{name} must be a {kind} integer, not {value!r}")
 
 
 def check_choice(value: Any, name: str, choices: Collection[str]) -> None:

@@ -72,8 +72,14 @@ class Handle[S: Outcome]:
 
     @single_threaded_blas()
     def evaluate(self, control: Any, petsc_options: Any) -> S:
-        model = self.model
-        u = model.feasible_control(control)
+        return self._evaluated(self.model, self.model.feasible_control(control), petsc_options)
+
+    def of_loads(self, loads: Array, petsc_options: Any) -> S:
+        """As `evaluate`, for these totals on the owned sites, which have no price and no cap."""
+        model = self.model.for_point_sources()
+        return self._evaluated(model, model.control_for(loads), petsc_options)
+
+    def _evaluated(self, model: Model, u: Array, petsc_options: Any) -> S:
         result = self.with_solvers(
             petsc_options, lambda s: naming_solver(evaluated(model.system, s, u), s)
         )

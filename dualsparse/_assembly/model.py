@@ -23,7 +23,9 @@ from dualsparse._assembly.signature import (
     operator_signature,
 )
 from dualsparse._discrete.actuation import Actuation
+from dualsparse._discrete.costs import LumpedCost
 from dualsparse._discrete.costs.base import Cost
+from dualsparse._discrete.mass import LumpedMass
 from dualsparse._discrete.state import StateOperator
 from dualsparse._discrete.system import Operators, Point, System
 from dualsparse._errors import InputError
@@ -234,6 +236,23 @@ class Model:
     def without_limits(self) -> Self:
         """The control keeps its bounds."""
         return self.replace(state_bounds=None, constraints=None, ramp=None)
+
+    def for_point_sources(self) -> Self:
+        """With no price, and only the signs of the bounds. Lumping keeps a point in its cell."""
+        system, ops = self.system, self.system.operators
+        cost = dataclasses.replace(system.cost, alpha=0.0)
+        if not cost.lumps_mass:
+            ops = dataclasses.replace(ops, M=LumpedMass(ops.comm, ops.M.W))
+            cost = LumpedCost(ops.M, 0.0, cost.beta, cost.lower, cost.upper)
+        free = dataclasses.replace(self, system=dataclasses.replace(system, operators=ops, cost=cost))
+        lower, upper = np.where(self.lower < 0, -np.inf, 0), np.where(self.upper > 0, np.inf, 0)
+        return free._with(beta=np.zeros_like(self.beta), lower=lower, upper=upper)  # noqa: SLF001
+
+    def control_for(self, loads: Array) -> Array:
+        """The lumped control that puts these totals on the owned sites; one row a step."""
+        weights = self.layout.weights
+        levels = np.divide(loads, weights, out=np.zeros_like(loads), where=weights > 0)
+        return self.frame.on_controls(levels if len(levels) > 1 else levels[0])
 
     def combined(self, weights: list[float], answers: list[Answer]) -> Answer:
         """A linear combination of what `start` reads."""

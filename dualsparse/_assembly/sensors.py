@@ -18,6 +18,10 @@ _HOW_TO_MASK = "np.ma.masked_invalid(readings)"
 _HOW_TO_MASK_BY_NAME = "{name: np.ma.masked_invalid(table[name]) for name in names}"
 
 
+class _DefaultWeight(float):
+    """Unlike a user's own 1.0, it says nothing about the noise."""
+
+
 class Sensors:
     """Point sensors, for `Problem(observe_on=...)`. The problem's `target` holds their readings.
 
@@ -34,7 +38,7 @@ class Sensors:
 
     def __init__(self, points: Any, weights: Any = None, *, sigma: Any = None) -> None:
         self.points, self.sigma = points, sigma
-        self.weights = 1.0 if weights is None and sigma is None else weights
+        self.weights = _DefaultWeight(1) if weights is None and sigma is None else weights
 
 
 class LocatedSensors:
@@ -44,7 +48,7 @@ class LocatedSensors:
         """With a number of time `steps`, each reading may have its own weight."""
         self._nodes, self._is_sigma = nodes, sensors.sigma is not None
         self._noise_name = f"the sensors' {'sigma' if self._is_sigma else 'weights'}"
-        mesh = nodes.V.mesh
+        self.has_noise, mesh = not isinstance(sensors.weights, _DefaultWeight), nodes.V.mesh
         with all_or_none(nodes.comm):
             if self._is_sigma and sensors.weights is not None:
                 raise InputError("give the sensors weights or sigma, not both: a weight is 1/σ²")

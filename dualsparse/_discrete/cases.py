@@ -86,9 +86,10 @@ class CaseByCase:
             self.iterations = max(self.iterations, solver.iterations)
         return np.concatenate(solutions)
 
-    def solve_each(self, loads: Loads, numbers: range) -> Iterator[Array]:
+    def solve_each(self, loads: Loads, numbers: range, accuracy: float = 1e-11) -> Iterator[Array]:
         def of_case(k: int) -> Iterator[Array]:
-            return self._solvers[k].solve_each(lambda i: self._loads(loads(i))[k], numbers)
+            solver = self._solvers[k]
+            return solver.solve_each(lambda i: self._loads(loads(i))[k], numbers, accuracy)
 
         return map(np.concatenate, zip(*map(of_case, range(len(self._solvers))), strict=True))
 

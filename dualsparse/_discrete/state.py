@@ -28,7 +28,7 @@ class StateSolver(Protocol):
     def solve(self, b: Array, accuracy: float = ..., floor: float = 0.0) -> Array:
         """To a relative `accuracy`, or until the RMS of the error is below `floor`."""
 
-    def solve_each(self, loads: Loads, numbers: range) -> Iterator[Array]:
+    def solve_each(self, loads: Loads, numbers: range, accuracy: float = ...) -> Iterator[Array]:
         """The solutions for these loads, found in blocks where that is cheaper."""
 
     def shift(self, values: Array | None, brief: bool = False) -> None:
@@ -50,7 +50,7 @@ class ShiftingSolver(StateSolver, Protocol):
         """With the operator plus this diagonal."""
 
     def solve_each(
-        self, loads: Loads, numbers: range, shift: Array | None = None
+        self, loads: Loads, numbers: range, accuracy: float = ..., shift: Array | None = None
     ) -> Iterator[Array]: ...
 
 

@@ -5,7 +5,7 @@ scheme run backwards.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
@@ -85,7 +85,8 @@ class SteppingOperator:
 
     def solver(self, for_matrix: MatrixSolver, transposed: bool) -> StateSolver:
         matrix = self.longest.transpose if transposed else self.longest.matrix
-        return Sweep(self, matrix, for_matrix(matrix, self.longest.symmetric), transposed)
+        solver = for_matrix(matrix, self.longest.symmetric)
+        return Sweep(self, matrix, solver, self.order(backwards=transposed))
 
     @contextmanager
     def assembled(self) -> Iterator[tuple[PETSc.Mat, PETSc.Mat]]:
@@ -115,10 +116,10 @@ class Sweep:
     """
 
     def __init__(
-        self, operator: SteppingOperator, matrix: Matrix, solver: ShiftingSolver, backwards: bool
+        self, operator: SteppingOperator, matrix: Matrix, solver: ShiftingSolver, order: Sequence[int]
     ) -> None:
         self._operator, self._matrix, self._solver = operator, matrix, solver
-        self._order, self._steps = operator.order(backwards), operator.steps
+        self._order, self._steps = order, operator.steps
         self._least_rate = operator.capacity / operator.steps.max()
         self._nodes = global_sum(operator.comm, operator.capacity.size)[0]
         self._shift: Array | None = None
@@ -128,15 +129,15 @@ class Sweep:
     def name(self) -> str:
         return self._solver.name
 
-    def in_reverse(self) -> "Sweep":
-        """The same matrix, with time running the other way. It borrows this one's solver."""
-        return Sweep(self._operator, self._matrix, self._solver, self._order.step > 0)
+    def in_order(self, steps: Sequence[int]) -> "Sweep":
+        """The same matrix, with the steps in this order. It borrows this one's solver."""
+        return Sweep(self._operator, self._matrix, self._solver, steps)
 
     def resolvents(self, loads: Loads, numbers: range, length: float) -> Iterator[Array]:
         """(A + C/length)⁻¹ of each, on the nodes of one step."""
         longest = self._steps.max()
         rate = None if length == longest else self._least_rate * (longest / length - 1)
-        return self._solver.solve_each(loads, numbers, rate)
+        return self._solver.solve_each(loads, numbers, shift=rate)
 
     def _with_rates(self) -> Iterator[tuple[int, Array | None]]:
         """Each step, with what its matrix has beyond that of the longest."""
@@ -160,8 +161,8 @@ class Sweep:
             size = math.sqrt(global_sum(comm, x @ x)[0] / self._nodes)
         return solution.ravel()
 
-    def solve_each(self, loads: Loads, numbers: range) -> Iterator[Array]:
-        return (self.solve(loads(number)) for number in numbers)
+    def solve_each(self, loads: Loads, numbers: range, accuracy: float = 1e-11) -> Iterator[Array]:
+        return (self.solve(loads(number), accuracy) for number in numbers)
 
     def shift(self, values: Array | None, brief: bool = False) -> None:
         self._shift = values

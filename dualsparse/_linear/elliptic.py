@@ -118,7 +118,7 @@ class EllipticSolver:
         return x
 
     def solve_each(
-        self, loads: Loads, numbers: range, shift: Array | None = None
+        self, loads: Loads, numbers: range, accuracy: float = ACCURACY, shift: Array | None = None
     ) -> Iterator[Array]:
         """In blocks if there are factors, or if so many loads pay for them."""
         while numbers:
@@ -128,7 +128,7 @@ class EllipticSolver:
             count = 1 if factors is None else _BLOCK
             block, numbers = np.array([loads(i) for i in numbers[:count]]), numbers[count:]
             if factors is None:
-                yield self.solve(block[0], shift=shift)
+                yield self.solve(block[0], accuracy, shift=shift)
                 continue
             factors.shift(shift)
             with event("PDESolve"):
@@ -136,7 +136,7 @@ class EllipticSolver:
             for b, x in zip(block, solutions, strict=True):
                 defect = b - self._A @ x - (0.0 if shift is None else shift * x)
                 is_close = self._norm(defect) <= _FACTORED_RESIDUAL * self._norm(b)
-                yield x if is_close else self.solve(b, shift=shift)
+                yield x if is_close else self.solve(b, accuracy, shift=shift)
 
     def shift(self, values: Array | None, brief: bool = False) -> None:
         """Make `cycle` approximate (A + diag(values))⁻¹.

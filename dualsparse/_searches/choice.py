@@ -4,14 +4,13 @@ import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any
 
 from dualsparse._api.any_problem import AnyProblem, handle_of
 from dualsparse._api.handle import Handle
 from dualsparse._api.outcome import Outcome
 from dualsparse._api.solve import settings_from, solve_from
-from dualsparse._arguments import non_negative_number
+from dualsparse._arguments import check_integer, non_negative_number
 from dualsparse._driver.settings import Settings
 from dualsparse._driver.signals import held_signals
 from dualsparse._errors import ConvergenceError, InfeasibleError, InputError
@@ -88,8 +87,8 @@ def choose[S: Outcome](
             )
         for name, value in ("count", count), ("max_nodes", max_nodes):
             if value is not None:
-                _check_integer(value, name, least=1)
-        _check_integer(alternatives, "alternatives", least=0)
+                check_integer(value, name, least=1)
+        check_integer(alternatives, "alternatives", least=0)
         spacing = None if spacing is None else non_negative_number(spacing, "spacing")
     if count is None and not model.system.constraints.exist:
         raise InputError("choose needs a count, as this problem has no limits that ask for any")
@@ -132,9 +131,3 @@ def _solved[S: Outcome](handle: Handle[S], settings: Settings) -> S:
             stacklevel=3,
         )
         return error.solution
-
-
-def _check_integer(value: Any, name: str, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        kind = "positive" if least else "non-negative"
-        raise InputError(f"{name} must be a {kind} integer, not {value!r}")

@@ -79,7 +79,8 @@ class TransientSetUp(SeriesSetUp):
         assert isinstance(adjoint, Sweep)
         load = np.zeros(len(probes) * probes[0].size)
         load[: probes[0].size] = probes[0]
-        return adjoint.in_reverse().solve(load, accuracy), np.cumsum(weights[::-1])[::-1]
+        forwards = adjoint.in_order(range(len(probes)))
+        return forwards.solve(load, accuracy), np.cumsum(weights[::-1])[::-1]
 
     def destroy(self) -> None:
         self._steady.destroy()

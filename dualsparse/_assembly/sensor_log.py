@@ -1,0 +1,86 @@
+"""All readings of a problem as one table, and how they depend on a source."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dualsparse._assembly.model import Model
+from dualsparse._assembly.sensors import LocatedSensors
+from dualsparse._assembly.series.steps import Steps
+from dualsparse._discrete.stacked import StackedObservation
+from dualsparse._discrete.state import StateSolver
+from dualsparse._discrete.stepping import Sweep
+from dualsparse._errors import InputError
+from dualsparse._parallel import Array
+from dualsparse._sources.survey import KERNEL_ACCURACY
+from dualsparse._sources.transfer import Mixing, in_time, separate
+
+
+class SensorLog:
+    """Tables have a row for each sensor, and a column for each step or case; a steady one has one.
+
+    Load cases may have different sensors. These are matched by name, or else by their number.
+    """
+
+    def __init__(self, model: Model) -> None:
+        model.require_target("locate")
+        self._model, frame, Mo = model, model.frame, model.system.operators.Mo
+        steps = frame if isinstance(frame, Steps) else Steps([model.layout], np.ones(1))
+        self.is_series, self.times, self.lengths = steps is frame, steps.times, steps.weights
+        self._layouts, self._sensors = steps.layouts, list[LocatedSensors]()
+        for layout in steps.layouts:
+            if not isinstance(layout.observation, LocatedSensors):
+                raise InputError(
+                    "locate needs observe_on=Sensors(...); for a field that is known on a region, "
+                    "use fit_noise"
+                )
+            self._sensors.append(layout.observation)
+        own = [each.names or range(len(each.points)) for each in self._sensors]
+        rows = {label: row for row, label in enumerate(dict.fromkeys(x for y in own for x in y))}
+        self.labels: list[str | int] = list(rows)
+        self._rows = [np.array([rows[label] for label in labels]) for labels in own]
+        self.has_noise = all(each.has_noise for each in self._sensors)
+
+        self.points = np.zeros((len(rows), 3))
+        self.readings, self.precisions = np.zeros((2, len(rows), len(steps)))
+        counts = Mo.factors > 0 if isinstance(Mo, StackedObservation) else [True]
+        for k, target in enumerate(model.target if self.is_series else [model.target]):
+            sensors, at = self._sensors[k], self._rows[k]
+            self.points[at] = sensors.points
+            if target is not None and counts[k]:
+                self.readings[at, k] = target.filled(0)
+                self.precisions[at, k] = np.sqrt(sensors.weights(target, k))
+
+    @property
+    def mixing(self) -> Mixing:
+        return (separate if self.times is None else in_time)(self.lengths)
+
+    def read(self, states: Array) -> Array:
+        """The table of a state on the owned nodes."""
+        table = np.zeros_like(self.readings)
+        for k, state in enumerate(np.atleast_2d(states)):
+            table[self._rows[k], k] = self._sensors[k].probes @ state
+        return table
+
+    def kernels(self, adjoint: StateSolver) -> Iterator[tuple[int, Array]]:
+        """Each sensor that has readings, with its kernels: an array (steps, owned sites).
+
+        By reciprocity that takes one adjoint solve, for a load on the sensor.
+        """
+        order = loaded = list(range(self.lengths.size))
+        if isinstance(adjoint, Sweep):
+            order = np.argsort(self.lengths, kind="stable").tolist()
+            adjoint, loaded = adjoint.in_order(order), order[:1]
+        rows = np.flatnonzero(self.precisions.any(axis=1))
+
+        def load(number: int) -> Array:
+            blocks = [np.zeros(layout.free.size) for layout in self._layouts]
+            for k in loaded:
+                probe = self._sensors[k].probes.combined(1.0 * (self._rows[k] == rows[number]))
+                blocks[k] = self._layouts[k].on_free(probe)
+            return np.concatenate(blocks)
+
+        frame, E = self._model.frame, self._model.system.operators.E
+        adjoints = adjoint.solve_each(load, range(rows.size), KERNEL_ACCURACY)
+        for row, p in zip(rows.tolist(), adjoints, strict=True):
+            yield row, np.atleast_2d(frame.from_controls(E.restrict(p)))[order]

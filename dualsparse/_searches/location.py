@@ -1,0 +1,153 @@
+"""Point sources from the readings of sensors."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dualsparse._api.any_problem import AnyProblem, handle_of
+from dualsparse._api.handle import Handle
+from dualsparse._api.outcome import Outcome, answer_of
+from dualsparse._arguments import check_integer
+from dualsparse._assembly.sensor_log import SensorLog
+from dualsparse._assembly.source_domain import Numbering, gathered_domain
+from dualsparse._errors import InputError
+from dualsparse._linear.solvers import LinearSolvers
+from dualsparse._memory import machine_memory
+from dualsparse._parallel import Array, all_or_none, on_root
+from dualsparse._pictures.sources import plot_sources
+from dualsparse._pictures.units import UnitNames
+from dualsparse._profiling import single_threaded_blas
+from dualsparse._searches.findings import Findings, findings_of, summary
+from dualsparse._searches.next_sensor import next_sensor
+from dualsparse._sources.inference import infer
+from dualsparse._sources.survey import Survey
+
+
+class Location[S: Outcome]:
+    """What `locate` found. Attributes may be read on any one rank; call methods on all.
+
+    Attributes:
+        sources: a list of `Source`, strongest first.
+        solution: the state that they cause, with its `readings` and `misfits`.
+        chi2: the sum of the squared misfits.
+        suspects: the sensors without any one of which fewer sources would do, the likeliest first;
+            by name, or else by number.
+    """
+
+    def __init__(self, solution: S, findings: Findings, advise: Any, log: SensorLog) -> None:
+        self._findings, self._advise, self._log = findings, advise, log
+        self.solution, self.sources = solution, findings.sources
+        self.suspects = findings.suspects
+        self._fitted = log.read(answer_of(solution).fields.state)
+        self._misfits = np.ma.array(
+            (self._fitted - log.readings) * log.precisions, mask=log.precisions == 0
+        )
+        self.chi2 = float(np.sum(self._misfits**2))
+
+    @single_threaded_blas()
+    def next_sensor(self, among: Any = None) -> Array:
+        """The point at which one more sensor would narrow the ranges most.
+
+        It solves the PDE a few times for each source, so the problem must still be open.
+
+        Args:
+            among: the points to choose from, as for `Sensors`. Default: the nodes of the mesh.
+        """
+        if not self.sources:
+            raise InputError("no source was found, so there is no range for a sensor to narrow")
+        return self._advise(answer_of(self.solution), self._fitted, among)
+
+    def plot(self, path: str | os.PathLike[str], *, units: UnitNames = None) -> None:
+        """Draw the sources with their ranges, and the misfits in sigmas, into a picture file."""
+        misfits = self._misfits / (1.0 if self._log.has_noise else self._findings.sigma)
+        parts = self.sources, self._log, misfits, self.suspects
+        plot_sources(answer_of(self.solution), *parts, path, units)
+
+    def __repr__(self) -> str:
+        return summary(self._findings, self.chi2, self._log)
+
+
+@single_threaded_blas()
+def locate[S: Outcome](
+    problem: AnyProblem[S],
+    count: int | None = None,
+    *,
+    petsc_options: Mapping[str, Any] | None = None,
+) -> Location[S]:
+    """Find the fewest point sources that explain the readings. Call it on every rank.
+
+    It warns if no few sources explain them, or if quite another answer fits as well.
+
+    Args:
+        problem: one with `Sensors` that have their `sigma`. The sources lie in its control region,
+            or on its candidates. The bounds give only their signs, and α and β play no part.
+        count: the number of sources, if that is known. The sensors then need no `sigma`: the noise
+            is estimated from the misfit.
+        petsc_options: as for `solve`.
+    """
+    handle = handle_of(problem)
+    comm, model = handle.comm, handle.model
+    log = SensorLog(model)
+    with all_or_none(comm):
+        if count is not None:
+            check_integer(count, "count", least=1)
+        elif not log.has_noise:
+            raise InputError(
+                "locate counts the sources by the noise of the readings, which is not stated. Give "
+                "the sensors their standard deviation, Sensors(points, sigma=...), or pass count="
+            )
+    numbering = Numbering(model.layout)
+    domain = gathered_domain(model, numbering, log.lengths.size)
+    with all_or_none(comm):
+        if domain is not None:
+            _check_sizes(domain.allowed.size, count, 8 * len(domain.positions) * log.readings.size)
+    respond = partial(_responses, handle, log, numbering)
+    kernels, background = handle.with_solvers(petsc_options, respond)
+
+    def search() -> Findings:
+        assert domain is not None
+        steps = log.mixing, log.lengths, log.times is not None
+        survey = Survey(domain, kernels, *steps, log.readings - background, log.precisions)
+        if not survey.resolution:
+            raise InputError("no sensor that has a reading sees any place where a source may be")
+        inference = infer(survey, count, log.has_noise)
+        return findings_of(survey, inference, log, model.layout.sites.names)
+
+    findings = on_root(comm, search)
+    best = findings.scenarios[0]
+    solution = handle.of_loads(numbering.spread(best.sites, best.loads), petsc_options)
+    doubts = findings.doubts
+    if solution.violation or any(x.is_broken for x in answer_of(solution).rows.values()):
+        doubts.append("the sources break the problem's limits, which the search does not heed")
+    if doubts:
+        warnings.warn("; ".join(doubts), stacklevel=3)
+    advise = partial(next_sensor, handle, log, numbering, findings, petsc_options)
+    return Location(solution, findings, advise, log)
+
+
+def _check_sizes(places: int, count: int | None, size: float) -> None:
+    if count is not None and count > places:
+        raise InputError(f"count is {count}, but there are only {places} places for a source")
+    if size > machine_memory():
+        raise InputError(
+            f"locate needs {size / 1e9:,.1f} GB on rank 0, which may use "
+            f"{machine_memory() / 1e9:,.1f} GB: 8 bytes for each sensor, step and node of the "
+            "control region. Take a smaller control region, fewer steps or a coarser mesh"
+        )
+
+
+def _responses(
+    handle: Handle, log: SensorLog, numbering: Numbering, solvers: LinearSolvers
+) -> tuple[Array, Array]:
+    """The kernels, on rank 0, and the readings with no source."""
+    comm, model = handle.comm, handle.model
+    with all_or_none(comm):
+        kernels = np.zeros((len(numbering.positions), *log.readings.shape))
+    for sensor, own in log.kernels(solvers.adjoint):
+        kernels[:, sensor] = numbering.gathered(own)
+    state = model.frame.from_free(solvers.state.solve(model.system.f)) + model.frame.lift
+    return kernels, log.read(state)

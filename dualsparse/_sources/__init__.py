@@ -1,0 +1,1 @@
+"""Point sources from readings, by nonlinear least squares. It is serial, and solves no PDE."""

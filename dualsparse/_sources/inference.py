@@ -1,0 +1,162 @@
+"""How many sources there are, and how sure that is."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from dualsparse._sources.least_squares import CLOSE, Fit, slide
+from dualsparse._sources.ranges import Noise, Ranges, box_sigmas, matching, profile_ranges
+from dualsparse._sources.scan import Scan
+from dualsparse._sources.schedules import smoothed
+from dualsparse._sources.search import Search
+from dualsparse._sources.survey import KERNEL_ACCURACY, Survey
+from dualsparse._sources.suspects import suspects
+
+_FEW = 6  # the most sources to try, unless more are asked for
+_RARE = 1e-3  # the chance below which noise is not to blame
+_MOST_MINIMA = 6  # that get ranges of their own; any further ones only have to lie in those
+_BETTER = 0.05  # a fit that gains this share of a range's allowance is another minimum
+
+
+@dataclass(frozen=True, eq=False)
+class Inference:
+    fit: Fit
+    ranges: Ranges
+    noise: Noise
+    is_explained: bool  # or there is no stated noise to judge by
+    rival: Fit | None  # with as many sources, and as good, but far away
+    richer: Fit | None  # with one more, if that is better than noise can make it
+    suspects: Sequence[int] = ()
+    left_out: int | None = None  # the suspect without which alone the rest could be explained
+
+
+def infer(survey: Survey, count: int | None, has_noise: bool) -> Inference:
+    search = Search(survey, Scan(survey))
+    fits = search.fits(0)
+    while len(fits) <= count if count else _needs_more(survey, fits):
+        fits.append(search.best(len(fits)))
+    *fewer, fit = fits
+    if not has_noise:
+        return _judged(search, fit, has_noise=False)
+    if fit.chi2 <= survey.limit:
+        needs_all = fewer and fewer[-1].chi2 > survey.limit
+        doubted = list(suspects(search, len(fewer) - 1)) if needs_all else []
+        return replace(_judged(search, fit), suspects=doubted)
+    for fewest in [count] if count else range(len(fits)):
+        if found := suspects(search, fewest):
+            left_out, again = next(iter(found.items()))
+            judged = _judged(again, again.exchanged(fewest))
+            if judged.is_explained:
+                _hold_all(judged, list(found.values())[1:_MOST_MINIMA])
+                return replace(judged, suspects=list(found), left_out=left_out)
+            break
+    return _judged(search, fit if count else _significant(survey, fits))
+
+
+def _judged(search: Search, fit: Fit, has_noise: bool = True) -> Inference:
+    survey = search.survey
+    while True:
+        is_explained = not has_noise or _explains(survey, fit)
+        noise = Noise() if has_noise and is_explained else _estimated_noise(survey, fit)
+        ranges, rival = _with_rivals(search, fit, noise)
+        better = min(ranges.fits, key=lambda each: each.chi2)
+        if better.chi2 >= fit.chi2 - _BETTER * noise.allowance():
+            break
+        search.offer(fit := slide(survey, better.places, CLOSE))
+
+    richer = _richer(search, fit) if has_noise and is_explained else None
+    if richer and fit.places:
+        ranges.widen(profile_ranges(survey, richer, noise, richer.chi2), matching(fit, richer))
+    fit = smoothed(survey, fit, survey.limit if has_noise and is_explained else np.inf)
+    ranges.widen(Ranges.at(survey, fit), np.arange(len(fit.places)))
+    return Inference(fit, ranges, noise, is_explained, rival, richer)
+
+
+def _hold_all(found: Inference, searches: list[Search]) -> None:
+    """Widen the ranges, as it may be any of the other suspects that is faulty."""
+    for search in searches if found.fit.places else []:
+        fit = search.fits(len(found.fit.places))[0]
+        own = profile_ranges(search.survey, fit, found.noise, fit.chi2)
+        found.ranges.widen(own, matching(found.fit, fit))
+
+
+def _unknowns(survey: Survey) -> int:
+    """Of one source."""
+    return survey.lengths.size + survey.domain.dimension
+
+
+def _freedom(survey: Survey, fit: Fit) -> int:
+    fitted = np.count_nonzero(fit.rates) + survey.domain.dimension * fit.rates.any(axis=1).sum()
+    return int(survey.data.size - fitted)
+
+
+def _most(survey: Survey) -> int:
+    """More would have more unknowns than there are readings."""
+    return max(1, min(survey.data.size // _unknowns(survey), survey.domain.allowed.size))
+
+
+def _rare_gain(survey: Survey) -> float:
+    """What a source that fits only noise seldom gains. Its choice of place counts as an unknown."""
+    return float(special.chdtri(_unknowns(survey) + 1, _RARE))
+
+
+def _needs_more(survey: Survey, fits: list[Fit]) -> bool:
+    if fits[-1].chi2 <= survey.limit or len(fits) > min(_FEW, _most(survey)):
+        return False
+    return len(fits) == 1 or fits[-2].chi2 - fits[-1].chi2 > _rare_gain(survey)
+
+
+def _explains(survey: Survey, fit: Fit) -> bool:
+    """Enough unknowns bring any readings within the limit, so χ² must also suit their number."""
+    return fit.chi2 <= min(survey.limit, special.chdtri(max(_freedom(survey, fit), 1), _RARE))
+
+
+def _significant(survey: Survey, fits: list[Fit]) -> Fit:
+    """The last whose new source stands out from what is left unexplained, by an F-test."""
+    added = _unknowns(survey) + 1
+    for fewer, fit in reversed(list(zip(fits[1:], fits[2:], strict=False))):
+        noise = _estimated_noise(survey, fit)
+        rare = added * special.fdtri(added, noise.freedom, 1 - _RARE) * noise.variance
+        if fewer.chi2 - fit.chi2 > rare:
+            return fit
+    return fits[fits[0].chi2 - fits[1].chi2 > _rare_gain(survey)]
+
+
+def _estimated_noise(survey: Survey, fit: Fit) -> Noise:
+    """With no reading to spare, all of them could be noise."""
+    whole, freedom = survey.data @ survey.data, _freedom(survey, fit)
+    if freedom < 1:
+        return Noise(whole / survey.data.size, 1)
+    return Noise(max(fit.chi2 / freedom, (100 * KERNEL_ACCURACY) ** 2 * whole), freedom)
+
+
+def _with_rivals(search: Search, fit: Fit, noise: Noise) -> tuple[Ranges, Fit | None]:
+    """Ranges that also hold the other minima which fit as well, and the best distant one."""
+    survey, count = search.survey, len(fit.places)
+    if not count:
+        return Ranges.at(survey, fit), None
+    ranges, distant = profile_ranges(survey, fit, noise, fit.chi2), []
+    boxes = [Ranges(ranges.positions.copy(), ranges.rates, ranges.totals)]
+    most = fit.chi2 + noise.allowance(box_sigmas(np.eye(fit.positions.shape[1])))
+    for rival in search.fits(count):
+        if rival.chi2 > most:
+            break
+        rival = rival.reordered(matching(fit, rival))
+        own = Ranges.at(survey, rival)
+        if not boxes[0].hold(rival.positions, margin=1):
+            distant.append(rival)
+        if len(boxes) < _MOST_MINIMA and not any(box.hold(rival.positions) for box in boxes):
+            boxes.append(own := profile_ranges(survey, rival, noise, fit.chi2))
+        ranges.widen(own, np.arange(count))
+    return ranges, next(iter(distant), None)
+
+
+def _richer(search: Search, fit: Fit) -> Fit | None:
+    survey, count = search.survey, len(fit.places) + 1
+    most = fit.chi2 - _rare_gain(survey)
+    if most <= 0 or count > _most(survey):
+        return None
+    search.extend(fit.places)
+    return search.exchanged(count) if search.fits(count)[0].chi2 < most else None

@@ -1,0 +1,53 @@
+"""The sensors without which fewer sources would do."""
+
+from itertools import combinations
+
+import numpy as np
+from scipy.linalg import orth
+
+from dualsparse._parallel import Array
+from dualsparse._sources.least_squares import Fit, fitted, position_columns, slide
+from dualsparse._sources.search import Search
+from dualsparse._sources.survey import Survey
+
+_SEARCHED = 2  # the likeliest sensors get a search of their own, and the others only a slide
+_HOPEFUL = 2.0  # they get that if the linearised χ² without them is within this factor of its limit
+_ALONE = 1e-6  # a reading with no more redundancy than this is fitted whatever it is
+
+
+def suspects(search: Search, count: int) -> dict[int, Search]:
+    """Those without which `count` sources explain the rest, the likeliest first; and how they do.
+
+    A faulty reading makes sources up, so the true ones may be among those of a richer fit.
+    """
+    survey, sensors = search.survey, np.unique(search.survey.sensors)
+    richer = [fit for more in (1, 2) for fit in search.fits(count + more)[:1] if count]
+    starts = search.fits(count)[:_SEARCHED]
+    starts += [fitted(survey, some) for fit in richer for some in combinations(fit.places, count)]
+    predicted, found = np.array([_without_each(survey, fit) for fit in starts]), {}
+    order = np.argsort(predicted.min(axis=0), kind="stable") if sensors.size > 1 else []
+    for rank, index in enumerate(order):
+        rest, is_searched = survey.without(sensor := int(sensors[index])), rank < _SEARCHED
+        if not is_searched and predicted[:, index].min() > _HOPEFUL * rest.limit:
+            continue
+        again = Search(rest, search.scan)
+        for start in np.argsort(predicted[:, index])[: _SEARCHED if is_searched else 1]:
+            again.offer(slide(rest, starts[start].places))
+        if is_searched and again.fits(count)[0].chi2 > rest.limit:
+            again.exchanged(count, width=1)
+        if (chi2 := again.fits(count)[0].chi2) <= rest.limit:
+            found[chi2 / rest.limit, sensor] = again
+    return {sensor: found[share, sensor] for share, sensor in sorted(found)}
+
+
+def _without_each(survey: Survey, fit: Fit) -> Array:
+    """χ² of the linearised fit, without each sensor in turn."""
+    columns = np.hstack([fit.columns[:, fit.rates.ravel() != 0], position_columns(survey, fit)])
+    norms = np.linalg.norm(columns, axis=0)
+    basis = orth(columns[:, norms > 0] / norms[norms > 0]) if norms.any() else columns[:, :0]
+    residual, falls = fit.residual - basis @ (fit.residual @ basis), []
+    for sensor in np.unique(survey.sensors):
+        own = survey.sensors == sensor
+        redundancy = (1 + _ALONE) * np.eye(own.sum()) - basis[own] @ basis[own].T
+        falls.append(residual[own] @ np.linalg.solve(redundancy, residual[own]))
+    return residual @ residual - np.array(falls)
