@@ -14,6 +14,7 @@ NAMES = (
     "design",
     "limits",
     "choose",
+    "locate",
     "compare_parts",
     "transient",
     "forward_solves",

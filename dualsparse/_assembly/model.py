@@ -244,7 +244,9 @@ class Model:
         if not cost.lumps_mass:
             ops = dataclasses.replace(ops, M=LumpedMass(ops.comm, ops.M.W))
             cost = LumpedCost(ops.M, 0.0, cost.beta, cost.lower, cost.upper)
-        free = dataclasses.replace(self, system=dataclasses.replace(system, operators=ops, cost=cost))
+        free = dataclasses.replace(
+            self, system=dataclasses.replace(system, operators=ops, cost=cost)
+        )
         lower, upper = np.where(self.lower < 0, -np.inf, 0), np.where(self.upper > 0, np.inf, 0)
         return free._with(beta=np.zeros_like(self.beta), lower=lower, upper=upper)  # noqa: SLF001
 

@@ -50,8 +50,13 @@ def gathered_domain(model: Model, numbering: Numbering, steps: int) -> Domain | 
     sites, comm = model.layout.sites, model.layout.nodes.comm
     shape = steps, numbering.numbers.size
     signs = np.array([np.broadcast_to(may, shape) for may in (model.lower < 0, model.upper > 0)])
-    signs, cells = numbering.gathered(signs), None if sites.names else _cells(sites.region, numbering)
-    require(comm, comm.rank or signs.any(), "the bounds allow no source: they are zero everywhere")
+    signs, cells = (
+        numbering.gathered(signs),
+        None if sites.names else _cells(sites.region, numbering),
+    )
+    require(
+        comm, comm.rank > 0 or signs.any(), "the bounds allow no source: they are zero everywhere"
+    )
     with all_or_none(comm):
         return None if comm.rank else Domain(numbering.positions, signs, cells)
 
@@ -80,7 +85,10 @@ def _lagrange(kind: basix.CellType, degree: int) -> Element:
 def _points_on(region: Region, geometry: Element, blend: Array) -> Array:
     """Where these blends of the reference corners lie on each of the region's cells or facets."""
     mesh = region.nodes.V.mesh
-    cell, x = mesh.basix_cell(), mesh.geometry.x[cell_nodes(mesh)[region.cells], : mesh.geometry.dim]
+    cell, x = (
+        mesh.basix_cell(),
+        mesh.geometry.x[cell_nodes(mesh)[region.cells], : mesh.geometry.dim],
+    )
     found = np.empty((len(x), len(blend), x.shape[2]))
     for side, vertices in enumerate(basix.topology(cell)[region.dimension]):
         chosen = slice(None) if region.facets is None else region.facets == side

@@ -116,7 +116,11 @@ class Sweep:
     """
 
     def __init__(
-        self, operator: SteppingOperator, matrix: Matrix, solver: ShiftingSolver, order: Sequence[int]
+        self,
+        operator: SteppingOperator,
+        matrix: Matrix,
+        solver: ShiftingSolver,
+        order: Sequence[int],
     ) -> None:
         self._operator, self._matrix, self._solver = operator, matrix, solver
         self._order, self._steps = order, operator.steps

@@ -35,11 +35,12 @@ class Timeline:
     unit: str
 
     @classmethod
-    def of(cls, course: Course, unit: str) -> "Timeline":
-        if course.times is None:
-            return cls(np.arange(len(course.state_range), dtype=float), None, "")
-        in_hours = unit == "s" and np.ptp(course.times) > 2 * _HOUR
-        times = course.times / _HOUR if in_hours else course.times
+    def of(cls, times: Array | None, steps: int, unit: str) -> "Timeline":
+        """`times` begin with the initial one. Load cases have none."""
+        if times is None:
+            return cls(np.arange(steps, dtype=float), None, "")
+        in_hours = unit == "s" and np.ptp(times) > 2 * _HOUR
+        times = times / _HOUR if in_hours else times
         return cls(times[1:], float(times[0]), "h" if in_hours else unit)
 
     def moment(self, step: int) -> str:

@@ -94,7 +94,7 @@ def _film(answer: SeriesAnswer, course: Course, chosen: Iterable[int], detail: f
 
     with reusing_forms(nodes):
         with answer.at(course.most_uneven) as step:
-            whole = _with_amplitudes(step, answer)
+            whole = with_amplitudes(step, answer)
             cameras = choose_cameras(sketch := subject(whole, _SKETCH_DETAIL))
             placement = scene_of(subject(whole, detail), {"control": cameras["control"]})
             cameras = _one_each(sketch, cameras)
@@ -113,7 +113,7 @@ def _film(answer: SeriesAnswer, course: Course, chosen: Iterable[int], detail: f
     return Film(placement, scenes, course, extremes(nodes.comm, np.r_[ends, shown]))
 
 
-def _with_amplitudes(step: Answer, answer: SeriesAnswer) -> Answer:
+def with_amplitudes(step: Answer, answer: SeriesAnswer) -> Answer:
     def amplitude(values: Array) -> Array:
         shares = answer.step_weights / answer.step_weights.sum()
         return np.sqrt(np.einsum("k,ki,ki->i", shares, values, values))

@@ -1,8 +1,11 @@
 """A solution as a picture file."""
 
+from collections.abc import Callable, Iterable
 from functools import partial
 from io import BytesIO
 from typing import Any
+
+from mpi4py import MPI
 
 from dualsparse._assembly.answer import Answer
 from dualsparse._assembly.series.answer import SeriesAnswer
@@ -12,25 +15,50 @@ from dualsparse._files.writer import write_file
 from dualsparse._parallel import all_or_none, on_root
 from dualsparse._pictures import film
 from dualsparse._pictures.scene import Scene, compose
-from dualsparse._pictures.units import UnitNames, Units, checked_units
+from dualsparse._pictures.units import UnitNames, checked_units
 from dualsparse._records.report import Report
+
+type Pages = tuple[Iterable[Any], int]  # figures, and how many; only a GIF has several
+
+
+class PictureFile:
+    """Its path and its units are checked before any work is done."""
+
+    def __init__(self, comm: MPI.Comm, path: Any, units: UnitNames) -> None:
+        path = with_known_suffix(comm, path, on_root(comm, _suffixes))
+        with all_or_none(comm):
+            self.units = checked_units(units)
+        self._comm, self._target = comm, writable_path(comm, path)
+        self.format = self._target.suffix[1:].lower()
+
+    def write(self, draw: Callable[[], Pages]) -> None:
+        """Only rank 0 draws."""
+        with replacing(self._comm, self._target) as draft:
+            on_root(self._comm, lambda: write_file(draft, [self._drawn(draw)]))
+
+    def _drawn(self, draw: Callable[[], Pages]) -> bytes:
+        """In memory, since each of matplotlib's formats fails in its own way on a full disk."""
+        from matplotlib import style
+
+        from dualsparse._pictures import figure, gif
+
+        with style.context(["default", figure.STYLE]), BytesIO() as file:
+            figures, count = draw()
+            if self.format == "gif":
+                gif.write(file, figures, count)
+            else:
+                next(iter(figures)).savefig(file, format=self.format)
+            return file.getvalue()
 
 
 def plot(answer: Answer, path: Any, units: UnitNames = None) -> None:
-    comm = answer.layout.nodes.comm
-    path = with_known_suffix(comm, path, on_root(comm, _suffixes))
-    with all_or_none(comm):
-        labels = checked_units(units)
-    target = writable_path(comm, path)
-    file_format = target.suffix[1:].lower()
+    file = PictureFile(answer.layout.nodes.comm, path, units)
     shown: film.Film | Scene
     if isinstance(answer, SeriesAnswer):
-        shown = film.every_step(answer) if file_format == "gif" else film.few_steps(answer)
+        shown = film.every_step(answer) if file.format == "gif" else film.few_steps(answer)
     else:
         shown = compose(answer)
-    draw = partial(_drawn, shown, answer.report, labels, file_format)
-    with replacing(comm, target) as draft:
-        on_root(comm, lambda: write_file(draft, [draw()]))
+    file.write(partial(_pages, shown, answer.report, file))
 
 
 def _suffixes() -> list[str]:
@@ -46,19 +74,11 @@ def _suffixes() -> list[str]:
     return [f".{name}" for name in ("png", *sorted(others))]
 
 
-def _drawn(shown: film.Film | Scene, report: Report, units: Units, file_format: str) -> bytes:
-    """In memory, since each of matplotlib's formats fails in its own way on a full disk."""
-    from matplotlib import style
+def _pages(shown: film.Film | Scene, report: Report, file: PictureFile) -> Pages:
+    from dualsparse._pictures import figure, series_figure
 
-    from dualsparse._pictures import figure, gif, series_figure
-
-    with style.context(["default", figure.STYLE]), BytesIO() as file:
-        if isinstance(shown, Scene) and file_format == "gif":
-            gif.write(file, [figure.draw(shown, report, units)], 1)
-        elif isinstance(shown, Scene):
-            figure.draw(shown, report, units).savefig(file, format=file_format)
-        elif file_format == "gif":
-            gif.write(file, series_figure.frames(shown, report, units), len(shown.scenes))
-        else:
-            series_figure.draw(shown, report, units).savefig(file, format=file_format)
-        return file.getvalue()
+    if isinstance(shown, Scene):
+        return [figure.draw(shown, report, file.units)], 1
+    if file.format == "gif":
+        return series_figure.frames(shown, report, file.units), len(shown.scenes)
+    return [series_figure.draw(shown, report, file.units)], 1

@@ -24,7 +24,7 @@ _LONG = 4.5  # views that are wider than this go two by two
 
 
 def draw(film: Film, report: Report, units: Units) -> Figure:
-    page, timeline = Page(_WIDTH, units.length), Timeline.of(film.course, units.time)
+    page, timeline = Page(_WIDTH, units.length), _timeline(film, units)
     placement, charts = _placement_panel(film, units), _charts(film, timeline, units)
     if is_wide(placement.views):
         page.add_panels([placement], _WIDTH, 2.0)
@@ -44,7 +44,7 @@ def draw(film: Film, report: Report, units: Units) -> Figure:
 
 
 def frames(film: Film, report: Report, units: Units) -> Iterator[Figure]:
-    timeline = Timeline.of(film.course, units.time)
+    timeline = _timeline(film, units)
     charts = _charts(film, timeline, units)
     warning = (
         "" if report.status in ("converged", "evaluated") else f"   (stopped: {report.status})"
@@ -61,6 +61,10 @@ def frames(film: Film, report: Report, units: Units) -> Iterator[Figure]:
             {title: partial(with_cursor, chart=chart, step=step) for title, chart in charts.items()}
         )
         yield page.figure
+
+
+def _timeline(film: Film, units: Units) -> Timeline:
+    return Timeline.of(film.course.times, len(film.course.state_range), units.time)
 
 
 def _charts(film: Film, timeline: Timeline, units: Units) -> dict[str, Chart]:

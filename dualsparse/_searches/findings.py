@@ -62,7 +62,7 @@ def findings_of(survey: Survey, found: Inference, log: SensorLog, names: Sequenc
     if found.left_out is not None:
         doubts.append(
             f"no few sources explain all the readings, but {without} they do. The sources were "
-            f"fitted without sensor {suspects[0]!r}: check it, and mask its readings if it is faulty"
+            f"fitted without sensor {suspects[0]!r}: check it, and mask it if it is faulty"
         )
     elif suspects:
         doubts.append(f"{without}, fewer sources would do: check for a faulty reading, and mask it")
@@ -92,10 +92,9 @@ def _doubts(survey: Survey, found: Inference, names: Sequence[str]) -> list[str]
     fit, doubts = found.fit, []
     if not found.is_explained:
         doubts.append(
-            f"the readings are not explained: χ² is {fit.chi2:.3g} with {_counted(len(fit.places))}, "
-            f"which is too much for {survey.data.size} readings, and the ranges are widened to "
-            "match. Check sigma, the model and the mesh, or use fit_noise for a source that is "
-            "spread out"
+            f"the readings are not explained: χ² is {fit.chi2:.3g} for {survey.data.size} readings "
+            f"and {_counted(len(fit.places))}, and any ranges are widened to match. Check sigma, "
+            "the model and the mesh, or use fit_noise for a source that is spread out"
         )
     if found.rival is not None:
         doubts.append(

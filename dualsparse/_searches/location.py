@@ -18,6 +18,7 @@ from dualsparse._errors import InputError
 from dualsparse._linear.solvers import LinearSolvers
 from dualsparse._memory import machine_memory
 from dualsparse._parallel import Array, all_or_none, on_root
+from dualsparse._pictures.source_report import SourceReport
 from dualsparse._pictures.sources import plot_sources
 from dualsparse._pictures.units import UnitNames
 from dualsparse._profiling import single_threaded_blas
@@ -64,8 +65,9 @@ class Location[S: Outcome]:
     def plot(self, path: str | os.PathLike[str], *, units: UnitNames = None) -> None:
         """Draw the sources with their ranges, and the misfits in sigmas, into a picture file."""
         misfits = self._misfits / (1.0 if self._log.has_noise else self._findings.sigma)
-        parts = self.sources, self._log, misfits, self.suspects
-        plot_sources(answer_of(self.solution), *parts, path, units)
+        has_doubts = bool(self._findings.doubts)
+        report = SourceReport(self.sources, self._log, misfits, self.suspects, has_doubts)
+        plot_sources(answer_of(self.solution), report, path, units)
 
     def __repr__(self) -> str:
         return summary(self._findings, self.chi2, self._log)

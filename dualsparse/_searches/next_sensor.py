@@ -74,7 +74,7 @@ def next_sensor(
 
 
 def _sigmas(log: SensorLog, fitted: Array, values: Array) -> Array:
-    """Of new readings with these values: a constant plus a share, as far as that fits the others."""
+    """Of new readings with these values: a constant plus a share, as fitted to the old ones."""
     precisions, sizes = log.precisions[log.precisions > 0], np.abs(fitted[log.precisions > 0])
     unit = sizes.max() or 1.0
     terms = np.c_[precisions, precisions * sizes / unit]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 from scipy import special
@@ -37,13 +38,17 @@ def infer(survey: Survey, count: int | None, has_noise: bool) -> Inference:
     fits = search.fits(0)
     while len(fits) <= count if count else _needs_more(survey, fits):
         fits.append(search.best(len(fits)))
+    while not count and len(fits) > 2 and search.pruned(fits[-1]).chi2 <= survey.limit:
+        fits[-2:] = [search.exchanged(len(fits) - 2)]
     *fewer, fit = fits
     if not has_noise:
         return _judged(search, fit, has_noise=False)
     if fit.chi2 <= survey.limit:
-        needs_all = fewer and fewer[-1].chi2 > survey.limit
-        doubted = list(suspects(search, len(fewer) - 1)) if needs_all else []
-        return replace(_judged(search, fit), suspects=doubted)
+        needs_all, judged = fewer and fewer[-1].chi2 > survey.limit, _judged(search, fit)
+        doubted = suspects(search, len(fewer) - 1) if needs_all else {}
+        if judged.richer is not None:
+            doubted |= suspects(search, len(fewer), judged.richer.chi2 + Noise().allowance())
+        return replace(judged, suspects=list(doubted))
     for fewest in [count] if count else range(len(fits)):
         if found := suspects(search, fewest):
             left_out, again = next(iter(found.items()))
@@ -116,7 +121,7 @@ def _explains(survey: Survey, fit: Fit) -> bool:
 def _significant(survey: Survey, fits: list[Fit]) -> Fit:
     """The last whose new source stands out from what is left unexplained, by an F-test."""
     added = _unknowns(survey) + 1
-    for fewer, fit in reversed(list(zip(fits[1:], fits[2:], strict=False))):
+    for fewer, fit in reversed(list(pairwise(fits[1:]))):
         noise = _estimated_noise(survey, fit)
         rare = added * special.fdtri(added, noise.freedom, 1 - _RARE) * noise.variance
         if fewer.chi2 - fit.chi2 > rare:
@@ -126,7 +131,7 @@ def _significant(survey: Survey, fits: list[Fit]) -> Fit:
 
 def _estimated_noise(survey: Survey, fit: Fit) -> Noise:
     """With no reading to spare, all of them could be noise."""
-    whole, freedom = survey.data @ survey.data, _freedom(survey, fit)
+    whole, freedom = survey.square, _freedom(survey, fit)
     if freedom < 1:
         return Noise(whole / survey.data.size, 1)
     return Noise(max(fit.chi2 / freedom, (100 * KERNEL_ACCURACY) ** 2 * whole), freedom)

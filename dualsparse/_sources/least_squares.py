@@ -136,7 +136,7 @@ def slide(
     fit, damping, has_failed = fitted(survey, places, penalty), _FIRST_DAMPING, False
     if not (places and survey.domain.dimension):
         return fit
-    residual, rounding = residual_of(fit), RIDGE**2 * survey.data @ survey.data
+    residual, rounding = residual_of(fit), RIDGE**2 * survey.square
     for _ in range(_MOST_STEPS[accuracy]):
         if not has_failed:
             jacobian = _jacobian(survey, fit, penalty)

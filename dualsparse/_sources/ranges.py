@@ -53,8 +53,8 @@ class Ranges:
 
     @classmethod
     def at(cls, survey: Survey, fit: Fit) -> "Ranges":
-        values = fit.positions, fit.rates, fit.rates @ survey.lengths
-        return cls(*(np.array([each, each]) for each in values), fits=[fit])
+        rates = np.array([fit.rates] * 2)
+        return cls(np.array([fit.positions] * 2), rates, rates @ survey.lengths, [fit])
 
     def widen(self, other: "Ranges", sources: Indices) -> None:
         """To hold the ranges of these sources of another fit, one for each of its own."""
@@ -148,7 +148,9 @@ def _end(
     def trial(distance: float) -> tuple[float, float]:
         nonlocal inside, last
         weight = _STIFFNESS * math.sqrt(allowance) / distance
-        last = slide(survey, inside.places, penalty=Penalty(quantity, start + side * distance, weight))
+        last = slide(
+            survey, inside.places, penalty=Penalty(quantity, start + side * distance, weight)
+        )
         if last.chi2 <= fit.chi2 + allowance:
             inside = last
         return side * (quantity.of(last) - start), last.chi2 - fit.chi2

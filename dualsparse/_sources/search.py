@@ -37,6 +37,12 @@ class Search:
             self.extend(fit.places)
         return self.exchanged(count)
 
+    def pruned(self, fit: Fit) -> Fit:
+        """The best with one source less, which this fit may have found the way to."""
+        for source in range(len(fit.places)):
+            self.offer(slide(self.survey, fit.others(source)))
+        return self.fits(len(fit.places) - 1)[0]
+
     def exchanged(self, count: int, width: int | None = None) -> Fit:
         """Each source is taken out in turn and put back elsewhere, to leave local minima."""
         for _ in range(_MOST_ROUNDS):

@@ -38,6 +38,11 @@ class Survey:
         return self.excess.ravel()[self._read] * self._weights
 
     @property
+    def square(self) -> float:
+        """χ² with no source."""
+        return float(self.data @ self.data)
+
+    @property
     def sensors(self) -> Indices:
         """That of each entry of `data`."""
         return self._read // self.lengths.size

@@ -15,28 +15,31 @@ _HOPEFUL = 2.0  # they get that if the linearised χ² without them is within th
 _ALONE = 1e-6  # a reading with no more redundancy than this is fitted whatever it is
 
 
-def suspects(search: Search, count: int) -> dict[int, Search]:
+def suspects(search: Search, count: int, most: float = np.inf) -> dict[int, Search]:
     """Those without which `count` sources explain the rest, the likeliest first; and how they do.
 
-    A faulty reading makes sources up, so the true ones may be among those of a richer fit.
+    `most` is a further limit on χ². A faulty reading makes sources up, so the true ones may be
+    among those of a richer fit.
     """
     survey, sensors = search.survey, np.unique(search.survey.sensors)
+    if sensors.size == 1:
+        return {}
     richer = [fit for more in (1, 2) for fit in search.fits(count + more)[:1] if count]
     starts = search.fits(count)[:_SEARCHED]
     starts += [fitted(survey, some) for fit in richer for some in combinations(fit.places, count)]
     predicted, found = np.array([_without_each(survey, fit) for fit in starts]), {}
-    order = np.argsort(predicted.min(axis=0), kind="stable") if sensors.size > 1 else []
-    for rank, index in enumerate(order):
+    for rank, index in enumerate(np.argsort(predicted.min(axis=0), kind="stable")):
         rest, is_searched = survey.without(sensor := int(sensors[index])), rank < _SEARCHED
-        if not is_searched and predicted[:, index].min() > _HOPEFUL * rest.limit:
+        limit = min(rest.limit, most)
+        if not is_searched and predicted[:, index].min() > _HOPEFUL * limit:
             continue
         again = Search(rest, search.scan)
         for start in np.argsort(predicted[:, index])[: _SEARCHED if is_searched else 1]:
             again.offer(slide(rest, starts[start].places))
-        if is_searched and again.fits(count)[0].chi2 > rest.limit:
+        if is_searched and again.fits(count)[0].chi2 > limit:
             again.exchanged(count, width=1)
-        if (chi2 := again.fits(count)[0].chi2) <= rest.limit:
-            found[chi2 / rest.limit, sensor] = again
+        if (chi2 := again.fits(count)[0].chi2) <= limit:
+            found[chi2 / limit, sensor] = again
     return {sensor: found[share, sensor] for share, sensor in sorted(found)}
 
 

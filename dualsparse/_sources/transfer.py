@@ -1,7 +1,7 @@
 """What the sensors read in each step, for a source in each step.
 
 A source has one *kernel* for each sensor, with one entry a step. A `Mixing` spreads kernels over
-the pairs of steps: it takes an array (..., steps) to (..., step of the reading, step of the source).
+the pairs of steps: it takes an array (..., steps) to (..., reading's step, source's step).
 """
 
 from collections.abc import Callable

@@ -184,5 +184,4 @@ def test_a_gif_plays_the_first_and_last_steps_and_some_between(shared_path, monk
     ],
 )
 def test_times_read_well(times, unit, moment):
-    course = film.Course(np.array(times, dtype=float), *[None] * 5)
-    assert Timeline.of(course, unit).moment(0) == moment
+    assert Timeline.of(np.array(times, dtype=float), len(times) - 1, unit).moment(0) == moment

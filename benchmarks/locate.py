@@ -1,0 +1,153 @@
+"""How often `locate` is right, over seeded draws, and what it costs on the leak."""
+
+import math
+import statistics
+import warnings
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401  (before DOLFINx)
+
+import numpy as np
+import ufl
+from design import FINER, LEAK_PLACE, LEAK_RATE, problem_data
+from dolfinx import fem, mesh
+from harness import COMM, QUICK, best_of, heading, on_ranks, row, serve, timed
+from parts import RESOLUTION, forward
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist, pdist
+
+import dualsparse
+
+DRAWS, LEAK_DRAWS = (2, 1) if QUICK else (200, 10)
+NOISE = 0.03  # of each reading, and a tenth of that of the largest
+APART = 0.4  # the least distance between two sources, as a share of the diagonal of their box
+
+
+@dataclass(frozen=True)
+class Site:
+    size: tuple[float, ...]
+    cells: tuple[int, ...]
+    sensors: np.ndarray
+    box: tuple[tuple[float, ...], tuple[float, ...]]  # that the sources are drawn from
+
+    def arguments(self, refinement: float) -> dict[str, Any]:
+        cells = [round(refinement * count) for count in self.cells]
+        create = mesh.create_rectangle if len(cells) == 2 else mesh.create_box
+        domain = create(COMM, [np.zeros(len(cells)), np.array(self.size, float)], cells)
+        V = fem.functionspace(domain, ("Lagrange", 1))
+        y, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        if len(cells) == 2:  # groundwater, in m and days
+            flow = 3 * y.dx(0) * v.dx(0) + 0.8 * y.dx(1) * v.dx(1) + 0.15 * y.dx(0) * v
+            inflow = fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-6)
+            operator, bcs = (flow + 2e-4 * y * v) * ufl.dx, [fem.dirichletbc(0.0, inflow, V)]
+        else:  # steel in water
+            operator, bcs = (
+                15 * ufl.dot(ufl.grad(y), ufl.grad(v)) * ufl.dx + 500 * y * v * ufl.ds,
+                [],
+            )
+        return {
+            "V": V,
+            "operator": operator,
+            "bcs": bcs,
+            "alpha": 0,
+            "beta": 0,
+            "bounds": (0, None),
+        }
+
+
+def _on_faces(size: tuple[float, ...], count: int) -> np.ndarray:
+    shares, each = np.random.default_rng(1).uniform(0.1, 0.9, (count, 3)), np.arange(count)
+    shares[each, each % 3] = each // 3 % 2
+    return shares * size
+
+
+_WELLS = np.mgrid[120:560:6j, 45:255:5j].reshape(2, -1).T
+_WELLS += np.random.default_rng(0).uniform(-25, 25, _WELLS.shape)
+_BLOCK = 0.3, 0.2, 0.15
+SITES = {
+    "plume": Site((600, 300), (100, 50), _WELLS, ((60, 70), (330, 230))),
+    "block": Site(_BLOCK, (24, 16, 12), _on_faces(_BLOCK, 36), ((0.04,) * 3, (0.26, 0.16, 0.11))),
+}
+
+
+def sources(site: Site, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    count = rng.integers(1, 3)
+    while True:
+        places = rng.uniform(*site.box, (count, len(site.size)))
+        if (pdist(places) > APART * math.dist(*site.box)).all():
+            return places, rng.uniform(15, 40, count)
+
+
+def draws(name: str, refinement: float) -> dict[str, float]:
+    """The readings come from a mesh that is finer by this factor."""
+    site, tally = SITES[name], dict[str, list[bool]](count=[], position=[], rate=[], warned=[])
+    truths = [sources(site, np.random.default_rng(seed)) for seed in range(DRAWS)]
+    points = {f"{i}.{j}": x for i, (places, _) in enumerate(truths) for j, x in enumerate(places)}
+    exact = {"observe_on": dualsparse.Sensors(site.sensors), "target": np.zeros(len(site.sensors))}
+    exact["control_on"], data = dualsparse.Candidates(points), site.arguments(1)
+    with dualsparse.Problem(**site.arguments(refinement), **exact) as simulation:
+        for draw, (places, rates) in enumerate(truths):
+            control = {f"{draw}.{j}": rate for j, rate in enumerate(rates)}
+            clean = dualsparse.evaluate(simulation, control).readings
+            sigma = NOISE * (np.abs(clean) + clean.max() / 10)
+            readings = np.random.default_rng([1, draw]).normal(clean, sigma)
+            sensors = dualsparse.Sensors(site.sensors, sigma=sigma)
+            problem = dualsparse.Problem(**data, observe_on=sensors, target=readings)
+            with problem, warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                found = dualsparse.locate(problem).sources
+            tally["count"].append(len(found) == len(places))
+            tally["warned"].append(bool(caught))
+            distances = cdist(places, np.reshape([x.position for x in found], (-1, len(site.size))))
+            for true, source in zip(*linear_sum_assignment(distances), strict=True):
+                for label, value in ("position", places[true]), ("rate", rates[true]):
+                    low, high = getattr(found[source], f"{label}_range")
+                    tally[label].append(bool(np.all((low <= value) & (value <= high))))
+    return {label: statistics.mean(values) for label, values in tally.items()}
+
+
+def leak(resolution: float) -> dict[str, list[float]]:
+    """Each draw pays for all: the set-up, the adjoints, the search, the ranges and the solution."""
+    _, fine = problem_data("leak", FINER * resolution)
+    sigma = fine["observe_on"].sigma
+    exact = fine["target"] - sigma * np.sin(7 * np.arange(30))  # without the part's own noise
+    V, data = problem_data("leak", resolution)
+    data |= {"observe_on": fine["observe_on"]}
+
+    def find(readings: np.ndarray) -> list[dualsparse.Source]:
+        with dualsparse.Problem(V, **data | {"target": readings}) as problem:
+            return dualsparse.locate(problem).sources
+
+    warnings.simplefilter("ignore")
+    unit = best_of({"forward": partial(forward, "leak", V, data)}, {"forward": 3})["forward"]
+    noises = (np.random.default_rng(seed).normal(0, sigma, 30) for seed in range(LEAK_DRAWS))
+    runs = [timed(partial(find, exact + noise)) for noise in noises]
+    return {
+        "sources": [len(found) for _, found in runs],
+        "distance (m)": [math.dist(found[0].position, LEAK_PLACE) for _, found in runs],
+        "share of the rate": [found[0].rate / LEAK_RATE for _, found in runs],
+        "time in forward solves": [seconds / unit["seconds"] for seconds, _ in runs],
+    }
+
+
+def measure(name: str, size: float) -> dict[str, Any]:
+    return leak(size) if name == "leak" else draws(name, size)
+
+
+def main() -> None:
+    heading(f"The leak, over {LEAK_DRAWS} draws of noise", "", "least", "median", "most")
+    for label, values in on_ranks(1, __file__, "leak", RESOLUTION).items():
+        row(label, *(f"{pick(values):.2f}" for pick in (min, statistics.median, max)))
+
+    labels = "right count", "position in range", "rate in range", "warnings"
+    heading(f"Shares of {DRAWS} draws", "site", "readings from", *labels)
+    for name in SITES:
+        for refinement, origin in (1, "the same mesh"), (2 if QUICK else 3, "a finer mesh"):
+            shares = on_ranks(1, __file__, name, refinement).values()
+            row(name, origin, *(f"{share:.1%}" for share in shares))
+
+
+if __name__ == "__main__":
+    serve(measure, main)
