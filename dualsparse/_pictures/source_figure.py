@@ -75,7 +75,14 @@ def _mark(axes: Axes, view: View, source: Source, number: int) -> None:
         axes.plot(*np.r_[outline, outline[:1]].T, color=POSITIVE, linewidth=1.2, **line)
     place = frame @ source.position
     axes.scatter(
-        *place, s=14, c=POSITIVE, edgecolors="white", linewidths=0.6, zorder=6, clip_on=False
+        place[0],
+        place[1],
+        s=14,
+        c=POSITIVE,
+        edgecolors="white",
+        linewidths=0.6,
+        zorder=6,
+        clip_on=False,
     )
     disc = {"boxstyle": "circle,pad=0.2", "facecolor": "white", "edgecolor": INK, "lw": 0.6}
     corner = tuple(corners.max(axis=0))
@@ -94,7 +101,9 @@ def _misfit_panel(report: SourceReport, views: list[View]) -> Panel:
         marks.draw_sensors(axes, view, log.points, values, scale)
         for label in report.suspects:
             place = view.frame[:2] @ log.points[log.labels.index(label)]
-            axes.scatter(*place, s=220, c="none", edgecolors=INK, linewidths=1.2, clip_on=False)
+            axes.scatter(
+                place[0], place[1], s=220, c="none", edgecolors=INK, linewidths=1.2, clip_on=False
+            )
             axes.annotate(
                 _name(label), place, (9, 4), textcoords="offset points", path_effects=_HALO
             )

@@ -16,7 +16,7 @@ from dualsparse._assembly.sensors import LocatedSensors, Sensors
 from dualsparse._assembly.source_domain import Numbering
 from dualsparse._linear.solvers import LinearSolvers
 from dualsparse._parallel import Array, all_or_none, global_max
-from dualsparse._searches.findings import Findings
+from dualsparse._searches.findings import Findings, Scenario
 from dualsparse._sources.ranges import Noise
 
 _ACCURACY = 1e-6  # it only weighs places against each other
@@ -61,13 +61,8 @@ def next_sensor(
     expected = at_points(answer.fields.state)
     with all_or_none(comm):
         sigmas = findings.sigma * _sigmas(log, fitted, expected)
-        shifts = np.array([(each.positions - best.positions).ravel() for each in others])
-        sizes = np.abs(best.totals).clip(np.finfo(float).tiny ** 0.5)
-        gains = np.array([np.arcsinh((each.totals - best.totals) / sizes) for each in others])
-        # Positions and rates count alike.
-        spreads = np.hstack([x / (np.linalg.norm(x) or 1) for x in (shifts, gains)])
         parts = np.array_split(signals / sigmas[:, None], 1 + len(points) // _POINTS_AT_ONCE)
-        left = np.concatenate([_variance_left(part, spreads) for part in parts])
+        left = np.concatenate([_widths_left(part, _spreads(best, others)) for part in parts])
     least = -global_max(comm, -left, -np.inf)
     tied = points[left <= (1 + _TIE) * least, : nodes.V.mesh.geometry.dim].tolist()
     return np.array(min(x for rows in comm.allgather(sorted(tied)[:1]) for x in rows))
@@ -83,8 +78,17 @@ def _sigmas(log: SensorLog, fitted: Array, values: Array) -> Array:
     return np.where(log.precisions.any(axis=0), sigmas, np.inf)
 
 
-def _variance_left(signals: Array, spreads: Array) -> Array:
-    """Each direction has two ends, which lie the root of the allowance from the middle."""
+def _spreads(best: Scenario, others: list[Scenario]) -> Array:
+    """One column for each coordinate and total. Its norm is the width, and is 1 on average."""
+    sizes = np.abs(best.totals).clip(np.sqrt(np.finfo(float).tiny))
+    shifts = np.array([(each.positions - best.positions).ravel() for each in others])
+    gains = np.array([np.arcsinh((each.totals - best.totals) / sizes) for each in others])
+    return np.hstack([x / (np.linalg.norm(x, axis=0).mean() or 1) for x in (shifts, gains)])
+
+
+def _widths_left(signals: Array, spreads: Array) -> Array:
+    """Their sum. A range has two ends, each the root of the allowance from its middle."""
     gram = signals @ signals.swapaxes(1, 2) / (2 * Noise().allowance())
     gram += np.eye(len(spreads)) * (1 + _RIDGE * gram.max(axis=(1, 2), keepdims=True, initial=0))
-    return (np.linalg.solve(gram, spreads[None]) * spreads).sum(axis=(1, 2))
+    variances = (np.linalg.solve(gram, spreads[None]) * spreads).sum(axis=1)
+    return np.sqrt(variances.clip(0)).sum(axis=1)
