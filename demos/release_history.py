@@ -2,12 +2,11 @@
 
 Twelve buoys in a channel, 3 km long, 1.5 km wide and 1 m deep, log a concentration y (g/m^3) four
 times an hour from midnight to noon. The readings are noisy, and one buoy falls silent for three
-hours. With u the release in g/(s m^2):
+hours. With u the release:
 
-    minimise    1/2 sum ((y(buoy, t) - reading) / noise)^2  +  alpha/2 |u|^2  +  |beta |u|_2|_1
-    subject to  dy/dt - div(D grad y) + flow . grad y = u,  y = 0 at first and upstream,  u >= 0
+    dy/dt - div(D grad y) + flow . grad y = u,  y = 0 at first and upstream,  u >= 0
 
-The last term takes the 2-norm in time and the 1-norm in space: few places, with any schedule.
+`locate` finds the fewest point sources that explain the readings, and the schedule of each.
 
     python demos/release_history.py --seed 3
 """
@@ -29,12 +28,10 @@ BUOYS = np.array([[x, y] for x in (600, 1200, 1800, 2400) for y in (250, 750, 12
 TIMES = np.linspace(0, 12 * HOUR, 49)
 NOISE = 0.01  # standard deviation of a reading, g/m³
 
-# 100 g/s from a hectare for an hour costs as much as a reading off by one standard deviation.
-ALPHA = 1 / HOUR
-TRACE = 0.1  # pieces below this share of the total mass are not reported as sources
 
-
-def channel(size: int, times: np.ndarray, readings: np.ndarray) -> dualsparse.TransientProblem:
+def channel(
+    size: int, times: np.ndarray, readings: np.ndarray, places: dualsparse.Candidates | None = None
+) -> dualsparse.TransientProblem:
     corners = [np.zeros(2), np.array([LENGTH, WIDTH])]
     cells = [size, max(1, round(size * WIDTH / LENGTH))]
     domain = mesh.create_rectangle(MPI.COMM_WORLD, corners, cells, mesh.CellType.quadrilateral)
@@ -46,11 +43,12 @@ def channel(size: int, times: np.ndarray, readings: np.ndarray) -> dualsparse.Tr
         times=times,
         operator=(DIFFUSIVITY * ufl.dot(ufl.grad(y), ufl.grad(v)) + SPEED * y.dx(0) * v) * ufl.dx,
         bcs=[fem.dirichletbc(0.0, inflow, V)],
+        control_on=places,  # without any, a source may be anywhere
         bounds=(0.0, None),
         observe_on=dualsparse.Sensors(BUOYS, sigma=NOISE),
         target=readings,
-        alpha=ALPHA,
-        beta=0.0,  # fit_noise sets it
+        alpha=0,
+        beta=0,
     )
 
 
@@ -62,12 +60,9 @@ def measure(size: int, seed: int) -> np.ndarray:
     """Simulate the readings, one row a time. With field data, read them from a file instead."""
     times = np.linspace(0, TIMES[-1], 4 * len(TIMES) - 3)  # four steps to a reading
     rates = MASS * bell((times[1:] + times[:-1]) / 2 - PEAK, SPREAD)
-    spill = [
-        lambda x, rate=rate: rate * bell(x[0] - PLACE[0], 40) * bell(x[1] - PLACE[1], 40)
-        for rate in rates
-    ]
-    with channel(size, times, np.zeros((len(rates), len(BUOYS)))) as problem:
-        exact = dualsparse.evaluate(problem, spill).readings[3::4]
+    place = dualsparse.Candidates({"spill": PLACE})
+    with channel(size, times, np.zeros((len(rates), len(BUOYS))), place) as problem:
+        exact = dualsparse.evaluate(problem, {"spill": rates}).readings[3::4]
     readings = np.ma.array(exact + np.random.default_rng(seed).normal(0, NOISE, exact.shape))
     readings[24:36, 7] = np.ma.masked
     return readings
@@ -80,24 +75,20 @@ def main() -> None:
 
     # Readings made with the inversion's own mesh and steps would flatter the result.
     readings = measure(max(100, 2 * flags.size), flags.seed)
-    series = dualsparse.fit_noise(channel(flags.size, TIMES, readings), tol=1e-4).solution
-    say(f"The readings are fitted to {series.rms_error:.4f} g/m³ RMS; the noise is {NOISE}")
+    found = dualsparse.locate(channel(flags.size, TIMES, readings))
+    say(found)
 
     hours = (TIMES[1:] + TIMES[:-1]) / 2 / HOUR  # a step's rate holds throughout the step
-    pieces = series.actuators()
-    masses = np.array([piece.integral @ np.diff(TIMES) for piece in pieces])
-    is_source = masses >= TRACE * masses.sum()
     say("\nsource  x (m)  y (m)  mean hour  mass (kg)")
-    for index in np.flatnonzero(is_source):
-        (x, y), hour = pieces[index].centroid, np.average(hours, weights=pieces[index].integral)
-        say(f"{index + 1:6}  {x:5.0f}  {y:5.0f}  {hour:9.2f}  {masses[index] / 1e3:9.1f}")
+    for number, source in enumerate(found.sources, 1):
+        (x, y), hour = source.position, np.average(hours, weights=source.rate)
+        say(f"{number:6}  {x:5.0f}  {y:5.0f}  {hour:9.2f}  {source.total / 1e3:9.1f}")
     say(f"truth   {PLACE[0]:5.0f}  {PLACE[1]:5.0f}  {PEAK / HOUR:9.2f}  {MASS / 1e3:9.1f}")
-    say(f"Traces elsewhere: {masses[~is_source].sum() / 1e3:.1f} kg")
 
     stem = flags.output / "release_history"
-    units = {"length": "m", "time": "s", "state": "g/m³", "control": "g/(s m²)"}
-    series.plot(stem.with_suffix(".png"), units=units)
-    series.export(stem.with_suffix(".xdmf"))
+    units = {"length": "m", "time": "s", "state": "g/m³", "control": "g/s"}
+    found.plot(stem.with_suffix(".png"), units=units)
+    found.solution.export(stem.with_suffix(".xdmf"))
     say(f"Wrote {stem.name}.xdmf (for ParaView) and {stem.name}.png to {flags.output}")
 
 

@@ -15,7 +15,7 @@ from dualsparse._sources.ranges import matching
 from dualsparse._sources.source import Source, decimals_for, with_range
 from dualsparse._sources.survey import Survey
 
-_VAGUE = 0.25  # a range that spans this share of the control region's diameter locates nothing
+_VAGUE = 0.5  # a range that spans this share of the control region's diameter locates nothing
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +75,7 @@ def _scenario(survey: Survey, best: Fit, fit: Fit) -> Scenario:
     pairs = zip(fit.rates, fit.places, strict=True)
     loads = [np.zeros((survey.lengths.size, 0)), *(np.outer(q, x.shares) for q, x in pairs)]
     sites = np.concatenate([np.zeros(0, dtype=int), *(place.sites for place in fit.places)])
-    order = matching(best, fit) if best.places else slice(0)
+    order = matching(survey, best, fit)
     totals = fit.rates[order] @ survey.lengths
     return Scenario(fit.positions[order], totals, sites, np.hstack(loads))
 
@@ -94,7 +94,7 @@ def _doubts(survey: Survey, found: Inference, names: Sequence[str]) -> list[str]
         doubts.append(
             f"the readings are not explained: χ² is {fit.chi2:.3g} for {survey.data.size} readings "
             f"and {_counted(len(fit.places))}, and any ranges are widened to match. Check sigma, "
-            "the model and the mesh, or use fit_noise for a source that is spread out"
+            "the bounds, the model and the mesh, or use fit_noise for a source that is spread out"
         )
     if found.rival is not None:
         doubts.append(

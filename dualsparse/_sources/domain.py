@@ -17,6 +17,7 @@ from scipy.spatial import KDTree
 from dualsparse._parallel import Array, Indices, Mask
 
 _ROUNDING = 1e-9  # of a barycentric coordinate, and of a distance as a share of its simplex
+_TABULATED = 1e-15  # the rounding of a basis function, which would move a source off its wall
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +71,7 @@ class Domain:
     def at(self, site: int) -> Place:
         x = self.positions[site]
         if self._around.indptr[site + 1] > self._around.indptr[site]:
-            return self._nearest(x, site)
+            return self.nearest(x, site)
         still, one = np.zeros((x.size, x.size)), np.ones(1)
         return Place(x, still, x, still, np.array([site]), one, still[:, :1], self.signs[site])
 
@@ -79,13 +80,13 @@ class Domain:
         if not (length := np.linalg.norm(step := place.tangent @ step)):
             return place, None
         goal = place.x + step
-        new = self._nearest(goal)
+        new = self.nearest(goal)
         rest = goal - new.x
         if self.dimension < goal.size and np.linalg.norm(place.tangent @ rest) > length / 2:
             # A wall may go on round an edge, one way or the other.
             normal = np.linalg.eigh(place.tangent)[1][:, 0] * np.linalg.norm(rest)
             for beyond in (new.x + normal, new.x - normal):
-                if np.linalg.norm((bent := self._nearest(beyond)).x - beyond) < length / 4:
+                if np.linalg.norm((bent := self.nearest(beyond)).x - beyond) < length / 4:
                     return bent, None
         blocked = np.linalg.norm(rest := place.tangent @ rest)
         return new, rest / blocked if blocked > np.sqrt(_ROUNDING) * length else None
@@ -95,7 +96,7 @@ class Domain:
         sites = np.flatnonzero(np.diff(self._around.indptr))
         return sites, KDTree(self.positions[sites], balanced_tree=False)
 
-    def _nearest(self, goal: Array, site: int | None = None) -> Place:
+    def nearest(self, goal: Array, site: int | None = None) -> Place:
         """In thin cells the nearest site need not be a corner of the nearest cell, so walk on."""
         if site is None:
             site = int(self._tree[0][self._tree[1].query(goal)[1]])
@@ -118,7 +119,7 @@ class Domain:
         bounds = (weights * patch.heights).min(axis=1).clip(None, 0) ** 2
         bounds += ((weights[:, None] @ offsets)[:, 0] ** 2).sum(axis=1)
         if bounds[index := int((bounds <= rounding**2).argmax())] <= rounding**2:
-            return index, weights[index].clip(0), True
+            return index, weights[index], True
         least, best = np.inf, weights[0]
         for each in np.argsort(bounds, kind="stable"):
             if bounds[each] >= least:
@@ -146,6 +147,8 @@ class Domain:
     def _place(self, patch: _Patch, index: int, weights: Array) -> Place:
         cells = self._cells
         assert cells is not None
+        weights = weights * (weights > _ROUNDING)
+        weights /= weights.sum()
         cell, inverse = patch.cells[index], patch.inverses[index]
         flat, sites = self.positions[patch.sites[index]], cells.corners[cell]
         reference = cells.element.points[self._pieces[patch.pieces[index]]]
@@ -154,12 +157,12 @@ class Domain:
         nodes = self.positions[sites]
         if cells.curved is not None:
             shape, nodes = cells.curved[0].tabulate(1, point)[:, 0, :, 0], cells.curved[1][cell]
-        mapped, is_used = shape @ nodes, basis[0] > _ROUNDING
+        is_used = basis[0] > _ROUNDING
         return Place(
             x=weights @ flat,
             tangent=inverse @ (flat[1:] - flat[0]),
-            position=mapped[0],
-            position_slopes=chain @ mapped[1:],
+            position=(shape[0] * (np.abs(shape[0]) > _TABULATED)) @ nodes,
+            position_slopes=chain @ shape[1:] @ (nodes - nodes[0]),
             sites=sites,
             shares=basis[0] * is_used,
             share_slopes=chain @ basis[1:],

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import special
 
-from dualsparse._sources.least_squares import CLOSE, Fit, slide
+from dualsparse._sources.least_squares import CLOSE, Fit, fitted, slide
 from dualsparse._sources.ranges import Noise, Ranges, box_sigmas, matching, profile_ranges
 from dualsparse._sources.scan import Scan
 from dualsparse._sources.schedules import smoothed
@@ -18,6 +18,7 @@ from dualsparse._sources.suspects import suspects
 _FEW = 6  # the most sources to try, unless more are asked for
 _RARE = 1e-3  # the chance below which noise is not to blame
 _MOST_MINIMA = 6  # that get ranges of their own; any further ones only have to lie in those
+_RIDGE = 25  # allowances, which is ten sigmas: far more than the bend of a long range causes
 _BETTER = 0.05  # a fit that gains this share of a range's allowance is another minimum
 
 
@@ -73,7 +74,9 @@ def _judged(search: Search, fit: Fit, has_noise: bool = True) -> Inference:
 
     richer = _richer(search, fit) if has_noise and is_explained else None
     if richer and fit.places:
-        ranges.widen(profile_ranges(survey, richer, noise, richer.chi2), matching(fit, richer))
+        ranges.widen(
+            profile_ranges(survey, richer, noise, richer.chi2), matching(survey, fit, richer)
+        )
     fit = smoothed(survey, fit, survey.limit if has_noise and is_explained else np.inf)
     ranges.widen(Ranges.at(survey, fit), np.arange(len(fit.places)))
     return Inference(fit, ranges, noise, is_explained, rival, richer)
@@ -84,7 +87,7 @@ def _hold_all(found: Inference, searches: list[Search]) -> None:
     for search in searches if found.fit.places else []:
         fit = search.fits(len(found.fit.places))[0]
         own = profile_ranges(search.survey, fit, found.noise, fit.chi2)
-        found.ranges.widen(own, matching(found.fit, fit))
+        found.ranges.widen(own, matching(search.survey, found.fit, fit))
 
 
 def _unknowns(survey: Survey) -> int:
@@ -108,9 +111,13 @@ def _rare_gain(survey: Survey) -> float:
 
 
 def _needs_more(survey: Survey, fits: list[Fit]) -> bool:
-    if fits[-1].chi2 <= survey.limit or len(fits) > min(_FEW, _most(survey)):
+    """Not if those that are left would fall short, even with the last one's gain each."""
+    fit, left = fits[-1], min(_FEW, _most(survey)) + 1 - len(fits)
+    if fit.chi2 <= survey.limit or not left:
         return False
-    return len(fits) == 1 or fits[-2].chi2 - fits[-1].chi2 > _rare_gain(survey)
+    worst = np.bincount(survey.sensors, fit.residual**2).max()  # that sensor may be faulty
+    needed = max(_rare_gain(survey), (fit.chi2 - worst - survey.limit) / left)
+    return len(fits) == 1 or fits[-2].chi2 - fit.chi2 > needed
 
 
 def _explains(survey: Survey, fit: Fit) -> bool:
@@ -144,18 +151,26 @@ def _with_rivals(search: Search, fit: Fit, noise: Noise) -> tuple[Ranges, Fit | 
         return Ranges.at(survey, fit), None
     ranges, distant = profile_ranges(survey, fit, noise, fit.chi2), []
     boxes = [Ranges(ranges.positions.copy(), ranges.rates, ranges.totals)]
+    across = [end for end in ranges.fits if _is_beyond_ridge(survey, fit, end, noise)]
     most = fit.chi2 + noise.allowance(box_sigmas(np.eye(fit.positions.shape[1])))
     for rival in search.fits(count):
         if rival.chi2 > most:
             break
-        rival = rival.reordered(matching(fit, rival))
+        rival = rival.reordered(matching(survey, fit, rival))
         own = Ranges.at(survey, rival)
         if not boxes[0].hold(rival.positions, margin=1):
             distant.append(rival)
         if len(boxes) < _MOST_MINIMA and not any(box.hold(rival.positions) for box in boxes):
             boxes.append(own := profile_ranges(survey, rival, noise, fit.chi2))
         ranges.widen(own, np.arange(count))
-    return ranges, next(iter(distant), None)
+    return ranges, next(iter(distant + across), None)
+
+
+def _is_beyond_ridge(survey: Survey, fit: Fit, other: Fit, noise: Noise) -> bool:
+    """Whether nothing halfway fits, as across a ring of answers around a line of sensors."""
+    pairs = zip(fit.places, other.places, strict=True)
+    halfway = [survey.domain.nearest((x.x + y.x) / 2) if x.tangent.any() else x for x, y in pairs]
+    return fitted(survey, halfway).chi2 > fit.chi2 + noise.allowance() * _RIDGE
 
 
 def _richer(search: Search, fit: Fit) -> Fit | None:

@@ -70,10 +70,14 @@ class Ranges:
         return bool(((low - margins <= positions) & (positions <= high + margins)).all())
 
 
-def matching(fit: Fit, other: Fit) -> Indices:
-    """For each source of the one, a different source of the other; as near as can be."""
-    squares = ((fit.positions[:, None] - other.positions) ** 2).sum(axis=2)
-    return linear_sum_assignment(squares)[1]
+def matching(survey: Survey, fit: Fit, other: Fit) -> Indices:
+    """For each source of the one, the source of the other that does most nearly the same."""
+
+    def effects(each: Fit) -> Array:
+        pairs = zip(each.places, each.rates, strict=True)
+        return np.reshape([survey.effects(x) @ rates for x, rates in pairs], (-1, survey.data.size))
+
+    return linear_sum_assignment(((effects(fit)[:, None] - effects(other)) ** 2).sum(axis=2))[1]
 
 
 def box_sigmas(covariance: Array) -> float:
@@ -100,7 +104,8 @@ def profile_ranges(survey: Survey, fit: Fit, noise: Noise, least: float) -> Rang
         return quantity.of(fit) + np.array([-1, 1]) * [distance for distance, _ in found]
 
     for source, place in enumerate(fit.places):
-        if slide(survey, fit.others(source)).chi2 <= least + noise.allowance():
+        rest = slide(survey, fit.others(source))
+        if rest.chi2 <= least + noise.allowance() and source not in matching(survey, rest, fit):
             ranges.positions[:, source] = survey.domain.box  # it may be nothing, and so anywhere
             ranges.rates[:, source] = np.where(place.signs, [[-np.inf], [np.inf]], 0)
             ranges.totals[:, source] = ranges.rates[:, source].sum(axis=1)

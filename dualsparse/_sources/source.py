@@ -6,7 +6,7 @@ from typing import Any
 
 from dualsparse._parallel import Array
 
-_DIGITS = 1e-10  # a range that is narrower than this share of its value is rounding
+_DIGITS = 1e-13  # a range that is narrower than this share of its value is rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,11 @@ def decimals_for(width: float) -> int:
 
 def with_range(value: float, low: float, high: float) -> str:
     """With the digits that the range justifies, and at least three."""
-    sizes = [x for x in (high - low, abs(value) / 10) if _DIGITS * abs(value) < x < math.inf]
-    decimals = decimals_for(min(sizes, default=1.0))
-    value, low, high = (round(float(x), decimals) + 0.0 for x in (value, low, high))
-    return f"{value:.12g}" + f" ({low:.12g} to {high:.12g})" * (low < high)
+    if not (width := high - low) > _DIGITS * abs(value):
+        return f"{value + 0.0:.9g}"
+
+    def rounded(x: float) -> str:
+        unit = min(width, abs(x) / 10 if abs(x) > _DIGITS * width or math.isinf(width) else width)
+        return f"{round(float(x), decimals_for(unit)) + 0.0 if 0 < unit < math.inf else x:.15g}"
+
+    return f"{rounded(value)} ({rounded(low)} to {rounded(high)})"
