@@ -34,6 +34,7 @@ class Findings:
     suspects: list[str | int]
     doubts: list[str]
     limit: float  # the largest χ² that noise explains
+    fitted: Array  # the table of what the best sources should add to the readings
     sigma: float  # the noise that the ranges rest on, over the stated one
     scenarios: list[Scenario]  # the best, and then those at the ends of its ranges
 
@@ -68,7 +69,15 @@ def findings_of(survey: Survey, found: Inference, log: SensorLog, names: Sequenc
         doubts.append(f"{without}, fewer sources would do: check for a faulty reading, and mask it")
     scenarios = [_scenario(survey, fit, each) for each in [fit, *ranges.fits]]
     sigma = math.sqrt(found.noise.variance)
-    return Findings(sources, suspects, doubts, survey.limit, sigma, scenarios)
+    return Findings(
+        sources,
+        suspects,
+        doubts,
+        survey.limit,
+        survey.added(fit.places, fit.rates),
+        sigma,
+        scenarios,
+    )
 
 
 def _scenario(survey: Survey, best: Fit, fit: Fit) -> Scenario:

@@ -1,8 +1,10 @@
 """Point sources from the readings of sensors."""
 
+import math
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -39,13 +41,20 @@ class Location[S: Outcome]:
             by name, or else by number.
     """
 
-    def __init__(self, solution: S, findings: Findings, advise: Any, log: SensorLog) -> None:
-        self._findings, self._advise, self._log = findings, advise, log
+    def __init__(
+        self,
+        solution: S,
+        findings: Findings,
+        log: SensorLog,
+        fitted: Array,
+        advise: Callable[..., Array],
+    ) -> None:
+        """`fitted` is the table of the solution's readings."""
+        self._findings, self._log, self._fitted, self._advise = findings, log, fitted, advise
         self.solution, self.sources = solution, findings.sources
         self.suspects = findings.suspects
-        self._fitted = log.read(answer_of(solution).fields.state)
         self._misfits = np.ma.array(
-            (self._fitted - log.readings) * log.precisions, mask=log.precisions == 0
+            (fitted - log.readings) * log.precisions, mask=log.precisions == 0
         )
         self.chi2 = float(np.sum(self._misfits**2))
 
@@ -122,13 +131,26 @@ def locate[S: Outcome](
     findings = on_root(comm, search)
     best = findings.scenarios[0]
     solution = handle.of_loads(numbering.spread(best.sites, best.loads), petsc_options)
-    doubts = findings.doubts
-    if solution.violation or any(x.is_broken for x in answer_of(solution).rows.values()):
-        doubts.append("the sources break the problem's limits, which the search does not heed")
+    fitted = log.read(answer_of(solution).fields.state)
+    error = math.hypot(*((fitted - background - findings.fitted) * log.precisions).flat)
+    doubts = findings.doubts + _doubts(solution, error / findings.sigma)
     if doubts:
         warnings.warn("; ".join(doubts), stacklevel=3)
     advise = partial(next_sensor, handle, log, numbering, findings, petsc_options)
-    return Location(solution, findings, advise, log)
+    return Location(solution, replace(findings, doubts=doubts), log, fitted, advise)
+
+
+def _doubts(solution: Outcome, error: float) -> list[str]:
+    """`error` is by how many sigmas the state equation disagrees with the sensors' adjoints."""
+    doubts = []
+    if solution.violation or any(x.is_broken for x in answer_of(solution).rows.values()):
+        doubts.append("the sources break the problem's limits, which the search does not heed")
+    if error > 1:
+        doubts.append(
+            f"the errors of the linear solver amount to {error:.2g} sigmas, and are not in the "
+            'ranges. Check sigma, or pass petsc_options={"pc_type": "lu"}'
+        )
+    return doubts
 
 
 def _check_sizes(places: int, count: int | None, size: float) -> None:

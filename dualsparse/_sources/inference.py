@@ -13,7 +13,7 @@ from dualsparse._sources.scan import Scan
 from dualsparse._sources.schedules import smoothed
 from dualsparse._sources.search import Search
 from dualsparse._sources.survey import KERNEL_ACCURACY, Survey
-from dualsparse._sources.suspects import suspects
+from dualsparse._sources.suspects import suspects, without_each
 
 _FEW = 6  # the most sources to try, unless more are asked for
 _RARE = 1e-3  # the chance below which noise is not to blame
@@ -115,9 +115,10 @@ def _needs_more(survey: Survey, fits: list[Fit]) -> bool:
     fit, left = fits[-1], min(_FEW, _most(survey)) + 1 - len(fits)
     if fit.chi2 <= survey.limit or not left:
         return False
-    worst = np.bincount(survey.sensors, fit.residual**2).max()  # that sensor may be faulty
-    needed = max(_rare_gain(survey), (fit.chi2 - worst - survey.limit) / left)
-    return len(fits) == 1 or fits[-2].chi2 - fit.chi2 > needed
+    # One sensor may be faulty, so it is enough if they could explain the others.
+    others = without_each(survey, fit).min()
+    excess = (others if others > survey.limit else fit.chi2) - survey.limit
+    return len(fits) == 1 or fits[-2].chi2 - fit.chi2 > max(_rare_gain(survey), excess / left)
 
 
 def _explains(survey: Survey, fit: Fit) -> bool:
@@ -153,14 +154,18 @@ def _with_rivals(search: Search, fit: Fit, noise: Noise) -> tuple[Ranges, Fit | 
     boxes = [Ranges(ranges.positions.copy(), ranges.rates, ranges.totals)]
     across = [end for end in ranges.fits if _is_beyond_ridge(survey, fit, end, noise)]
     most = fit.chi2 + noise.allowance(box_sigmas(np.eye(fit.positions.shape[1])))
+    key = search.scan.nearest(fit)
     for rival in search.fits(count):
         if rival.chi2 > most:
             break
         rival = rival.reordered(matching(survey, fit, rival))
         own = Ranges.at(survey, rival)
-        if not boxes[0].hold(rival.positions, margin=1):
+        # Candidates may share a centroid, and are different answers all the same.
+        is_other = not survey.domain.dimension and search.scan.nearest(rival) != key
+        if is_other or not boxes[0].hold(rival.positions, margin=1):
             distant.append(rival)
-        if len(boxes) < _MOST_MINIMA and not any(box.hold(rival.positions) for box in boxes):
+        is_new = is_other or not any(box.hold(rival.positions) for box in boxes)
+        if is_new and len(boxes) < _MOST_MINIMA:
             boxes.append(own := profile_ranges(survey, rival, noise, fit.chi2))
         ranges.widen(own, np.arange(count))
     return ranges, next(iter(distant + across), None)

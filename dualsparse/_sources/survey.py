@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -55,7 +56,8 @@ class Survey:
     @cached_property
     def resolution(self) -> float:
         """A unit rate with less effect than this is lost in the kernels' errors."""
-        peaks = np.maximum(self.kernels.max(axis=0), -self.kernels.min(axis=0))
+        allowed = self.domain.allowed
+        peaks = np.array([np.abs(x[allowed]).max(axis=0) for x in self.kernels.swapaxes(0, 1)])
         return 10 * KERNEL_ACCURACY * float(np.linalg.norm(self.columns(peaks), axis=0).max())
 
     def columns(self, kernels: Array) -> Array:
@@ -68,6 +70,12 @@ class Survey:
 
     def effect_slopes(self, place: Place) -> Array:
         return self.columns(self._blended(place, place.share_slopes))
+
+    def added(self, places: Sequence[Place], rates: Array) -> Array:
+        """What these sources add to all readings, as a table like `excess`."""
+        kernels = (self._blended(place, place.shares[None])[0] for place in places)
+        tables = (self.mixing(each) @ own for each, own in zip(kernels, rates, strict=True))
+        return sum(tables, np.zeros_like(self.excess))
 
     def _blended(self, place: Place, shares: Array) -> Array:
         kernels = self.kernels[place.sites]

@@ -27,7 +27,7 @@ def suspects(search: Search, count: int, most: float = np.inf) -> dict[int, Sear
     richer = [fit for more in (1, 2) for fit in search.fits(count + more)[:1] if count]
     starts = search.fits(count)[:_SEARCHED]
     starts += [fitted(survey, some) for fit in richer for some in combinations(fit.places, count)]
-    predicted, found = np.array([_without_each(survey, fit) for fit in starts]), {}
+    predicted, found = np.array([without_each(survey, fit) for fit in starts]), {}
     for rank, index in enumerate(np.argsort(predicted.min(axis=0), kind="stable")):
         rest, is_searched = survey.without(sensor := int(sensors[index])), rank < _SEARCHED
         limit = min(rest.limit, most)
@@ -43,7 +43,7 @@ def suspects(search: Search, count: int, most: float = np.inf) -> dict[int, Sear
     return {sensor: found[share, sensor] for share, sensor in sorted(found)}
 
 
-def _without_each(survey: Survey, fit: Fit) -> Array:
+def without_each(survey: Survey, fit: Fit) -> Array:
     """χ² of the linearised fit, without each sensor in turn."""
     columns = np.hstack([fit.columns[:, fit.rates.ravel() != 0], position_columns(survey, fit)])
     norms = np.linalg.norm(columns, axis=0)
