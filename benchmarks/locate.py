@@ -3,8 +3,9 @@
 import math
 import statistics
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401  (before DOLFINx)
@@ -20,18 +21,19 @@ from scipy.spatial.distance import cdist, pdist
 
 import dualsparse
 
-DRAWS, LEAK_DRAWS = (2, 1) if QUICK else (200, 10)
+DRAWS, FAULTS, LEAK_DRAWS = (1, 1, 1) if QUICK else (200, 25, 10)
 NOISE = 0.03  # of each reading, and a tenth of that of the largest
 APART = 0.4  # the least distance between two sources, as a share of the diagonal of their box
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Site:
     size: tuple[float, ...]
     cells: tuple[int, ...]
     sensors: np.ndarray
     box: tuple[tuple[float, ...], tuple[float, ...]]  # that the sources are drawn from
 
+    @cache  # noqa: B019  (the sites last as long as the program)
     def arguments(self, refinement: float) -> dict[str, Any]:
         cells = [round(refinement * count) for count in self.cells]
         create = mesh.create_rectangle if len(cells) == 2 else mesh.create_box
@@ -80,32 +82,54 @@ def sources(site: Site, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarra
             return places, rng.uniform(15, 40, count)
 
 
-def draws(name: str, refinement: float) -> dict[str, float]:
-    """The readings come from a mesh that is finer by this factor."""
-    site, tally = SITES[name], dict[str, list[bool]](count=[], position=[], rate=[], warned=[])
-    truths = [sources(site, np.random.default_rng(seed)) for seed in range(DRAWS)]
+def simulated(site: Site, refinement: float, count: int) -> Iterator[tuple[np.ndarray, ...]]:
+    """Places, rates, readings and sigmas. The readings come from a mesh that is this much finer."""
+    truths = [sources(site, np.random.default_rng(seed)) for seed in range(count)]
     points = {f"{i}.{j}": x for i, (places, _) in enumerate(truths) for j, x in enumerate(places)}
-    exact = {"observe_on": dualsparse.Sensors(site.sensors), "target": np.zeros(len(site.sensors))}
-    exact["control_on"], data = dualsparse.Candidates(points), site.arguments(1)
-    with dualsparse.Problem(**site.arguments(refinement), **exact) as simulation:
+    data = {"observe_on": dualsparse.Sensors(site.sensors), "target": np.zeros(len(site.sensors))}
+    data |= site.arguments(refinement) | {"control_on": dualsparse.Candidates(points)}
+    with dualsparse.Problem(**data) as simulation:
         for draw, (places, rates) in enumerate(truths):
             control = {f"{draw}.{j}": rate for j, rate in enumerate(rates)}
-            clean = dualsparse.evaluate(simulation, control).readings
-            sigma = NOISE * (np.abs(clean) + clean.max() / 10)
-            readings = np.random.default_rng([1, draw]).normal(clean, sigma)
-            sensors = dualsparse.Sensors(site.sensors, sigma=sigma)
-            problem = dualsparse.Problem(**data, observe_on=sensors, target=readings)
-            with problem, warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always")
-                found = dualsparse.locate(problem).sources
-            tally["count"].append(len(found) == len(places))
-            tally["warned"].append(bool(caught))
-            distances = cdist(places, np.reshape([x.position for x in found], (-1, len(site.size))))
-            for true, source in zip(*linear_sum_assignment(distances), strict=True):
-                for label, value in ("position", places[true]), ("rate", rates[true]):
-                    low, high = getattr(found[source], f"{label}_range")
-                    tally[label].append(bool(np.all((low <= value) & (value <= high))))
-    return {label: statistics.mean(values) for label, values in tally.items()}
+            exact = dualsparse.evaluate(simulation, control).readings
+            sigma = NOISE * (np.abs(exact) + exact.max() / 10)
+            yield places, rates, np.random.default_rng([1, draw]).normal(exact, sigma), sigma
+
+
+def located(
+    site: Site, readings: np.ndarray, sigma: np.ndarray
+) -> tuple[dualsparse.Location, bool]:
+    """And whether it has warned."""
+    sensors = dualsparse.Sensors(site.sensors, sigma=sigma)
+    problem = dualsparse.Problem(**site.arguments(1), observe_on=sensors, target=readings)
+    with problem, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        return dualsparse.locate(problem), bool(caught)
+
+
+def draws(name: str, refinement: float) -> list[float]:
+    site, tally = SITES[name], dict[str, list[bool]](count=[], position=[], rate=[], warned=[])
+    for places, rates, readings, sigma in simulated(site, refinement, DRAWS):
+        found, has_warned = located(site, readings, sigma)
+        tally["count"].append(len(found.sources) == len(places))
+        tally["warned"].append(has_warned)
+        positions = np.reshape([each.position for each in found.sources], (-1, len(site.size)))
+        for true, source in zip(*linear_sum_assignment(cdist(places, positions)), strict=True):
+            for label, value in ("position", places[true]), ("rate", rates[true]):
+                low, high = getattr(found.sources[source], f"{label}_range")
+                tally[label].append(bool(np.all((low <= value) & (value <= high))))
+    return [statistics.mean(values) for values in tally.values()]
+
+
+def faults(name: str) -> list[float]:
+    """One of the readings that stand clear of their noise is four times too high."""
+    site, rng, tally = SITES[name], np.random.default_rng(2), []
+    for _, _, readings, sigma in simulated(site, 1, FAULTS):
+        faulty = rng.choice(np.flatnonzero(readings > 3 * sigma))
+        readings[faulty] *= 4
+        found, has_warned = located(site, readings, sigma)
+        tally.append((faulty in found.suspects, [faulty] == found.suspects[:1], has_warned))
+    return np.mean(tally, axis=0).tolist()
 
 
 def leak(resolution: float) -> dict[str, list[float]]:
@@ -132,8 +156,8 @@ def leak(resolution: float) -> dict[str, list[float]]:
     }
 
 
-def measure(name: str, size: float) -> dict[str, Any]:
-    return leak(size) if name == "leak" else draws(name, size)
+def measure(task: str, *arguments: Any) -> Any:
+    return {"leak": leak, "draws": draws, "faults": faults}[task](*arguments)
 
 
 def main() -> None:
@@ -144,9 +168,13 @@ def main() -> None:
     labels = "right count", "position in range", "rate in range", "warnings"
     heading(f"Shares of {DRAWS} draws", "site", "readings from", *labels)
     for name in SITES:
-        for refinement, origin in (1, "the same mesh"), (2 if QUICK else 3, "a finer mesh"):
-            shares = on_ranks(1, __file__, name, refinement).values()
+        for refinement, origin in (1, "the same mesh"), (1.5 if QUICK else 3, "a finer mesh"):
+            shares = on_ranks(1, __file__, "draws", name, refinement)
             row(name, origin, *(f"{share:.1%}" for share in shares))
+
+    heading(f"A faulty reading, in {FAULTS} draws", "site", "named", "named first", "warnings")
+    for name in SITES:
+        row(name, *(f"{share:.0%}" for share in on_ranks(1, __file__, "faults", name)))
 
 
 if __name__ == "__main__":

@@ -133,7 +133,7 @@ def locate[S: Outcome](
     solution = handle.of_loads(numbering.spread(best.sites, best.loads), petsc_options)
     fitted = log.read(answer_of(solution).fields.state)
     error = math.hypot(*((fitted - background - findings.fitted) * log.precisions).flat)
-    doubts = findings.doubts + _doubts(solution, error / findings.sigma)
+    doubts = findings.doubts + _doubts(solution, error / (1 if log.has_noise else findings.sigma))
     if doubts:
         warnings.warn("; ".join(doubts), stacklevel=3)
     advise = partial(next_sensor, handle, log, numbering, findings, petsc_options)

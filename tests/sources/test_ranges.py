@@ -262,7 +262,7 @@ def test_a_weight_of_one_states_the_noise():
 
 @parallel
 def test_a_sigma_below_the_error_of_the_linear_solver_is_reported():
-    with build(plume(), WELLS, leaks(1)[0], 1e-13) as problem:
-        with pytest.warns(UserWarning, match="errors of the linear solver"):
-            found = locate(problem, 1, petsc_options={"pc_type": "mg"})
+    problem = build(plume(), WELLS, leaks(1)[0], 1e-13)
+    with problem, pytest.warns(UserWarning, match="errors of the linear solver"):
+        found = locate(problem, 1, petsc_options={"pc_type": "mg"})
     assert found.sources[0].position == pytest.approx(LEAKS[0])
