@@ -6,7 +6,7 @@ coordinates in its cell, and these give the true position and the shares of the 
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import permutations
+from itertools import permutations, product
 from typing import Any
 
 import numpy as np
@@ -90,6 +90,14 @@ class Domain:
                     return bent, None
         blocked = np.linalg.norm(rest := place.tangent @ rest)
         return new, rest / blocked if blocked > np.sqrt(_ROUNDING) * length else None
+
+    def around(self, place: Place) -> list[Place]:
+        """A cell away along each diagonal, and two along each axis."""
+        if not place.tangent.any():
+            return []
+        size, widths = place.x.size, np.ptp(self.positions[place.sites], axis=0)
+        steps = np.r_[[*product((-1, 1), repeat=size)], 2 * np.eye(size), -2 * np.eye(size)]
+        return [self.nearest(place.x + step) for step in np.unique(steps * widths, axis=0)]
 
     @cached_property
     def _tree(self) -> tuple[Indices, KDTree]:

@@ -7,8 +7,9 @@ from itertools import pairwise
 import numpy as np
 from scipy import special
 
-from dualsparse._sources.least_squares import CLOSE, Fit, fitted, slide
-from dualsparse._sources.ranges import Noise, Ranges, box_sigmas, matching, profile_ranges
+from dualsparse._sources.least_squares import CLOSE, Fit, slide
+from dualsparse._sources.ranges import Noise, Ranges, matching, profile_ranges
+from dualsparse._sources.rivals import MOST_MINIMA, with_rivals
 from dualsparse._sources.scan import Scan
 from dualsparse._sources.schedules import smoothed
 from dualsparse._sources.search import Search
@@ -17,8 +18,6 @@ from dualsparse._sources.suspects import suspects, without_each
 
 _FEW = 6  # the most sources to try, unless more are asked for
 _RARE = 1e-3  # the chance below which noise is not to blame
-_MOST_MINIMA = 6  # that get ranges of their own; any further ones only have to lie in those
-_RIDGE = 25  # allowances, which is ten sigmas: far more than the bend of a long range causes
 _BETTER = 0.05  # a fit that gains this share of a range's allowance is another minimum
 
 
@@ -55,7 +54,7 @@ def infer(survey: Survey, count: int | None, has_noise: bool) -> Inference:
             left_out, again = next(iter(found.items()))
             judged = _judged(again, again.exchanged(fewest))
             if judged.is_explained:
-                _hold_all(judged, list(found.values())[1:_MOST_MINIMA])
+                _hold_all(judged, list(found.values())[1:MOST_MINIMA])
                 return replace(judged, suspects=list(found), left_out=left_out)
             break
     return _judged(search, fit if count else _significant(survey, fits))
@@ -66,7 +65,7 @@ def _judged(search: Search, fit: Fit, has_noise: bool = True) -> Inference:
     while True:
         is_explained = not has_noise or _explains(survey, fit)
         noise = Noise() if has_noise and is_explained else _estimated_noise(survey, fit)
-        ranges, rival = _with_rivals(search, fit, noise)
+        ranges, rival = with_rivals(search, fit, noise)
         better = min(ranges.fits, key=lambda each: each.chi2)
         if better.chi2 >= fit.chi2 - _BETTER * noise.allowance():
             break
@@ -143,39 +142,6 @@ def _estimated_noise(survey: Survey, fit: Fit) -> Noise:
     if freedom < 1:
         return Noise(whole / survey.data.size, 1)
     return Noise(max(fit.chi2 / freedom, (100 * KERNEL_ACCURACY) ** 2 * whole), freedom)
-
-
-def _with_rivals(search: Search, fit: Fit, noise: Noise) -> tuple[Ranges, Fit | None]:
-    """Ranges that also hold the other minima which fit as well, and the best distant one."""
-    survey, count = search.survey, len(fit.places)
-    if not count:
-        return Ranges.at(survey, fit), None
-    ranges, distant = profile_ranges(survey, fit, noise, fit.chi2), []
-    boxes = [Ranges(ranges.positions.copy(), ranges.rates, ranges.totals)]
-    across = [end for end in ranges.fits if _is_beyond_ridge(survey, fit, end, noise)]
-    most = fit.chi2 + noise.allowance(box_sigmas(np.eye(fit.positions.shape[1])))
-    key = search.scan.nearest(fit)
-    for rival in search.fits(count):
-        if rival.chi2 > most:
-            break
-        rival = rival.reordered(matching(survey, fit, rival))
-        own = Ranges.at(survey, rival)
-        # Candidates may share a centroid, and are different answers all the same.
-        is_other = not survey.domain.dimension and search.scan.nearest(rival) != key
-        if is_other or not boxes[0].hold(rival.positions, margin=1):
-            distant.append(rival)
-        is_new = is_other or not any(box.hold(rival.positions) for box in boxes)
-        if is_new and len(boxes) < _MOST_MINIMA:
-            boxes.append(own := profile_ranges(survey, rival, noise, fit.chi2))
-        ranges.widen(own, np.arange(count))
-    return ranges, next(iter(distant + across), None)
-
-
-def _is_beyond_ridge(survey: Survey, fit: Fit, other: Fit, noise: Noise) -> bool:
-    """Whether nothing halfway fits, as across a ring of answers around a line of sensors."""
-    pairs = zip(fit.places, other.places, strict=True)
-    halfway = [survey.domain.nearest((x.x + y.x) / 2) if x.tangent.any() else x for x, y in pairs]
-    return fitted(survey, halfway).chi2 > fit.chi2 + noise.allowance() * _RIDGE
 
 
 def _richer(search: Search, fit: Fit) -> Fit | None:

@@ -40,6 +40,13 @@ class Fit:
         """(2, rates)."""
         return np.hstack([np.zeros((2, 0), dtype=bool), *(place.signs for place in self.places)])
 
+    @property
+    def sites(self) -> tuple[int, ...]:
+        """All that have a share of a source, in increasing order."""
+        return tuple(
+            sorted(x for each in self.places for x in each.sites[each.shares > 0].tolist())
+        )
+
     def others(self, source: int) -> tuple[Place, ...]:
         return self.places[:source] + self.places[source + 1 :]
 

@@ -26,10 +26,10 @@ class Scan:
         self._neighbours = self._tree.query(x, near)[1] if domain.dimension else None
 
     def nearest(self, fit: Fit) -> tuple[int, ...]:
-        """Fits count as one if they agree in this."""
-        if self._neighbours is None:  # candidates may share a centroid
-            return tuple(sorted(int(place.sites[0]) for place in fit.places))
-        return tuple(sorted(self._tree.query(fit.positions)[1].tolist())) if fit.places else ()
+        """Fits that agree in this would scan alike."""
+        if self._neighbours is None or not fit.places:
+            return fit.sites
+        return tuple(sorted(self._tree.query(fit.positions)[1].tolist()))
 
     def best(self, survey: Survey, fit: Fit, count: int, may_move: bool) -> list[int]:
         """Sites that no neighbour beats, best first. The others' rates adapt, or all `may_move`."""
@@ -43,7 +43,7 @@ class Scan:
         parts = (slice(start, start + size) for start in range(0, self.sites.size, size))
         gains = np.concatenate([self._gains(survey, part, basis, wanted) for part in parts])
         if self._neighbours is None:
-            is_peak = ~np.isin(self.sites, self.nearest(fit))
+            is_peak = ~np.isin(self.sites, fit.sites)
         else:
             is_peak = gains >= gains[self._neighbours].max(axis=1)
         peaks = np.flatnonzero(is_peak)

@@ -27,13 +27,13 @@ class Search:
         return sorted(self._found[count].values(), key=lambda fit: fit.chi2)
 
     def offer(self, fit: Fit) -> None:
-        known, key = self._found[len(fit.places)], self.scan.nearest(fit)
+        known, key = self._found[len(fit.places)], fit.sites
         if key not in known or fit.chi2 < known[key].chi2:
             known[key] = fit
 
     def best(self, count: int) -> Fit:
         """Call it for each smaller count first."""
-        for fit in self.fits(count - 1)[: self._width]:
+        for fit in self.beam(count - 1, self._width):
             self.extend(fit.places)
         return self.exchanged(count)
 
@@ -46,11 +46,26 @@ class Search:
     def exchanged(self, count: int, width: int | None = None) -> Fit:
         """Each source is taken out in turn and put back elsewhere, to leave local minima."""
         for _ in range(_MOST_ROUNDS):
-            for fit in self.fits(count)[: width or self._width]:
+            for fit in self.beam(count, width or self._width):
                 for source in range(count):
                     self.extend(fit.others(source))
+        self._restart(self.fits(count)[0])
         self.offer(slide(self.survey, self.fits(count)[0].places, CLOSE))
         return self.fits(count)[0]
+
+    def _restart(self, fit: Fit) -> None:
+        """Next to a sensor or a wall, χ² has minima within single cells, which no scan shows."""
+        for source, place in enumerate(fit.places):
+            for start in self.survey.domain.around(place):
+                self.offer(slide(self.survey, (*fit.others(source), start)))
+
+    def beam(self, count: int, width: int) -> list[Fit]:
+        """The best few that are not alike."""
+        distinct: dict[tuple[int, ...], Fit] = {}
+        for fit in self.fits(count):
+            if len(distinct) < width:
+                distinct.setdefault(self.scan.nearest(fit), fit)
+        return list(distinct.values())
 
     def extend(self, places: Sequence[Place]) -> None:
         """By one source, unless that has been tried."""

@@ -25,7 +25,7 @@ def suspects(search: Search, count: int, most: float = np.inf) -> dict[int, Sear
     if sensors.size == 1:
         return {}
     richer = [fit for more in (1, 2) for fit in search.fits(count + more)[:1] if count]
-    starts = search.fits(count)[:_SEARCHED]
+    starts = search.beam(count, _SEARCHED)
     starts += [fitted(survey, some) for fit in richer for some in combinations(fit.places, count)]
     predicted, found = np.array([without_each(survey, fit) for fit in starts]), {}
     for rank, index in enumerate(np.argsort(predicted.min(axis=0), kind="stable")):
