@@ -21,7 +21,7 @@ from scipy.spatial.distance import cdist, pdist
 
 import dualsparse
 
-DRAWS, FAULTS, LEAK_DRAWS = (1, 1, 1) if QUICK else (200, 25, 10)
+DRAWS, FEW, LEAK_DRAWS = (1, 1, 1) if QUICK else (200, 25, 10)
 NOISE = 0.03  # of each reading, and a tenth of that of the largest
 APART = 0.4  # the least distance between two sources, as a share of the diagonal of their box
 
@@ -82,7 +82,9 @@ def sources(site: Site, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarra
             return places, rng.uniform(15, 40, count)
 
 
-def simulated(site: Site, refinement: float, count: int) -> Iterator[tuple[np.ndarray, ...]]:
+def simulated(
+    site: Site, refinement: float, noise: float, count: int
+) -> Iterator[tuple[np.ndarray, ...]]:
     """Places, rates, readings and sigmas. The readings come from a mesh that is this much finer."""
     truths = [sources(site, np.random.default_rng(seed)) for seed in range(count)]
     points = {f"{i}.{j}": x for i, (places, _) in enumerate(truths) for j, x in enumerate(places)}
@@ -92,7 +94,7 @@ def simulated(site: Site, refinement: float, count: int) -> Iterator[tuple[np.nd
         for draw, (places, rates) in enumerate(truths):
             control = {f"{draw}.{j}": rate for j, rate in enumerate(rates)}
             exact = dualsparse.evaluate(simulation, control).readings
-            sigma = NOISE * (np.abs(exact) + exact.max() / 10)
+            sigma = noise * (np.abs(exact) + exact.max() / 10)
             yield places, rates, np.random.default_rng([1, draw]).normal(exact, sigma), sigma
 
 
@@ -107,9 +109,9 @@ def located(
         return dualsparse.locate(problem), bool(caught)
 
 
-def draws(name: str, refinement: float) -> list[float]:
+def draws(name: str, refinement: float, noise: float, count: int) -> list[float]:
     site, tally = SITES[name], dict[str, list[bool]](count=[], position=[], rate=[], warned=[])
-    for places, rates, readings, sigma in simulated(site, refinement, DRAWS):
+    for places, rates, readings, sigma in simulated(site, refinement, noise, count):
         found, has_warned = located(site, readings, sigma)
         tally["count"].append(len(found.sources) == len(places))
         tally["warned"].append(has_warned)
@@ -124,7 +126,7 @@ def draws(name: str, refinement: float) -> list[float]:
 def faults(name: str) -> list[float]:
     """One of the readings that stand clear of their noise is four times too high."""
     site, rng, tally = SITES[name], np.random.default_rng(2), []
-    for _, _, readings, sigma in simulated(site, 1, FAULTS):
+    for _, _, readings, sigma in simulated(site, 1, NOISE, FEW):
         faulty = rng.choice(np.flatnonzero(readings > 3 * sigma))
         readings[faulty] *= 4
         found, has_warned = located(site, readings, sigma)
@@ -166,13 +168,15 @@ def main() -> None:
         row(label, *(f"{pick(values):.2f}" for pick in (min, statistics.median, max)))
 
     labels = "right count", "position in range", "rate in range", "warnings"
-    heading(f"Shares of {DRAWS} draws", "site", "readings from", *labels)
+    heading("Shares of the draws", "site", "readings from", "noise", "draws", *labels)
+    finer = 1.5 if QUICK else 3
     for name in SITES:
-        for refinement, origin in (1, "the same mesh"), (1.5 if QUICK else 3, "a finer mesh"):
-            shares = on_ranks(1, __file__, "draws", name, refinement)
-            row(name, origin, *(f"{share:.1%}" for share in shares))
+        for case in (1, NOISE, DRAWS), (finer, NOISE, DRAWS), (finer, NOISE / 10, FEW):
+            shares = (f"{share:.1%}" for share in on_ranks(1, __file__, "draws", name, *case))
+            origin = "the same mesh" if case[0] == 1 else "a finer mesh"
+            row(name, origin, f"{case[1]:.1%}", case[2], *shares)
 
-    heading(f"A faulty reading, in {FAULTS} draws", "site", "named", "named first", "warnings")
+    heading(f"A faulty reading, in {FEW} draws", "site", "named", "named first", "warnings")
     for name in SITES:
         row(name, *(f"{share:.0%}" for share in on_ranks(1, __file__, "faults", name)))
 

@@ -6,6 +6,7 @@ likelihood. For exact readings that leaves them as they are.
 
 import dataclasses
 import math
+import sys
 
 import numpy as np
 
@@ -34,7 +35,7 @@ def smoothed(survey: Survey, fit: Fit, most: float) -> Fit:
         if (chi2 := np.sum((columns @ rates - data) ** 2)) > most:
             return math.inf, rates
         root, scales = cholesky((gram + prior)[np.ix_(is_free, is_free)])
-        square = chi2 + max(rates @ prior @ rates, np.finfo(float).tiny)
+        square = chi2 + max(float(rates @ prior @ rates), sys.float_info.min)
         volume = 2 * np.log(root.diagonal() * scales).sum() - ranks @ np.log(weights)
         return (data.size - len(root) + ranks.sum()) * math.log(square) + volume, rates
 
