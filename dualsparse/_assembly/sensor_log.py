@@ -11,8 +11,7 @@ from dualsparse._discrete.stacked import StackedObservation
 from dualsparse._discrete.state import StateSolver
 from dualsparse._discrete.stepping import Sweep
 from dualsparse._errors import InputError
-from dualsparse._parallel import Array
-from dualsparse._sources.survey import KERNEL_ACCURACY
+from dualsparse._parallel import Array, shared_norm
 from dualsparse._sources.transfer import Mixing, in_time, separate
 
 
@@ -55,6 +54,15 @@ class SensorLog:
     def mixing(self) -> Mixing:
         return (separate if self.times is None else in_time)(self.lengths)
 
+    @property
+    def mixing_entries(self) -> int:
+        """The most numbers that `mixing` holds at once, if they are worth counting."""
+        return 3 * self.lengths.size**3 if self.times is not None and np.ptp(self.lengths) else 0
+
+    def in_sigmas(self, table: Array) -> float:
+        """Its norm, which rounds alike on every rank."""
+        return shared_norm((table * self.precisions).ravel())
+
     def read(self, states: Array) -> Array:
         """The table of a state on the owned nodes."""
         table = np.zeros_like(self.readings)
@@ -62,7 +70,7 @@ class SensorLog:
             table[self._rows[k], k] = self._sensors[k].probes @ state
         return table
 
-    def kernels(self, adjoint: StateSolver) -> Iterator[tuple[int, Array]]:
+    def kernels(self, adjoint: StateSolver, accuracy: float) -> Iterator[tuple[int, Array]]:
         """Each sensor that has readings, with its kernels: an array (steps, owned sites).
 
         By reciprocity that takes one adjoint solve, for a load on the sensor.
@@ -81,6 +89,6 @@ class SensorLog:
             return np.concatenate(blocks)
 
         frame, E = self._model.frame, self._model.system.operators.E
-        adjoints = adjoint.solve_each(load, range(rows.size), KERNEL_ACCURACY)
+        adjoints = adjoint.solve_each(load, range(rows.size), accuracy)
         for row, p in zip(rows.tolist(), adjoints, strict=True):
             yield row, np.atleast_2d(frame.from_controls(E.restrict(p)))[order]

@@ -60,7 +60,7 @@ def findings_of(survey: Survey, found: Inference, log: SensorLog, names: Sequenc
     suspects = [log.labels[sensor] for sensor in found.suspects]
     doubts = _doubts(survey, found, names) + _vague(sources, survey)
     without = f"without sensor {' or '.join(map(repr, suspects))}"
-    if found.left_out is not None:
+    if found.leaves_out:
         doubts.append(
             f"no few sources explain all the readings, but {without} they do. The sources were "
             f"fitted without sensor {suspects[0]!r}: check it, and mask it if it is faulty"
@@ -84,7 +84,7 @@ def _scenario(survey: Survey, best: Fit, fit: Fit) -> Scenario:
     pairs = zip(fit.rates, fit.places, strict=True)
     loads = [np.zeros((survey.lengths.size, 0)), *(np.outer(q, x.shares) for q, x in pairs)]
     sites = np.concatenate([np.zeros(0, dtype=int), *(place.sites for place in fit.places)])
-    order = matching(survey, best, fit)
+    order = matching(survey, best, fit)[1]
     totals = fit.rates[order] @ survey.lengths
     return Scenario(fit.positions[order], totals, sites, np.hstack(loads))
 

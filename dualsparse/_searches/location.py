@@ -17,6 +17,7 @@ from dualsparse._arguments import check_integer
 from dualsparse._assembly.sensor_log import SensorLog
 from dualsparse._assembly.source_domain import Numbering, gathered_domain
 from dualsparse._errors import InputError
+from dualsparse._linear.elliptic import ACCURACY
 from dualsparse._linear.solvers import LinearSolvers
 from dualsparse._memory import machine_memory
 from dualsparse._parallel import Array, all_or_none, on_root
@@ -27,7 +28,9 @@ from dualsparse._profiling import single_threaded_blas
 from dualsparse._searches.findings import Findings, findings_of, summary
 from dualsparse._searches.next_sensor import next_sensor
 from dualsparse._sources.inference import infer
-from dualsparse._sources.survey import Survey
+from dualsparse._sources.survey import KERNEL_ACCURACY, Survey
+
+_ERROR_IN_SIGMAS = 1e-4  # that the adjoints may cause, which leaves room for a place seen dimly
 
 
 class Location[S: Outcome]:
@@ -115,7 +118,8 @@ def locate[S: Outcome](
     domain = gathered_domain(model, numbering, log.lengths.size)
     with all_or_none(comm):
         if domain is not None:
-            _check_sizes(domain.allowed.size, count, 8 * len(domain.positions) * log.readings.size)
+            entries = len(domain.positions) * log.readings.size + log.mixing_entries
+            _check_sizes(domain.allowed.size, count, 8 * entries)
     respond = partial(_responses, handle, log, numbering)
     kernels, background = handle.with_solvers(petsc_options, respond)
 
@@ -132,7 +136,7 @@ def locate[S: Outcome](
     best = findings.scenarios[0]
     solution = handle.of_loads(numbering.spread(best.sites, best.loads), petsc_options)
     fitted = log.read(answer_of(solution).fields.state)
-    error = math.hypot(*((fitted - background - findings.fitted) * log.precisions).flat)
+    error = log.in_sigmas(fitted - background - findings.fitted)
     doubts = findings.doubts + _doubts(solution, error / (1 if log.has_noise else findings.sigma))
     if doubts:
         warnings.warn("; ".join(doubts), stacklevel=3)
@@ -160,7 +164,8 @@ def _check_sizes(places: int, count: int | None, size: float) -> None:
         raise InputError(
             f"locate needs {size / 1e9:,.1f} GB on rank 0, which may use "
             f"{machine_memory() / 1e9:,.1f} GB: 8 bytes for each sensor, step and node of the "
-            "control region. Take a smaller control region, fewer steps or a coarser mesh"
+            "control region, and more for uneven steps. Take a smaller control region, fewer steps "
+            "or a coarser mesh"
         )
 
 
@@ -171,7 +176,11 @@ def _responses(
     comm, model = handle.comm, handle.model
     with all_or_none(comm):
         kernels = np.zeros((len(numbering.positions), *log.readings.shape))
-    for sensor, own in log.kernels(solvers.adjoint):
-        kernels[:, sensor] = numbering.gathered(own)
     state = model.frame.from_free(solvers.state.solve(model.system.f)) + model.frame.lift
-    return kernels, log.read(state)
+    background = log.read(state)
+    # With no stated noise, the readings may be exact.
+    signal = log.in_sigmas(log.readings - background) if log.has_noise else math.inf
+    accuracy = min(max(_ERROR_IN_SIGMAS / max(signal, 1), ACCURACY), KERNEL_ACCURACY)
+    for sensor, own in log.kernels(solvers.adjoint, accuracy):
+        kernels[:, sensor] = numbering.gathered(own)
+    return kernels, background

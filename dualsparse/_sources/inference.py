@@ -18,6 +18,7 @@ from dualsparse._sources.suspects import suspects, without_each
 
 _FEW = 6  # the most sources to try, unless more are asked for
 _RARE = 1e-3  # the chance below which noise is not to blame
+_LEAST_NOISE = 1e3 * KERNEL_ACCURACY  # of the signal; less may be the error of the kernels
 _BETTER = 0.05  # a fit that gains this share of a range's allowance is another minimum
 
 
@@ -30,7 +31,7 @@ class Inference:
     rival: Fit | None  # with as many sources, and as good, but far away
     richer: Fit | None  # with one more, if that is better than noise can make it
     suspects: Sequence[int] = ()
-    left_out: int | None = None  # the suspect without which alone the rest could be explained
+    leaves_out: bool = False  # whether the fit is without the first suspect, as none explains all
 
 
 def infer(survey: Survey, count: int | None, has_noise: bool) -> Inference:
@@ -46,16 +47,17 @@ def infer(survey: Survey, count: int | None, has_noise: bool) -> Inference:
     if fit.chi2 <= survey.limit:
         needs_all, judged = fewer and fewer[-1].chi2 > survey.limit, _judged(search, fit)
         doubted = suspects(search, len(fewer) - 1) if needs_all else {}
+        _hold_all(judged, list(doubted.values()), len(fewer) - 1)
         if judged.richer is not None:
             doubted |= suspects(search, len(fewer), judged.richer.chi2 + Noise().allowance())
         return replace(judged, suspects=list(doubted))
     for fewest in [count] if count else range(len(fits)):
         if found := suspects(search, fewest):
-            left_out, again = next(iter(found.items()))
+            again, *others = found.values()
             judged = _judged(again, again.exchanged(fewest))
             if judged.is_explained:
-                _hold_all(judged, list(found.values())[1:MOST_MINIMA])
-                return replace(judged, suspects=list(found), left_out=left_out)
+                _hold_all(judged, others, fewest)
+                return replace(judged, suspects=list(found), leaves_out=True)
             break
     return _judged(search, fit if count else _significant(survey, fits))
 
@@ -77,14 +79,14 @@ def _judged(search: Search, fit: Fit, has_noise: bool = True) -> Inference:
             profile_ranges(survey, richer, noise, richer.chi2), matching(survey, fit, richer)
         )
     fit = smoothed(survey, fit, survey.limit if has_noise and is_explained else np.inf)
-    ranges.widen(Ranges.at(survey, fit), np.arange(len(fit.places)))
+    ranges.widen(Ranges.at(survey, fit))
     return Inference(fit, ranges, noise, is_explained, rival, richer)
 
 
-def _hold_all(found: Inference, searches: list[Search]) -> None:
-    """Widen the ranges, as it may be any of the other suspects that is faulty."""
-    for search in searches if found.fit.places else []:
-        fit = search.fits(len(found.fit.places))[0]
+def _hold_all(found: Inference, searches: list[Search], count: int) -> None:
+    """Widen the ranges to hold the answer without each suspect, which has `count` sources."""
+    for search in searches[:MOST_MINIMA] if count > 0 else []:
+        fit = search.fits(count)[0]
         own = profile_ranges(search.survey, fit, found.noise, fit.chi2)
         found.ranges.widen(own, matching(search.survey, found.fit, fit))
 
@@ -138,10 +140,10 @@ def _significant(survey: Survey, fits: list[Fit]) -> Fit:
 
 def _estimated_noise(survey: Survey, fit: Fit) -> Noise:
     """With no reading to spare, all of them could be noise."""
-    whole, freedom = survey.square, _freedom(survey, fit)
+    whole, freedom = survey.square or 1.0, _freedom(survey, fit)
     if freedom < 1:
         return Noise(whole / survey.data.size, 1)
-    return Noise(max(fit.chi2 / freedom, (100 * KERNEL_ACCURACY) ** 2 * whole), freedom)
+    return Noise(max(fit.chi2 / freedom, _LEAST_NOISE**2 * whole), freedom)
 
 
 def _richer(search: Search, fit: Fit) -> Fit | None:

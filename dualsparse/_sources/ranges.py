@@ -25,7 +25,10 @@ from dualsparse._sources.least_squares import (
 )
 from dualsparse._sources.survey import Survey
 
-CONFIDENCE = 0.95
+type Pairs = tuple[Indices | slice, Indices | slice]  # the sources of one fit, and of another
+
+_ALL = slice(None)
+_CONFIDENCE = 0.95
 _SAMPLES = 20_000  # of a normal distribution, for the quantile of a box
 _STIFFNESS = 10.0  # of the penalty that leads a quantity, which then lags by a hundredth
 _ACCURACY, _MOST_TRIALS, _GROWTH = 0.02, 12, 4.0  # of the search for an end
@@ -37,7 +40,7 @@ class Noise:
     variance: float = 1.0  # of the data, which are in the stated sigmas
     freedom: float = math.inf  # the degrees of freedom of that figure, if it is an estimate
 
-    def allowance(self, sigmas: float = special.ndtri((1 + CONFIDENCE) / 2)) -> float:
+    def allowance(self, sigmas: float = special.ndtri((1 + _CONFIDENCE) / 2)) -> float:
         """The rise of χ² that is as rare as this many standard deviations."""
         return self.variance * float(special.stdtrit(self.freedom, special.ndtr(sigmas))) ** 2
 
@@ -49,19 +52,21 @@ class Ranges:
     positions: Array
     rates: Array
     totals: Array
-    fits: list[Fit] = field(default_factory=list)  # at those ends
+    fits: list[Fit] = field(default_factory=list)  # at those ends, with no fewer sources
 
     @classmethod
     def at(cls, survey: Survey, fit: Fit) -> "Ranges":
         rates = np.array([fit.rates] * 2)
         return cls(np.array([fit.positions] * 2), rates, rates @ survey.lengths, [fit])
 
-    def widen(self, other: "Ranges", sources: Indices) -> None:
-        """To hold the ranges of these sources of another fit, one for each of its own."""
+    def widen(self, other: "Ranges", pairs: Pairs = (_ALL, _ALL)) -> None:
+        """To hold the ranges of another fit."""
         for name in ("positions", "rates", "totals"):
-            ours, theirs = getattr(self, name), getattr(other, name)[:, sources]
-            ours[:] = np.minimum(ours[0], theirs[0]), np.maximum(ours[1], theirs[1])
-        self.fits += other.fits
+            (low, high), theirs = getattr(self, name), getattr(other, name)[:, pairs[1]]
+            low[pairs[0]] = np.minimum(low[pairs[0]], theirs[0])
+            high[pairs[0]] = np.maximum(high[pairs[0]], theirs[1])
+        if other.totals.shape >= self.totals.shape:
+            self.fits += other.fits
 
     def hold(self, positions: Array, margin: float = 0.0) -> bool:
         """The `margin` is a share of each box's diagonal."""
@@ -70,14 +75,14 @@ class Ranges:
         return bool(((low - margins <= positions) & (positions <= high + margins)).all())
 
 
-def matching(survey: Survey, fit: Fit, other: Fit) -> Indices:
-    """For each source of the one, the source of the other that does most nearly the same."""
+def matching(survey: Survey, fit: Fit, other: Fit) -> tuple[Indices, Indices]:
+    """As many pairs as can be, of a source of each that do most nearly the same."""
 
     def effects(each: Fit) -> Array:
         pairs = zip(each.places, each.rates, strict=True)
         return np.reshape([survey.effects(x) @ rates for x, rates in pairs], (-1, survey.data.size))
 
-    return linear_sum_assignment(((effects(fit)[:, None] - effects(other)) ** 2).sum(axis=2))[1]
+    return linear_sum_assignment(((effects(fit)[:, None] - effects(other)) ** 2).sum(axis=2))
 
 
 def box_sigmas(covariance: Array) -> float:
@@ -87,7 +92,7 @@ def box_sigmas(covariance: Array) -> float:
     values, vectors = np.linalg.eigh(covariance[np.ix_(is_free, is_free)])
     root = (vectors * np.sqrt(values.clip(0))) @ vectors.T / spreads[is_free]
     draws = np.random.default_rng(0).standard_normal((_SAMPLES, len(root))) @ root
-    return float(np.quantile(np.abs(draws).max(axis=1, initial=0), CONFIDENCE))
+    return float(np.quantile(np.abs(draws).max(axis=1, initial=0), _CONFIDENCE))
 
 
 def profile_ranges(survey: Survey, fit: Fit, noise: Noise, least: float) -> Ranges:
@@ -105,7 +110,7 @@ def profile_ranges(survey: Survey, fit: Fit, noise: Noise, least: float) -> Rang
 
     for source, place in enumerate(fit.places):
         rest = slide(survey, fit.others(source))
-        if rest.chi2 <= least + noise.allowance() and source not in matching(survey, rest, fit):
+        if rest.chi2 <= least + noise.allowance() and source not in matching(survey, rest, fit)[1]:
             ranges.positions[:, source] = survey.domain.box  # it may be nothing, and so anywhere
             ranges.rates[:, source] = np.where(place.signs, [[-np.inf], [np.inf]], 0)
             ranges.totals[:, source] = ranges.rates[:, source].sum(axis=1)

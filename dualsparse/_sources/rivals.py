@@ -27,7 +27,7 @@ def with_rivals(search: Search, fit: Fit, noise: Noise) -> tuple[Ranges, Fit | N
     for rival in sorted(rivals, key=lambda each: each.chi2):
         if rival.chi2 > most:
             break
-        rival = rival.reordered(matching(survey, fit, rival))
+        rival = rival.reordered(matching(survey, fit, rival)[1])
         own = Ranges.at(survey, rival)
         # Candidates may share a centroid, and are different answers all the same.
         is_other = not survey.domain.dimension and rival.sites != fit.sites
@@ -36,7 +36,7 @@ def with_rivals(search: Search, fit: Fit, noise: Noise) -> tuple[Ranges, Fit | N
         is_new = is_other or not any(box.hold(rival.positions) for box in boxes)
         if is_new and len(boxes) < MOST_MINIMA:
             boxes.append(own := profile_ranges(survey, rival, noise, fit.chi2))
-        ranges.widen(own, np.arange(count))
+        ranges.widen(own)
     return ranges, next(iter(distant + across), None)
 
 

@@ -13,7 +13,7 @@ from dualsparse._parallel import Array, Indices
 from dualsparse._sources.domain import Domain, Place
 from dualsparse._sources.transfer import Mixing
 
-KERNEL_ACCURACY = 1e-9  # of the adjoint solves, relative to their peaks
+KERNEL_ACCURACY = 1e-9  # of the adjoint solves, relative to their peaks, unless σ is tiny
 
 
 @dataclass(frozen=True, eq=False)

@@ -135,3 +135,10 @@ def test_with_two_cells_some_ranks_are_empty(shared_path):
         loaded = dualsparse.load(shared_path / "found.dsp", problem.replace())
     assert loaded.readings == pytest.approx(found.solution.readings)
     assert isinstance(found.solution.state, fem.Function)
+
+
+@pytest.mark.parametrize("sigma, count", [(1e-8, None), (None, 2)])
+def test_multigrid_is_as_exact_as_the_readings_ask(sigma, count):
+    with build(plume(), WELLS, simulated(plume(), WELLS, LEAKS[:2], RATES[:2]), sigma) as problem:
+        found = dualsparse.locate(problem, count, petsc_options={"pc_type": "mg"})
+    assert [x.position for x in found.sources] == pytest.approx(LEAKS[:2], abs=1e-6)

@@ -266,3 +266,16 @@ def test_a_sigma_below_the_error_of_the_linear_solver_is_reported():
     with problem, pytest.warns(UserWarning, match="errors of the linear solver"):
         found = locate(problem, 1, petsc_options={"pc_type": "mg"})
     assert found.sources[0].position == pytest.approx(LEAKS[0])
+
+
+def test_readings_of_zero_with_a_count_and_no_sigma_give_a_source_of_nothing():
+    with pytest.warns(UserWarning, match="do not pin down"):
+        (source,) = located(plume(), WELLS, np.zeros(20), count=1).sources
+    assert source.rate == 0
+
+
+def test_a_range_goes_round_the_corner_of_a_wall():
+    site, points = body(mesh.create_unit_square(COMM, 20, 20)), RING + 0.5
+    readings = simulated(site, points, [(1, 0.99)], [10])
+    (source,) = located(site, points, readings, 0.01, control_on=ufl.ds).sources
+    assert holds(source.position_range, (0.99, 1)) and holds(source.position_range, (1, 0.98))
