@@ -64,7 +64,7 @@ def measure(size: int, seed: int) -> np.ndarray:
 
 
 def main() -> None:
-    options = parser(__doc__, size=80)
+    options = parser(__doc__, size=120)
     options.add_argument("--seed", type=int, default=0, help="of the noise (%(default)s)")
     flags = parse(options)
 

@@ -1,4 +1,5 @@
 import importlib
+import re
 from functools import partial
 from itertools import combinations
 
@@ -41,7 +42,14 @@ def printed(tmp_path_factory):
 
 
 def table(text, heading):
-    """Four columns of numbers under the last such heading, without the row's own number."""
+    """Four columns of numbers under the last such heading, without the row's own number.
+
+    For the summary of `locate`, each source's x, y and rate.
+    """
+    if heading == "source":
+        return np.transpose(
+            [re.findall(rf"^    {x} +(\S+)", text, re.M) for x in ("x", "y", "rate")]
+        )
     lines = text.split(f"\n{heading}  x")[-1].split("\n\n")[0].splitlines()[1:]
     return np.array([line.split()[1:5] for line in lines if line.startswith(" ")])
 

@@ -18,7 +18,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```$)?", re.M | re.S)
 FENCED = re.compile(r"^```.*?^```$", re.M | re.S)
 DECIMAL = re.compile(r"(?<![\w.])(-?\d+\.\d+)(?![\w.])")
-NEVER_BUILT_BY_USERS = {"ConvergenceError", "Series", "Solution", "TaggedMesh"}
+NEVER_BUILT_BY_USERS = {"ConvergenceError", "Location", "Series", "Solution", "TaggedMesh"}
 
 
 def text_of(page):
