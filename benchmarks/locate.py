@@ -170,11 +170,11 @@ def main() -> None:
     labels = "right count", "position in range", "rate in range", "warnings"
     heading("Shares of the draws", "site", "readings from", "noise", "draws", *labels)
     finer = 1.5 if QUICK else 3
-    for name in SITES:
-        for case in (1, NOISE, DRAWS), (finer, NOISE, DRAWS), (finer, NOISE / 10, FEW):
-            shares = (f"{share:.1%}" for share in on_ranks(1, __file__, "draws", name, *case))
-            origin = "the same mesh" if case[0] == 1 else "a finer mesh"
-            row(name, origin, f"{case[1]:.1%}", case[2], *shares)
+    cases = [(name, refinement, NOISE, DRAWS) for name in SITES for refinement in (1, finer)]
+    for name, refinement, noise, count in [*cases, ("plume", finer, NOISE / 10, FEW)]:
+        shares = on_ranks(1, __file__, "draws", name, refinement, noise, count)
+        origin = "the same mesh" if refinement == 1 else "a finer mesh"
+        row(name, origin, f"{noise:.1%}", count, *(f"{share:.1%}" for share in shares))
 
     heading(f"A faulty reading, in {FEW} draws", "site", "named", "named first", "warnings")
     for name in SITES:
