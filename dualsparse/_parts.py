@@ -12,8 +12,9 @@ from dolfinx import fem, mesh
 
 from dualsparse._api.problem import Problem
 from dualsparse._api.solve import solve
-from dualsparse._assembly.nodes import Nodes
+from dualsparse._assembly.quantity import Quantity
 from dualsparse._assembly.sensors import LocatedSensors, Sensors
+from dualsparse._assembly.state_space import StateSpace
 from dualsparse._parallel import Array, all_or_none, lasting_communicator
 
 type Range = tuple[float, float] | float | None  # along one axis; None for all of it
@@ -86,7 +87,8 @@ def _leak(V: fem.FunctionSpace) -> dict[str, Any]:
     air = {"operator": _conduction(V, 0.1) + 0.5 * y.dx(0) * v * ufl.dx, "bcs": [_zero_on(V, 0.0)]}
     points = [(x, y, z) for y in (2.5, 5, 7.5) for x in (4, 7.5, 11, 14.5, 18) for z in (1.5, 3.5)]
     release = _at_nodes(V, lambda x: 1e-3 * _bump(x, (6, 4.5, 2), 0.32))
-    exact = LocatedSensors(Nodes(V), Sensors(points)).read(_state(V, source=release, **air))
+    space, state = StateSpace(V), _state(V, source=release, **air)
+    exact = LocatedSensors(Quantity(space), Sensors(points)).probes @ state.x.array[: space.owned]
     noise = 0.02 * exact.max()
     return air | {
         "bounds": (0.0, None),

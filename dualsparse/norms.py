@@ -11,7 +11,7 @@ all of them.
 import numpy as np
 from dolfinx import fem
 
-from dualsparse._assembly.checks import check_space
+from dualsparse._assembly.checks import check_space, is_degree_one_lagrange
 from dualsparse._assembly.fields import Field
 from dualsparse._assembly.nodes import Nodes
 from dualsparse._assembly.quadrature import batches
@@ -76,6 +76,8 @@ def _unpacked(z: fem.Function) -> tuple[Region, Array]:
     if not isinstance(z, fem.Function):
         raise InputError(f"z must be a DOLFINx Function, not {type(z).__name__}")
     check_space(z.function_space, "the space of z")
+    if not is_degree_one_lagrange(z.function_space):
+        raise InputError("the space of z must be a scalar, continuous Lagrange space of degree 1")
     if z.x.array.dtype != np.float64:
         raise InputError(f"z must have float64 values, not {z.x.array.dtype}")
     nodes = Nodes(z.function_space)

@@ -45,12 +45,18 @@ def _meet_after_each_test():
         MPI.COMM_WORLD.Barrier()
 
 
+@pytest.fixture
+def iterative(monkeypatch):
+    """Small problems take the linear solvers of large ones."""
+    for limits in ("_FACTORIZATION_IS_FASTER", "_FACTORIZATION_IS_FASTER_IN_GENERAL"):
+        monkeypatch.setattr(f"dualsparse._linear.solvers.{limits}", {2: 0, 3: 0})
+
+
 @pytest.fixture(autouse=True)
-def _prefer_multigrid_in_parallel(request, monkeypatch):
+def _prefer_multigrid_in_parallel(request):
     """MUMPS crawls when ranks share cores, so in parallel it runs only where a test asks for it."""
     if MPI.COMM_WORLD.size > 1 and request.path.name != "test_linear_solvers.py":
-        for limits in ("_FACTORIZATION_IS_FASTER", "_FACTORIZATION_IS_FASTER_IN_GENERAL"):
-            monkeypatch.setattr(f"dualsparse._linear.solvers.{limits}", {2: 0, 3: 0})
+        request.getfixturevalue("iterative")
 
 
 def pytest_collection_finish():

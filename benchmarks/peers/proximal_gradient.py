@@ -40,5 +40,5 @@ def run(model: Model, race: Race, factorize: bool = False) -> None:
             earlier_y = y
             y, p = tracking.state_and_adjoint(ahead, y, p)
             dy, du = y - earlier_y, ahead - behind
-            seen = dy @ (ops.Mo.weights * dy) / max(du @ (ops.M.W * du), np.finfo(float).tiny)
+            seen = dy @ (ops.Mo.lumped * dy) / max(du @ (ops.M.W * du), np.finfo(float).tiny)
             curvature = min(lipschitz, max(decay * curvature, margin * seen))

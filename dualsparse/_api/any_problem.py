@@ -26,7 +26,7 @@ class AnyProblem[S: Outcome]:
 
     @property
     def V(self) -> fem.FunctionSpace:
-        return self._handle.model.layout.nodes.V
+        return self._handle.model.layout.space.V
 
     @property
     def alpha(self) -> float:
@@ -108,10 +108,10 @@ class AnyProblem[S: Outcome]:
         self.close()
 
     def __repr__(self) -> str:
-        mesh = self.V.mesh
+        mesh, space = self.V.mesh, self._handle.model.layout.space
         beta = f"{self._beta:g}" if isinstance(self._beta, float | int) else "a field"
         return (
-            f"<{type(self).__name__}: {self.V.dofmap.index_map.size_global} nodes on "
+            f"<{type(self).__name__}: {space.count} {'nodes' if space.is_nodal else 'unknowns'} on "
             f"{mesh.topology.cell_name()} cells, {self.discretization}, alpha {self.alpha:g}, "
             f"beta {beta}>"
         )

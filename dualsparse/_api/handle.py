@@ -12,7 +12,7 @@ from dualsparse._api.outcome import Outcome
 from dualsparse._assembly.answer import Answer
 from dualsparse._assembly.checks import check_space
 from dualsparse._assembly.model import Model
-from dualsparse._assembly.nodes import Nodes
+from dualsparse._assembly.state_space import StateSpace
 from dualsparse._assembly.visibility import Visibility
 from dualsparse._driver.evaluation import evaluated
 from dualsparse._driver.workspace import Workspace, free_abandoned_problems
@@ -62,6 +62,7 @@ class Handle[S: Outcome]:
     @single_threaded_blas()
     def visibility(self, petsc_options: Any) -> Visibility:
         self.model.require_target("the visibility")
+        self.model.require_grounded("the visibility")
         setup, ops = self.model.setup, self.model.system.operators
 
         def find(solvers: LinearSolvers) -> Visibility:
@@ -86,12 +87,12 @@ class Handle[S: Outcome]:
         return self.solution(model.answer(result))
 
 
-def fresh_nodes(V: Any) -> Nodes:
+def fresh_space(V: Any) -> StateSpace:
     """For a new problem."""
     check_space(V)
-    nodes = Nodes(V)
-    free_abandoned_problems(nodes.comm)
-    return nodes
+    space = StateSpace(V)
+    free_abandoned_problems(space.comm)
+    return space
 
 
 def naming_solver(result: Result, solvers: LinearSolvers) -> Result:

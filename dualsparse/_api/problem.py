@@ -6,7 +6,7 @@ import ufl
 from dolfinx import fem
 
 from dualsparse._api.any_problem import AnyProblem, ByName
-from dualsparse._api.handle import Handle, fresh_nodes
+from dualsparse._api.handle import Handle, fresh_space
 from dualsparse._api.solution import Solution
 from dualsparse._assembly.assemble import assemble
 from dualsparse._assembly.candidates import Candidates
@@ -27,25 +27,32 @@ class Problem(AnyProblem[Solution]):
     together; later changes to them have no effect. Use `replace` for new data.
 
     Args:
-        V: a scalar degree-1 Lagrange space, in 2D or 3D.
-        target: a field; with `Sensors`, their readings, in order or by name. With None there is
-            no tracking term, and the control is the least that keeps the limits.
+        V: a continuous Lagrange space of any degree, in 2D or 3D: scalar, vector or mixed.
+        target: a field with the shape of what is observed; with `Sensors`, their readings, in order
+            or by name. With None there is no tracking term, and the control is the least that
+            keeps the limits.
         alpha: the weight of the L² cost, positive or zero.
         beta: the weight of the L¹ cost, a non-negative field; with `Candidates`, a number or a
             dict by name.
         bounds: (lower, upper), each a field, None or infinite; with `Candidates`, each a number or
             a dict by name, or one dict of pairs.
-        state_bounds: (floor, ceiling) for the state at the nodes, each a field, None or infinite.
+        state_bounds: (floor, ceiling) at the nodes of a scalar state; fields, None or infinite.
         constraints: further limits, as `Constraint` objects by name.
-        operator: the bilinear form a. Default: the Laplacian.
+        operator: the bilinear form a. Default: the Laplacian. If it leaves a constant free, the
+            loads must sum to zero, and the constant is the one that fits the target best.
         source: a field, or the linear form ℓ, which may hold Neumann and Robin data.
         bcs: Dirichlet conditions on the state. Default: zero on the whole boundary.
-        control_on: a measure over cells or boundary facets, or `Candidates`. Default: the domain.
+        control_on: a measure over cells or facets, or `Candidates`. Default: the domain.
+        control_via: a scalar that is linear in the test function v; the control's load is
+            ∫ u control_via. Default: v.
         observe_on: such a measure, or `Sensors`.
+        observe_via: what is compared with the target; it is linear in the trial function y, and
+            may be a vector. Default: y.
         thickness: a field that weights every integral but those of your own forms: the depth of a
             plate, or 2πr about an axis.
         discretization: "dual", "nodal" or "lumped". Default: "dual", or "lumped" where only that
-            is supported, with α = 0, `state_bounds`, `constraints`, `Candidates` or no target.
+            is supported: with α = 0, `state_bounds`, `constraints`, `Candidates`, `control_via`, no
+            target, a free constant, or a V that is not a scalar of degree 1.
 
     Raises:
         InputError: on every rank, naming the argument.
@@ -67,12 +74,14 @@ class Problem(AnyProblem[Solution]):
         source: Field | ufl.Form | None = None,
         bcs: Sequence[fem.DirichletBC] | None = None,
         control_on: ufl.Measure | Candidates | None = None,
+        control_via: ufl.core.expr.Expr | None = None,
         observe_on: ufl.Measure | Sensors | None = None,
+        observe_via: ufl.core.expr.Expr | None = None,
         thickness: Field | None = None,
         discretization: str | None = None,
     ) -> None:
         model = assemble(
-            fresh_nodes(V),
+            fresh_space(V),
             Data(
                 target=target,
                 source=source,
@@ -85,7 +94,9 @@ class Problem(AnyProblem[Solution]):
             operator=operator,
             bcs=bcs,
             control_on=control_on,
+            control_via=control_via,
             observe_on=observe_on,
+            observe_via=observe_via,
             thickness=thickness,
             discretization=discretization,
         )

@@ -9,8 +9,8 @@ import numpy as np
 from dolfinx import fem
 
 from dualsparse._api.outcome import Outcome
+from dualsparse._api.solution import at_sensors
 from dualsparse._assembly.answer import PUBLIC_FIELDS, Answer
-from dualsparse._assembly.sensors import LocatedSensors
 from dualsparse._assembly.series.answer import SeriesAnswer
 from dualsparse._parallel import Array
 
@@ -43,11 +43,11 @@ class Series(Outcome):
     def __init__(self, answer: Answer) -> None:
         assert isinstance(answer, SeriesAnswer)
         super().__init__(answer)
-        layout, steps, self._nodes = answer.layout, answer.steps, answer.layout.nodes
+        layout, steps = answer.layout, answer.steps
         self.times = steps.labels
-        self.amplitude = self._nodes.function(answer.amplitude(), "amplitude")
+        self.amplitude = layout.nodes.function(answer.amplitude(), "amplitude")
         self._ghosts = {
-            name: [self._nodes.with_ghosts(row)[row.size :].copy() for row in rows]
+            name: [layout.dofs_of(name).with_ghosts(row)[row.size :].copy() for row in rows]
             for name, rows in vars(answer.fields).items()
             if name in PUBLIC_FIELDS
         }
@@ -56,7 +56,8 @@ class Series(Outcome):
             name: np.array([levels[name] for levels in self._levels]) for name in layout.sites.names
         }
         self._readings, self._misfits = zip(
-            *(_at_sensors(answer, k) for k in range(len(steps))), strict=True
+            *map(at_sensors, steps.layouts, answer.fields.state, answer.target, range(len(steps))),
+            strict=True,
         )
         shapes = {None if row is None else row.shape for row in self._readings}
         is_table = len(shapes) == 1 and any(shapes)
@@ -79,22 +80,14 @@ class Series(Outcome):
         if not -len(self) <= (k := operator.index(index)) < len(self):
             raise IndexError(f"there is no step {k} in a series of {len(self)}")
         fields = {
-            name: self._nodes.local_function(
+            name: self._answer.layout.dofs_of(name).local_function(
                 np.r_[getattr(self._answer.fields, name)[k], self._ghosts[name][k]], name
             )
             for name in PUBLIC_FIELDS
         }
-        at_sensors = {"readings": self._readings[k], "misfits": self._misfits[k]}
-        return Step(**fields, **at_sensors, levels=self._levels[k])
+        return Step(
+            **fields, readings=self._readings[k], misfits=self._misfits[k], levels=self._levels[k]
+        )
 
     def __iter__(self) -> Iterator[Step]:
         return (self[k] for k in range(len(self)))
-
-
-def _at_sensors(answer: SeriesAnswer, k: int) -> tuple[Array | None, np.ma.MaskedArray | None]:
-    """The state there in one step, and the misfits."""
-    if not isinstance(sensors := answer.steps.layouts[k].observation, LocatedSensors):
-        return None, None
-    fitted = sensors.probes @ answer.fields.state[k]
-    target = answer.target[k]
-    return fitted, None if target is None else sensors.misfits(fitted, target, k)

@@ -1,9 +1,15 @@
 """The result of a steady solve."""
 
+from typing import Any
+
+import numpy as np
+
 from dualsparse._api.outcome import Outcome
 from dualsparse._assembly.answer import PUBLIC_FIELDS, Answer
 from dualsparse._assembly.expression import control_expression
+from dualsparse._assembly.layout import Layout
 from dualsparse._assembly.sensors import LocatedSensors
+from dualsparse._parallel import Array
 
 
 class Solution(Outcome):
@@ -16,22 +22,27 @@ class Solution(Outcome):
         state, adjoint: the solutions of the state and adjoint equations for `control`.
         sparse_control: the control with exact zeros where it does not act, and the same integral.
         control_expression: the pointwise optimality condition in UFL; second-order accurate.
-        readings: the state at the sensors; None without `Sensors`.
+        readings: what the sensors read, one row each if it is a vector; None without `Sensors`.
         misfits: (state − reading)/σ at the sensors, masked where the reading is; or None.
         levels: the control on each candidate, by name; empty without `Candidates`.
     """
 
     def __init__(self, answer: Answer) -> None:
         super().__init__(answer)
-        self.control, self.sparse_control, self.state, self.adjoint = (
-            answer.layout.nodes.function(getattr(answer.fields, name), name)
-            for name in PUBLIC_FIELDS
+        self.control, self.sparse_control, self.state, self.adjoint = map(
+            answer.function, PUBLIC_FIELDS
         )
         self.control_expression = control_expression(answer)
         self.levels = answer.layout.sites.by_name(answer.controls.control)
-        sensors = answer.layout.observation
-        self.readings = self.misfits = None
-        if isinstance(sensors, LocatedSensors):
-            self.readings = sensors.read(self.state)
-            if answer.target is not None:
-                self.misfits = sensors.misfits(self.readings, answer.target)
+        self.readings, self.misfits = at_sensors(answer.layout, answer.fields.state, answer.target)
+
+
+def at_sensors(
+    layout: Layout, state: Array, target: Any, step: int = 0
+) -> tuple[Array | None, np.ma.MaskedArray | None]:
+    """What they read of one state, and the misfits."""
+    if not isinstance(sensors := layout.observation, LocatedSensors):
+        return None, None
+    fitted = sensors.probes @ state
+    misfits = None if target is None else sensors.by_sensor(sensors.misfits(fitted, target, step))
+    return sensors.by_sensor(fitted), misfits

@@ -10,7 +10,7 @@ from dualsparse._api.any_problem import AnyProblem, handle_of
 from dualsparse._api.handle import Handle, naming_solver
 from dualsparse._api.outcome import Outcome, answer_of
 from dualsparse._assembly.answer import Answer
-from dualsparse._assembly.checks import same_nodes
+from dualsparse._assembly.checks import same_space
 from dualsparse._driver.monitor import Monitor
 from dualsparse._driver.run import Run
 from dualsparse._driver.settings import Settings
@@ -153,9 +153,11 @@ def starting_answer(handle: Handle, start: Any) -> Answer | None:
         if not isinstance(start, Outcome):
             raise InputError(f"start must be a Solution or a Series, not {type(start).__name__}")
         answer = answer_of(start)
-        if not same_nodes(handle.model.layout.nodes.V, answer.layout.nodes.V):
+        if not same_space(handle.model.layout.nodes.V, answer.layout.nodes.V):
             raise InputError(
                 "start is a solution on another mesh object; if the meshes are alike, save it and "
                 "load it for this problem"
             )
+        if not same_space(handle.model.layout.space.V, answer.layout.space.V):
+            raise InputError("start is a solution in another space than this problem's V")
         return answer

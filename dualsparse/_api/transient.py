@@ -8,7 +8,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from dualsparse._api.any_problem import AnyProblem, ByName
-from dualsparse._api.handle import Handle, fresh_nodes
+from dualsparse._api.handle import Handle, fresh_space
 from dualsparse._api.series import Series
 from dualsparse._assembly.candidates import Candidates
 from dualsparse._assembly.constraint import Constraint
@@ -28,8 +28,8 @@ class TransientProblem(AnyProblem[Series]):
 
     Args:
         times: increasing; the first is that of the initial state.
-        capacity: a non-negative field.
-        initial: the state at the first time, a field.
+        capacity: a non-negative field, or a bilinear form.
+        initial: the state at the first time, a field with the state's shape.
         clock: a `Constant` that is set to each time before the data are read, and then put back.
         tracking_weights: one a step. Default: the lengths of the steps, or 1 with `Sensors`.
         sparsity: "shared" for few places with any schedule, or "pointwise" for a control that is
@@ -51,7 +51,7 @@ class TransientProblem(AnyProblem[Series]):
         target: Any,
         alpha: float,
         beta: Field | ByName,
-        capacity: Field = 1.0,
+        capacity: Field | ufl.Form = 1.0,
         initial: Field = 0.0,
         clock: fem.Constant | None = None,
         tracking_weights: ArrayLike | None = None,
@@ -64,12 +64,14 @@ class TransientProblem(AnyProblem[Series]):
         source: Any = None,
         bcs: Any = None,
         control_on: ufl.Measure | Candidates | None = None,
+        control_via: ufl.core.expr.Expr | None = None,
         observe_on: ufl.Measure | Sensors | None = None,
+        observe_via: ufl.core.expr.Expr | None = None,
         thickness: Field | None = None,
         discretization: str | None = None,
     ) -> None:
         model = assemble_transient(
-            fresh_nodes(V),
+            fresh_space(V),
             Data(
                 target=target,
                 source=source,
@@ -89,7 +91,9 @@ class TransientProblem(AnyProblem[Series]):
             operator=operator,
             bcs=bcs,
             control_on=control_on,
+            control_via=control_via,
             observe_on=observe_on,
+            observe_via=observe_via,
             thickness=thickness,
             discretization=discretization,
         )

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from dolfinx import fem
 
 from dualsparse._assembly.constraint import RowValues
 from dualsparse._assembly.layout import Frame, Layout
@@ -20,7 +21,7 @@ PUBLIC_FIELDS = ("control", "sparse_control", "state", "adjoint")  # those that 
 
 @dataclass(frozen=True, eq=False)
 class Fields:
-    """Values on the owned nodes."""
+    """The controls are on the owned nodes, and the rest on the owned unknowns of the state."""
 
     control: Array
     sparse_control: Array
@@ -73,6 +74,10 @@ class Answer:
     def step_weights(self) -> Array:
         """A steady answer counts as one step."""
         return np.ones(1)
+
+    def function(self, field: str, step: int | slice = slice(None)) -> fem.Function:
+        """One of its `fields`."""
+        return self.layout.dofs_of(field).function(getattr(self.fields, field)[step], field)
 
     def per_step(self, values: Array) -> Any:
         """What a user gets for one number a step."""

@@ -15,11 +15,13 @@ from dualsparse._assembly.data import Data, lumped_only
 from dualsparse._assembly.fields import Field
 from dualsparse._assembly.model import Model
 from dualsparse._assembly.nodal_sites import NodalSites
-from dualsparse._assembly.nodes import Nodes
+from dualsparse._assembly.quantity import Quantity
 from dualsparse._assembly.regions import Region
 from dualsparse._assembly.sites import Sites
+from dualsparse._assembly.state_space import StateSpace
 from dualsparse._assembly.steady import Physics, SteadySetUp
 from dualsparse._assembly.thickness import cellwise_thickness, weighted
+from dualsparse._assembly.vertex_sites import VertexSites
 from dualsparse._discrete.costs import DISCRETIZATIONS
 from dualsparse._discrete.costs.base import Cost
 from dualsparse._errors import InputError
@@ -27,7 +29,7 @@ from dualsparse._parallel import all_or_none
 
 
 def assemble(
-    nodes: Nodes,
+    space: StateSpace,
     data: Data,
     *,
     bcs: Sequence[fem.DirichletBC] | None,
@@ -35,45 +37,55 @@ def assemble(
     **arguments: Any,
 ) -> Model:
     """The other `arguments` are those of `physics_of`."""
-    with all_or_none(nodes.comm):
+    with all_or_none(space.comm):
         alpha = non_negative_number(data["alpha"], "alpha")
         features = lumped_only(data | {"alpha": alpha})
         features += ["Candidates"] * isinstance(arguments["control_on"], Candidates)
-        kind = _cost_kind(discretization, features)
-        checks.check_conditions(nodes.V, [] if bcs is None else bcs)
-    physics = physics_of(nodes, **arguments)
+        features += ["control_via"] * (arguments["control_via"] is not None)
+        features += ["a state that is not a scalar of degree 1"] * (not space.is_nodal)
+        _cost_kind(discretization, features)
+        checks.check_conditions(space.V, [] if bcs is None else bcs)
+    physics = physics_of(space, **arguments)
     beta, (lower, upper) = physics.sites.beta(data["beta"]), physics.sites.bounds(data["bounds"])
-    setup = SteadySetUp(physics, dirichlet_data(nodes, bcs), (lower > 0) | (upper < 0), kind)
+    setup = SteadySetUp(
+        physics,
+        dirichlet_data(space, bcs),
+        (lower > 0) | (upper < 0),
+        lambda further: _cost_kind(discretization, features + further),
+    )
     try:
-        return Model.of(
-            setup, setup.A, setup.E, partial(kind, alpha=alpha), data, beta, lower, upper
-        )
+        kind = partial(setup.kind, alpha=alpha)
+        return Model.of(setup, setup.A, setup.E, kind, data, beta, lower, upper)
     except BaseException:
         setup.destroy()
         raise
 
 
 def physics_of(
-    nodes: Nodes,
+    space: StateSpace,
     *,
     operator: ufl.Form | None,
     control_on: Any,
+    control_via: Any,
     observe_on: Any,
+    observe_via: Any,
     thickness: Field | None,
 ) -> Physics:
-    with all_or_none(nodes.comm):
+    with all_or_none(space.comm):
         if operator is not None:
-            checks.check_form(nodes.V, operator, "operator", arity=2)
-    depth = cellwise_thickness(nodes, thickness)
+            checks.check_form(space.V, operator, "operator", arity=2)
+        pushed = Quantity.given(space, control_via, "control_via")
+        observed = Quantity.given(space, observe_via, "observe_via")
+    depth = cellwise_thickness(space.nodes, thickness)
     if operator is None:
-        y, v = ufl.TrialFunction(nodes.V), ufl.TestFunction(nodes.V)
+        y, v = ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
         operator = weighted(ufl.inner(ufl.grad(y), ufl.grad(v)), depth) * ufl.dx
-    sites: Sites = (
-        CandidateSites(nodes, control_on, depth)
-        if isinstance(control_on, Candidates)
-        else NodalSites(Region(nodes, control_on, "control_on", depth))
-    )
-    return Physics(nodes, operator, sites, observe_on, depth)
+    if isinstance(control_on, Candidates):
+        sites: Sites = CandidateSites(pushed, control_on, depth)
+    else:
+        region = Region(space.nodes, control_on, "control_on", depth)
+        sites = NodalSites(region) if pushed.is_nodal else VertexSites(region, pushed)
+    return Physics(space, operator, sites, observe_on, observed, depth)
 
 
 def _cost_kind(discretization: str | None, used: list[str]) -> type[Cost]:

@@ -13,10 +13,11 @@ from dualsparse._arguments import check_choice
 from dualsparse._assembly.checks import split_bounds
 from dualsparse._assembly.fields import nodal_values
 from dualsparse._assembly.footprints import footprints
+from dualsparse._assembly.free import Free
 from dualsparse._assembly.matrices import Assembler
 from dualsparse._assembly.nodal_data import nodal_beta
-from dualsparse._assembly.nodes import Nodes
-from dualsparse._assembly.sites import Discretized, Sites
+from dualsparse._assembly.quantity import Quantity
+from dualsparse._assembly.sites import NO_LOAD, Discretized, Sites
 from dualsparse._assembly.tables import by_name
 from dualsparse._discrete.actuation import CandidateActuation
 from dualsparse._discrete.costs.base import Cost
@@ -25,16 +26,18 @@ from dualsparse._errors import InputError
 from dualsparse._parallel import Array, Indices, Mask, all_or_none, require
 from dualsparse._petsc.matrix import Matrix
 
+_ROUNDING = 1e-8  # of a candidate's load, which one on a wall may seem to put behind it
+
 
 class Candidates:
     """Named places for actuators, for `Problem(control_on=...)`. The control is one number on each.
 
-    A point has size 1, so its number is a rate. The problem's `beta` and `bounds` are numbers or
-    dicts by name. Give every rank all the candidates.
+    A point or a form has size 1, so its number is a rate. The problem's `beta` and `bounds` are
+    numbers or dicts by name. Give every rank all the candidates.
 
     Args:
-        places: for each name, a measure over cells or boundary facets, or a point's coordinates.
-            They may touch or overlap.
+        places: for each name, a measure over cells or facets, a point's coordinates, or a linear
+            form, which is the load at a level of one. They may touch or overlap.
         levels: "density" if each number is for a unit of the place's size, such as W/m², or "total"
             if it is for the whole place, such as watts. Bounds and prices are for that number.
     """
@@ -47,9 +50,10 @@ class CandidateSites:
     """Each rank owns an equal share of the candidates, wherever they lie."""
 
     def __init__(
-        self, nodes: Nodes, candidates: Candidates, thickness: fem.Function | None
+        self, via: Quantity, candidates: Candidates, thickness: fem.Function | None
     ) -> None:
-        self._comm, places = nodes.comm, candidates.places
+        nodes, places = via.space.nodes, candidates.places
+        self._comm = nodes.comm
         with all_or_none(nodes.comm):
             if not isinstance(places, Mapping) or not all(isinstance(n, str) for n in places):
                 raise InputError("Candidates takes a dict whose keys are names, as strings")
@@ -57,12 +61,15 @@ class CandidateSites:
                 raise InputError("control_on is empty: there are no candidates")
             check_choice(candidates.levels, "levels", ("density", "total"))
         self.names = tuple(places)
-        found = footprints(nodes, places, thickness)
+        found = footprints(via, places, thickness)
         self.region, self._shown, self.own = found.region, found.shown, found.loads.share
         self.covered, self.points = found.covered, found.points  # for pictures
         self._sizes = found.loads @ np.ones(nodes.owned)
         self._refuse(self._sizes <= 0, "has no size: the thickness is zero there")
         self._means = found.loads.scaled(1 / self._sizes)
+        self._sizes[found.forms] = 1.0
+        self.acts_on_nodes = found.on_state is None
+        self._loads = found.on_state.scaled(1 / self._sizes) if found.on_state else self._means
         self._totals = self._sizes if candidates.levels == "density" else np.ones_like(self._sizes)
         self.levels = candidates.levels
         self.centroids = self._means @ nodes.coordinates[:, : nodes.V.mesh.geometry.dim]
@@ -106,7 +113,7 @@ class CandidateSites:
     def integrals(self, weight: Any, name: str) -> Array:
         """A field counts by its mean over each candidate."""
         if callable(weight) and not isinstance(weight, fem.Constant):
-            nodes, cells = self.region.nodes, self.region.cells
+            nodes, cells = self.region.nodes, self.region.around
             values = np.where(self.region.touched, nodal_values(nodes, weight, name, cells), 0.0)
             means = self._means @ values
         else:
@@ -148,18 +155,18 @@ class CandidateSites:
     def discretized(
         self,
         assembler: Assembler,
-        fixed: Mask,
+        free: Free,
         must_act: Mask,
         kind: type[Cost],
         domain_mass: tuple[Matrix, Matrix] | None,
     ) -> Discretized:
-        self._refuse(
-            self._means @ (~fixed).astype(float) < 1e-8,
-            "lies wholly on the Dirichlet boundary, where the state is given. By default that is "
-            "the whole boundary; pass bcs= to change it",
-        )
+        shares = free.shares(self._loads)
+        self._refuse(np.isnan(shares), "has a load that contains NaN or infinity")
+        self._refuse(shares <= _ROUNDING, NO_LOAD)
         totals = self._totals[self.own]
-        E = CandidateActuation(self._means.restricted(np.flatnonzero(~fixed)))
+        # Loads of both signs, such as those of a ring of dipoles, may cancel at equal levels.
+        sample = np.ones(totals.size) if self.acts_on_nodes else 0.5 + self._of_names[self.own]
+        E = CandidateActuation(free.functionals(self._loads), sample)
         return Discretized(totals, np.arange(totals.size), E, LumpedMass(self._comm, totals))
 
     def on_nodes(self, values: Array) -> Array:
@@ -170,8 +177,12 @@ class CandidateSites:
 
     def marks(self, node_marks: Array) -> Array:
         """They follow from each candidate's name and place. Saved files depend on them."""
-        of_names = np.array([zlib.crc32(name.encode()) for name in self.names]) / 2**32
-        return ((1 + of_names) * (self._means @ node_marks))[self.own]
+        return ((1 + self._of_names) * (self._means @ node_marks))[self.own]
+
+    @property
+    def _of_names(self) -> Array:
+        """Pseudo-random, between 0 and 1."""
+        return np.array([zlib.crc32(name.encode()) for name in self.names]) / 2**32
 
     def pieces(self, weights: Array, schedules: Array) -> tuple[Array, Sequence[str | None]]:
         levels = np.hstack(self._comm.allgather(schedules)).T

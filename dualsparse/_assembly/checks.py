@@ -19,10 +19,12 @@ _CELLS = (CellType.triangle, CellType.quadrilateral, CellType.tetrahedron, CellT
 def check_space(V: Any, name: str = "V") -> None:
     if not isinstance(V, fem.FunctionSpace):
         raise InputError(f"{name} must be a DOLFINx function space, not {type(V).__name__}")
-    if not is_degree_one_lagrange(V):
+    if V.component():
+        raise InputError(f"{name} is a part of another space; collapse it, or pass the whole")
+    if not all(map(_is_lagrange, simple_elements(V.ufl_element()))):
         raise InputError(
-            f"{name} must be a scalar, continuous Lagrange space of degree 1, as "
-            f'functionspace(mesh, ("Lagrange", 1)) makes it; it has {V.ufl_element()}'
+            f"{name} must be a continuous Lagrange space, of scalars, of vectors or mixed, as "
+            f'functionspace(mesh, ("Lagrange", 1)) makes one; it has {V.ufl_element()}'
         )
     if V.mesh.topology.cell_type not in _CELLS:
         raise InputError(
@@ -33,20 +35,33 @@ def check_space(V: Any, name: str = "V") -> None:
         raise InputError(f"{name} is on a single-precision mesh; create it with dtype=float64")
 
 
-def is_degree_one_lagrange(V: fem.FunctionSpace) -> bool:
-    element = V.ufl_element()
+def simple_elements(element: Any) -> list[Any]:
+    """The scalars and vectors of an element, which may be mixed."""
+    if not element.is_mixed:
+        return [element]
+    return [simple for part in element.sub_elements for simple in simple_elements(part)]
+
+
+def _is_lagrange(element: Any) -> bool:
     return (
-        element.reference_value_shape == ()
+        len(element.reference_value_shape) < 2
         and element.element_family == basix.ElementFamily.P
-        and element.degree == 1
         and not element.discontinuous
-        and not V.component()
+        and element.basix_element.interpolation_is_identity
     )
 
 
-def same_nodes(V: fem.FunctionSpace, other: fem.FunctionSpace) -> bool:
+def is_degree_one_lagrange(V: fem.FunctionSpace) -> bool:
+    element = V.ufl_element()
+    is_scalar = not (element.is_mixed or element.reference_value_shape or V.component())
+    return is_scalar and _is_lagrange(element) and element.degree == 1
+
+
+def same_space(V: fem.FunctionSpace, other: fem.FunctionSpace) -> bool:
     """Whether coefficients in `other` can be read as coefficients in V. Alike on all ranks."""
-    return other.ufl_domain() == V.ufl_domain() and is_degree_one_lagrange(other)
+    if other.ufl_domain() != V.ufl_domain() or other.component():
+        return False
+    return other.ufl_element() == V.ufl_element() or all(map(is_degree_one_lagrange, (V, other)))
 
 
 def check_mesh(V: fem.FunctionSpace, item: ufl.Form | ufl.core.expr.Expr, name: str) -> None:
@@ -66,7 +81,7 @@ def check_form(V: fem.FunctionSpace, form: Any, name: str, arity: int) -> None:
     arguments = ufl.algorithms.extract_arguments(form)
     if [argument.number() for argument in arguments] != list(range(arity)):
         raise InputError(f"{name} must be a {kind[arity]}; its arity is {len(arguments)}")
-    if not all(same_nodes(V, argument.ufl_function_space()) for argument in arguments):
+    if not all(same_space(V, argument.ufl_function_space()) for argument in arguments):
         raise InputError(f"the trial and test functions of {name} must come from V")
     try:
         expanded = remove_complex_nodes(ufl.algorithms.expand_derivatives(form))
@@ -104,7 +119,8 @@ def check_conditions(V: fem.FunctionSpace, bcs: Any) -> None:
         space = getattr(bc.function_space, "_cpp_object", bc.function_space)
         if space.mesh is not V.mesh._cpp_object:
             raise InputError("bcs holds a condition on another mesh than V")
-        if space.component() or element_signature(space) != element_signature(V):
+        is_alike = not space.component() and element_signature(space) == element_signature(V)
+        if not (is_alike or V._cpp_object.contains(space)):
             raise InputError("bcs holds a condition in another space than V")
 
 

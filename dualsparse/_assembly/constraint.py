@@ -65,7 +65,7 @@ def checked_constraints(given: Any) -> Mapping[str, Constraint]:
 
 def steady_row(layout: Layout, name: str, given: Constraint) -> Rows:
     """For one state: that of a steady problem, a time step or a load case."""
-    nodes, comm, what = layout.nodes, layout.nodes.comm, f"of the constraint {name!r}"
+    space, comm, what = layout.space, layout.space.comm, f"of the constraint {name!r}"
     with all_or_none(comm):
         lower = _side(given.lower, f"lower {what}", -math.inf)
         upper = _side(given.upper, f"upper {what}", math.inf)
@@ -77,20 +77,20 @@ def steady_row(layout: Layout, name: str, given: Constraint) -> Rows:
                 "convex. If the bounds fix the control's sign, use control= instead"
             )
         if not (given.state is None or (isinstance(given.state, ufl.Form) and given.state.empty())):
-            check_form(nodes.V, given.state, f"state {what}", arity=1)
+            check_form(space.V, given.state, f"state {what}", arity=1)
     is_same = (lower, upper) == comm.bcast((lower, upper))
     require(comm, is_same, f"the sides {what} must be the same on every rank")
 
     state, control, effort = (np.zeros(x.size) for x in (layout.lift, *[layout.weights] * 2))
     if given.state is not None:
-        state = assemble_load(nodes, given.state, f"state {what}")
+        state = assemble_load(space, given.state, f"state {what}")
         require(comm, np.isfinite(state).all(), f"state {what} contains NaN or infinity")
     if given.control is not None:
         control = layout.sites.integrals(given.control, f"control {what}")
     if given.effort is not None:
         effort = layout.sites.integrals(given.effort, f"effort {what}")
         require(comm, (effort >= 0).all(), f"effort {what} must not be negative")
-    terms = layout.on_free(state), layout.on_controls(control), layout.on_controls(effort)
+    terms = layout.free.loads(state), layout.on_controls(control), layout.on_controls(effort)
     on_state, on_control, on_effort = (Functionals(comm, sparse.csr_array(x[None])) for x in terms)
     offset, sides = global_sum(comm, state @ layout.lift), np.array([[lower], [upper]])
     return Rows(on_state, on_control, on_effort, np.array(offset), sides[0], sides[1], given.summed)

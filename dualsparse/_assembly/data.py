@@ -5,7 +5,8 @@ from typing import Any, TypedDict
 
 from dualsparse._assembly.constraint import checked_constraints
 from dualsparse._assembly.setup import SetUp
-from dualsparse._discrete.constraints import RAMP, Constraints
+from dualsparse._discrete.constraints import NET_LOAD, RAMP, Constraints
+from dualsparse._errors import InputError
 from dualsparse._parallel import all_or_none, require
 
 
@@ -38,7 +39,8 @@ def read_constraints(setup: SetUp, data: Data, old: Constraints | None = None) -
     """The kinds that the data do not name stay as they are in the `old` ones."""
     comm = setup.layout.nodes.comm
     if old is None:
-        old = Constraints(comm, setup.state_bounds(data["state_bounds"]), setup.M.W.size)
+        bounds = setup.state_bounds(data["state_bounds"])
+        old = Constraints(comm, bounds, setup.M.W.size, setup.implied_rows())
     elif "state_bounds" in data:
         old = dataclasses.replace(old, state_bounds=setup.state_bounds(data["state_bounds"]))
     if "constraints" not in data and "ramp" not in data:
@@ -51,7 +53,10 @@ def read_constraints(setup: SetUp, data: Data, old: Constraints | None = None) -
         # In one order on all ranks, as each row takes collective calls.
         names = comm.bcast(list(given))
         require(comm, set(names) == set(given), "constraints must be the same on every rank")
-        named = {name: setup.rows(name, given[name]) for name in names}
+        implied = {NET_LOAD: named[NET_LOAD]} if setup.has_free_constant else {}
+        if implied and NET_LOAD in names:
+            raise InputError(f"the operator adds a constraint {NET_LOAD!r}; name yours otherwise")
+        named = {name: setup.rows(name, given[name]) for name in names} | implied
     if "ramp" in data:
         ramp = None if data["ramp"] is None else setup.ramp(data["ramp"])
     return dataclasses.replace(old, named=named | ({RAMP: ramp} if ramp else {}))

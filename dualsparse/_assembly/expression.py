@@ -19,7 +19,8 @@ def control_expression(answer: Answer) -> ufl.core.expr.Expr:
     nodes, region, fields = answer.layout.nodes, answer.layout.control, answer.fields
     comm, mesh, alpha, data = nodes.comm, nodes.V.mesh, answer.report.alpha, answer.controls
     is_priced = any(rows.multipliers.any() for rows in answer.rows.values())
-    if answer.layout.sites.names or not alpha or is_priced or answer.report.status == "evaluated":
+    is_pointwise = answer.layout.sites.acts_on_nodes and not answer.layout.sites.names
+    if not (is_pointwise and alpha) or is_priced or answer.report.status == "evaluated":
         return nodes.function(fields.control, "control")  # no pointwise condition holds
 
     def coefficient(values: Array, name: str) -> fem.Constant | fem.Function:

@@ -10,120 +10,137 @@ from contextlib import contextmanager
 from typing import Any
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem, jit, la
+from dolfinx.fem import petsc
 from dolfinx.mesh import Mesh, MeshTags
+from scipy import sparse
 
+from dualsparse._assembly.dofs import Dofs
 from dualsparse._assembly.measures import by_set_of_tags, require_tagged_entities
-from dualsparse._assembly.nodes import Nodes
 from dualsparse._dolfinx import interpolation_points, load_form
 from dualsparse._parallel import Array, Indices, all_or_none, on_root, require
+from dualsparse._petsc.blocks import from_rows
 
 
 @contextmanager
-def reusing_forms(nodes: Nodes) -> Iterator[None]:
+def reusing_forms(dofs: Dofs) -> Iterator[None]:
     """In this block, a form or an expression that comes again is not prepared again."""
-    nodes.kept_forms = {}
+    dofs.kept.by_key = {}
     try:
         yield
     finally:
-        nodes.kept_forms = None
+        dofs.kept.by_key = None
 
 
-def _kept[T](nodes: Nodes, key: Hashable, make: Callable[[], T]) -> T:
-    if (kept := nodes.kept_forms) is None:
+def _kept[T](dofs: Dofs, key: Hashable, make: Callable[[], T]) -> T:
+    if (kept := dofs.kept.by_key) is None:
         return make()
     if key not in kept:
         kept[key] = make()
     return kept[key]
 
 
-def compile_form(nodes: Nodes, form: ufl.Form, name: str) -> list[fem.Form]:
+def compile_form(dofs: Dofs, form: ufl.Form, name: str) -> list[fem.Form]:
     """Forms that add up to this one."""
 
     def compiled() -> list[fem.Form]:
-        _create_entities(nodes.V.mesh, form)
-        require_tagged_entities(nodes, form, name)
-        parts = by_set_of_tags(without_infinities(nodes.V.mesh, form))
-        return [_new_form(nodes, part, name) for part in parts]
+        _create_entities(dofs.V.mesh, form)
+        require_tagged_entities(dofs, form, name)
+        parts = by_set_of_tags(without_infinities(dofs.V.mesh, form))
+        return [_new_form(dofs, part, name) for part in parts]
 
-    return _kept(nodes, form, compiled)
+    return _kept(dofs, form, compiled)
 
 
-def _new_form(nodes: Nodes, form: ufl.Form, name: str) -> fem.Form:
-    mesh = nodes.V.mesh
+def _new_form(dofs: Dofs, form: ufl.Form, name: str) -> fem.Form:
+    mesh = dofs.V.mesh
     if integrals := form.integrals_by_type("interior_facet"):
         require(
-            nodes.comm,
+            dofs.comm,
             not any(_crosses_ranks_without_ghosts(mesh, integral) for integral in integrals),
             f"{name} integrates over interior facets (dS) that lie between ranks, and the mesh has "
             "no ghost cells there. Create it with ghost_mode=GhostMode.shared_facet, give refine() "
             "a partitioner with that mode, or run on one rank",
         )
-    _fill_cache(nodes.comm, form)
-    with all_or_none(nodes.comm):
+    _fill_cache(dofs.comm, form)
+    with all_or_none(dofs.comm):
         return load_form(form, mesh)
 
 
-def empty_matrix(nodes: Nodes, form: ufl.Form, name: str) -> la.MatrixCSR:
+def empty_matrix(dofs: Dofs, form: ufl.Form, name: str) -> la.MatrixCSR:
     """A matrix with room for the bilinear form, which has one set of tags."""
-    (compiled,) = compile_form(nodes, form, name)
-    with all_or_none(nodes.comm):  # its only collective step, copying a communicator, comes first
+    (compiled,) = compile_form(dofs, form, name)
+    with all_or_none(dofs.comm):  # its only collective step, copying a communicator, comes first
         pattern = fem.create_sparsity_pattern(compiled)
     pattern.finalize()
     return la.matrix_csr(pattern)
 
 
-def assemble_matrix(nodes: Nodes, matrix: la.MatrixCSR, form: ufl.Form, name: str) -> None:
+def assemble_matrix(dofs: Dofs, matrix: la.MatrixCSR, form: ufl.Form, name: str) -> None:
     """Overwrite the matrix. Its owned rows are complete afterwards."""
-    compiled = compile_form(nodes, form, name)
-    with all_or_none(nodes.comm):
+    compiled = compile_form(dofs, form, name)
+    with all_or_none(dofs.comm):
         matrix.set_value(0.0)
         for part in compiled:
             fem.assemble_matrix(matrix, part)
     matrix.scatter_reverse()
 
 
-def assemble_load(nodes: Nodes, form: ufl.Form, name: str) -> Array:
-    """The linear form at the basis function of each owned node."""
-    local = np.zeros(nodes.local)
+def assemble_rectangular(rows: Dofs, columns: Dofs, form: ufl.Form, name: str) -> PETSc.Mat:
+    """Between two spaces. DOLFINx's own matrices cannot pair a scalar with a vector."""
+    (compiled,) = compile_form(rows, form, name)
+    matrix = petsc.create_matrix(compiled)
+    try:
+        with all_or_none(rows.comm):
+            petsc.assemble_matrix(matrix, compiled)
+        matrix.assemble()
+        entries = sparse.csr_array(matrix.getValuesCSR()[::-1], (rows.owned, columns.count))
+    finally:
+        matrix.destroy()
+    entries.eliminate_zeros()
+    return from_rows(rows.comm, entries, columns.owned)
+
+
+def assemble_load(dofs: Dofs, form: ufl.Form, name: str) -> Array:
+    """The linear form at the basis function of each owned one."""
+    local = np.zeros(dofs.local)
     if not form.empty():
-        compiled = compile_form(nodes, form, name)
-        with all_or_none(nodes.comm):
+        compiled = compile_form(dofs, form, name)
+        with all_or_none(dofs.comm):
             for part in compiled:
                 fem.assemble_vector(local, part)
-    return nodes.summed(local)
+    return dofs.summed(local)
 
 
-def local_integral(nodes: Nodes, form: ufl.Form, name: str) -> float:
+def local_integral(dofs: Dofs, form: ufl.Form, name: str) -> float:
     """This rank's share of a form without arguments."""
-    compiled = compile_form(nodes, form, name)
-    with all_or_none(nodes.comm):
+    compiled = compile_form(dofs, form, name)
+    with all_or_none(dofs.comm):
         return sum(map(fem.assemble_scalar, compiled))
 
 
-def compile_expression(
-    nodes: Nodes, expression: ufl.core.expr.Expr, points: Array
-) -> fem.Expression:
+def compile_expression(dofs: Dofs, expression: ufl.core.expr.Expr, points: Array) -> fem.Expression:
     key = expression, points.tobytes()
-    return _kept(nodes, key, lambda: _new_expression(nodes, expression, points))
+    return _kept(dofs, key, lambda: _new_expression(dofs, expression, points))
 
 
-def _new_expression(nodes: Nodes, expression: ufl.core.expr.Expr, points: Array) -> fem.Expression:
-    expression = without_infinities(nodes.V.mesh, expression)
-    _create_entities(nodes.V.mesh, expression)
-    _fill_cache(nodes.comm, (expression, points))
-    with all_or_none(nodes.comm):
+def _new_expression(dofs: Dofs, expression: ufl.core.expr.Expr, points: Array) -> fem.Expression:
+    expression = without_infinities(dofs.V.mesh, expression)
+    _create_entities(dofs.V.mesh, expression)
+    _fill_cache(dofs.comm, (expression, points))
+    with all_or_none(dofs.comm):
         return fem.Expression(expression, points, comm=MPI.COMM_SELF)
 
 
-def values_at_corners(nodes: Nodes, expression: ufl.core.expr.Expr, cells: Indices) -> Array:
+def values_at_corners(dofs: Dofs, expression: ufl.core.expr.Expr, cells: Indices) -> Array:
     """A scalar expression at the nodes of each of the cells, in one flat array."""
-    compiled = compile_expression(nodes, expression, interpolation_points(nodes.V))
-    with all_or_none(nodes.comm):
-        return compiled.eval(nodes.V.mesh, cells).ravel() if cells.size else np.zeros(0)
+    compiled = compile_expression(dofs, expression, interpolation_points(dofs.V))
+    with all_or_none(dofs.comm):
+        return compiled.eval(dofs.V.mesh, cells).ravel() if cells.size else np.zeros(0)
 
 
 def without_infinities[T: (ufl.Form, ufl.core.expr.Expr)](mesh: Mesh, source: T) -> T:

@@ -5,13 +5,14 @@ from collections.abc import Sequence
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import MeshTags, exterior_facet_indices
+from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices
 
 from dualsparse._assembly.checks import entity_dimension
-from dualsparse._assembly.nodes import Nodes
+from dualsparse._assembly.dofs import Dofs
 from dualsparse._errors import InputError
 from dualsparse._parallel import Indices
 
@@ -19,7 +20,7 @@ type Part = ufl.Measure | ufl.Integral
 
 _ENTITIES = {"exterior_facet": "boundary facet", "interior_facet": "interior facet"}
 _OTHER_MEASURE = {
-    "exterior_facet": ". In a form, facets inside the domain need dS",
+    "exterior_facet": ". Facets inside the domain need dS",
     "interior_facet": ". Facets on the boundary need ds",
 }
 
@@ -33,10 +34,10 @@ def boundary_facets(V: fem.FunctionSpace) -> Indices:
 class EntityFinder:
     """The owned entities of measures of one kind. It sorts each set of tags once."""
 
-    def __init__(self, nodes: Nodes, kind: str) -> None:
-        self._comm, self._kind = nodes.comm, kind
-        boundary = boundary_facets(nodes.V) if kind in _ENTITIES else np.zeros(0, np.int32)
-        entities = nodes.V.mesh.topology.index_map(entity_dimension(nodes.V, kind))
+    def __init__(self, dofs: Dofs, kind: str) -> None:
+        self._comm, self._kind = dofs.comm, kind
+        boundary = boundary_facets(dofs.V) if kind in _ENTITIES else np.zeros(0, np.int32)
+        entities = dofs.V.mesh.topology.index_map(entity_dimension(dofs.V, kind))
         self._counts = np.zeros(entities.size_local + entities.num_ghosts, dtype=bool)
         self._counts[: entities.size_local] = kind != "exterior_facet"
         self._counts[boundary] = kind == "exterior_facet"
@@ -89,7 +90,7 @@ def _tags_of(part: Part) -> tuple[int | str, ...]:
     return tags if isinstance(tags, tuple) else (tags,)
 
 
-def require_tagged_entities(nodes: Nodes, form: ufl.Form, name: str) -> None:
+def require_tagged_entities(dofs: Dofs, form: ufl.Form, name: str) -> None:
     """DOLFINx drops a term over a tag that covers nothing. Call it on every rank."""
     terms: dict[str, dict[int, list[ufl.Integral]]] = {}
     for integral in form.integrals():
@@ -98,7 +99,7 @@ def require_tagged_entities(nodes: Nodes, form: ufl.Form, name: str) -> None:
             of_kind = terms.setdefault(integral.integral_type(), {})
             of_kind.setdefault(id(integral.integrand()), []).append(integral)
     for kind, of_kind in terms.items():
-        EntityFinder(nodes, kind).covered([(f"a term of {name}", x) for x in of_kind.values()])
+        EntityFinder(dofs, kind).covered([(f"a term of {name}", x) for x in of_kind.values()])
 
 
 def by_set_of_tags(form: ufl.Form) -> list[ufl.Form]:
@@ -111,3 +112,19 @@ def by_set_of_tags(form: ufl.Form) -> list[ufl.Form]:
             sets.append(id(tags))
         parts.setdefault(0 if tags is None else sets.index(id(tags)), []).append(integral)
     return [form] if len(parts) < 2 else [ufl.Form(part) for part in parts.values()]
+
+
+def owned_side(mesh: Mesh, facets: Indices) -> Indices:
+    """As `cells_and_sides`, for owned facets between two cells. It takes an owned cell."""
+    top = mesh.topology.dim
+    around, bounding = (
+        mesh.topology.connectivity(top - 1, top),
+        mesh.topology.connectivity(top, top - 1),
+    )
+    first, last = around.offsets[facets], around.offsets[facets + 1] - 1
+    cells = np.minimum(around.array[first], around.array[last])
+    sides = bounding.offsets[cells, None] + np.arange(
+        len(basix.topology(mesh.basix_cell())[top - 1])
+    )
+    numbers = (bounding.array[sides] == facets[:, None]).argmax(axis=1)
+    return np.column_stack([cells, numbers]).ravel().astype(np.int32)

@@ -16,10 +16,10 @@ from dualsparse._assembly.layout import Frame, Layout
 from dualsparse._assembly.sensors import LocatedSensors
 from dualsparse._assembly.setup import SetUp
 from dualsparse._assembly.signature import (
+    Marks,
     Signature,
     data_signature,
     differences,
-    node_marks,
     operator_signature,
 )
 from dualsparse._discrete.actuation import Actuation
@@ -49,6 +49,7 @@ class Model:
     beta: Array
     lower: Array
     upper: Array
+    levelled: Callable[[Array], Array] | None  # as in `Tracked`
 
     @classmethod
     def of(
@@ -67,7 +68,10 @@ class Model:
         cost = kind(setup.M, beta=beta, lower=lower, upper=upper)
         ops = Operators(constraints.comm, A, E, tracked.Mo, setup.M)
         system = System(ops, cost, f, tracked.g, tracked.c, constraints)
-        return cls(setup, system, tracked.target, tracked.size, *on_sites)
+        beta, lower, upper = on_sites
+        return cls(
+            setup, system, tracked.target, tracked.size, beta, lower, upper, tracked.levelled
+        )
 
     @property
     def layout(self) -> Layout:
@@ -119,7 +123,11 @@ class Model:
             if tracked.Mo is not ops.Mo:
                 ops = dataclasses.replace(ops, Mo=tracked.Mo)
             system = dataclasses.replace(system, operators=ops, g=tracked.g, c=tracked.c)
-            own = {"target": tracked.target, "observed_size": tracked.size}
+            own = {
+                "target": tracked.target,
+                "observed_size": tracked.size,
+                "levelled": tracked.levelled,
+            }
         return dataclasses.replace(self, system=system, **own)._with(**on_sites)  # noqa: SLF001
 
     def _require_lumped(self, feature: str) -> None:
@@ -210,6 +218,14 @@ class Model:
         if not self.observed_size:
             raise InputError(f"{feature} needs a target, and this problem has target=None")
 
+    def require_grounded(self, feature: str) -> None:
+        if self.setup.has_free_constant:
+            raise InputError(
+                f"{feature} cannot be combined with an operator that leaves a constant free, where "
+                "a lone source has no state. Say where the load leaves the body, with bcs or a "
+                "Robin term"
+            )
+
     def support(self, answer: Answer) -> Mask:
         u = self.frame.on_controls(answer.controls.sparse_control)
         return self.frame.from_controls(self.system.cost.magnitude(1.0 * (u != 0))) != 0
@@ -276,7 +292,7 @@ class Model:
         setup, ops, places = self.setup, self.system.operators, (self.layout, self.frame)
         if ids is None:
             return setup.signature(ops) | data_signature(*places, self.system, setup.marks)
-        marks = node_marks(ids)
+        marks = Marks.of(self.layout, ids)
         return operator_signature(*places, ops, marks) | data_signature(*places, self.system, marks)
 
     def answer(self, result: Result) -> Answer:
@@ -293,11 +309,14 @@ class Model:
             lower=self.lower,
             upper=self.upper,
         )
-        shown = frame.shown(control)
+        shown, state = (
+            frame.shown(control),
+            self.levelled(result.state) if self.levelled else result.state,
+        )
         fields = Fields(
             control=shown,
             sparse_control=shown if is_sparse else frame.shown(controls.sparse_control),
-            state=frame.from_free(result.state) + frame.lift,
+            state=frame.from_free(state) + frame.lift,
             adjoint=frame.from_free(result.adjoint),
             iterate_y=frame.from_free(point.y) + frame.lift,
             iterate_p=frame.from_free(point.p),

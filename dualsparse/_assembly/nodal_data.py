@@ -15,7 +15,7 @@ type Bounds = tuple[Field | None, Field | None] | None
 
 def nodal_beta(control: Region, beta: Field, name: str = "beta") -> Array:
     """Zero outside the region."""
-    values = nodal_values(control.nodes, beta, name, control.cells)
+    values = nodal_values(control.nodes, beta, name, control.around)
     values = np.where(control.touched, values, 0.0)
     with all_or_none(control.nodes.comm):
         if (wrong := values[(values < 0) | np.isinf(values)]).size:
@@ -28,8 +28,8 @@ def nodal_bounds(region: Region, bounds: Bounds) -> tuple[Array, Array]:
     nodes = region.nodes
     with all_or_none(nodes.comm):
         lower_field, upper_field = split_bounds(bounds)
-    lower = nodal_values(nodes, lower_field, "the lower of the bounds", region.cells)
-    upper = nodal_values(nodes, upper_field, "the upper of the bounds", region.cells, sign=-1)
+    lower = nodal_values(nodes, lower_field, "the lower of the bounds", region.around)
+    upper = nodal_values(nodes, upper_field, "the upper of the bounds", region.around, sign=-1)
     lower, upper = (np.where(region.touched, values, 0.0) for values in (lower, upper))
     with all_or_none(nodes.comm):
         empty = (lower > upper) | (lower == math.inf) | (upper == -math.inf)

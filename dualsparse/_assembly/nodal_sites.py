@@ -9,6 +9,7 @@ from scipy import sparse
 
 from dualsparse._assembly.components import component_labels
 from dualsparse._assembly.fields import may_jump, nodal_values
+from dualsparse._assembly.free import Free
 from dualsparse._assembly.matrices import Assembler
 from dualsparse._assembly.nodal_data import nodal_beta, nodal_bounds
 from dualsparse._assembly.regions import Region, require_free_nodes
@@ -26,6 +27,7 @@ class NodalSites:
     """The sites are all the owned nodes. Those outside the region have zero for all their data."""
 
     names: tuple[str, ...] = ()
+    acts_on_nodes = True
 
     def __init__(self, region: Region) -> None:
         self.region, self._nodes = region, region.nodes
@@ -49,9 +51,9 @@ class NodalSites:
     def control(self, given: Any) -> Array:
         """A node on a jump between cells takes the mean around it, which keeps the total."""
         nodes, region = self._nodes, self.region
-        values = nodal_values(nodes, given, "control", region.cells)
+        values = nodal_values(nodes, given, "control", region.around)
         if may_jump(given):
-            least = nodal_values(nodes, given, "control", region.cells, sign=-1)
+            least = nodal_values(nodes, given, "control", region.around, sign=-1)
             totals, sizes = (region.load(field, "control")[0] for field in (given, 1.0))
             on_jump = region.touched & ~np.isclose(values, least, rtol=_ROUNDING, atol=0)
             np.divide(totals, sizes, out=values, where=on_jump)
@@ -69,17 +71,17 @@ class NodalSites:
     def discretized(
         self,
         assembler: Assembler,
-        fixed: Mask,
+        free: Free,
         must_act: Mask,
         kind: type[Cost],
         domain_mass: tuple[Matrix, Matrix] | None,
     ) -> Discretized:
-        region, comm = self.region, self._nodes.comm
+        region, comm, fixed = self.region, self._nodes.comm, free.fixed
         shared = domain_mass if region.is_domain else None
         full = shared[0] if shared else region.mass(assembler)
         weights = (full @ np.ones(fixed.size)) * region.touched
-        free, controlled = np.flatnonzero(~fixed), self.controlled(fixed, must_act)
-        require_free_nodes(comm, region.name, weights[free])
+        controlled = self.controlled(fixed, must_act)
+        require_free_nodes(comm, region.name, free.loads(weights))
 
         if kind.lumps_mass:
             M: Mass = LumpedMass(comm, weights[controlled])
@@ -91,7 +93,10 @@ class NodalSites:
             full.destroy()
 
         both = np.flatnonzero(~fixed[controlled])
-        shape, among_free = (controlled.size, free.size), np.searchsorted(free, controlled[both])
+        shape, among_free = (
+            (controlled.size, free.size),
+            np.searchsorted(free.indices, controlled[both]),
+        )
         E = NodalActuation(comm, shape, both, among_free, region.is_domain, region.of_cells)
         return Discretized(weights, controlled, E, M)
 

@@ -10,6 +10,7 @@ from dolfinx import geometry
 from dolfinx.mesh import Mesh
 from scipy import sparse
 
+from dualsparse._assembly.dofs import Dofs
 from dualsparse._assembly.nodes import Nodes
 from dualsparse._dolfinx import cell_nodes, coordinate_map
 from dualsparse._errors import InputError
@@ -26,33 +27,42 @@ def in_space(points: Array, mesh: Mesh) -> Array:
     return np.pad(points[:, :dimension], ((0, 0), (0, 3 - dimension)))
 
 
-def locate(
-    nodes: Nodes, points: Array, describe: Callable[[int], str]
-) -> tuple[sparse.coo_array, Indices]:
-    """The local nodes' basis functions at each point, and the cells that hold the points.
+def find(
+    dofs: Dofs, points: Array, describe: Callable[[int], str], all_cells: bool = False
+) -> tuple[Indices, Indices, Array]:
+    """The points that this rank holds, with their cells and their reference coordinates there.
 
-    Exactly one rank holds each point. `describe` names a point by its number, for an error.
+    Exactly one cell holds each point, or else `all_cells` that it lies on. `describe` names a point
+    by its number, for an error.
     """
-    V, comm = nodes.V, nodes.comm
+    mesh, comm = dofs.V.mesh, dofs.comm
     with all_or_none(comm):
-        finder = _Finder(V.mesh, points)
-        finder.look_inside()
+        finder = _Finder(mesh, points)
+        finder.look_inside(all_cells)
     lost = np.flatnonzero(np.isinf(_least(comm, finder.distances)))
     with all_or_none(comm):
         finder.look_nearby(lost)
     least = _least(comm, finder.distances)
     if (outside := np.flatnonzero(np.isinf(least))).size:
         others = f", as do {outside.size - 1} more" if outside.size > 1 else ""
-        place = tuple(points[outside[0], : V.mesh.geometry.dim].tolist())
+        place = tuple(points[outside[0], : mesh.geometry.dim].tolist())
         raise InputError(f"{describe(outside[0])} at {place} lies outside the mesh{others}")
     holder = _least(comm, np.where(finder.distances == least, comm.rank, comm.size))
-    held = np.flatnonzero(holder == comm.rank)
-    with all_or_none(comm):
-        corners = V.dofmap.list[finder.cells[held]]
-        basis = V.element.basix_element.tabulate(0, finder.reference)[0, held, :, 0]
+    held = np.flatnonzero((holder == comm.rank) | (all_cells & (finder.distances == 0)))
+    found = [(i, finder.cells[i], *finder.reference[i]) for i in held] + finder.further
+    table = np.array(found, float).reshape(-1, 2 + mesh.topology.dim)
+    return table[:, 0].astype(np.intp), table[:, 1].astype(np.int32), table[:, 2:].copy()
+
+
+def locate(
+    nodes: Nodes, points: Array, describe: Callable[[int], str]
+) -> tuple[sparse.coo_array, Indices]:
+    """The local nodes' basis functions at each point, and the cells that hold the points."""
+    held, cells, reference = find(nodes, points, describe)
+    corners = nodes.V.dofmap.list[cells]
+    basis = nodes.V.element.basix_element.tabulate(0, reference)[0, :, :, 0]
     entries = np.repeat(held, corners.shape[1]), corners.ravel()
-    shape = len(points), nodes.local
-    return sparse.coo_array((basis.ravel(), entries), shape=shape), finder.cells[held]
+    return sparse.coo_array((basis.ravel(), entries), shape=(len(points), nodes.local)), cells
 
 
 def _least(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
@@ -79,13 +89,19 @@ class _Finder:
         self.cells = np.full(len(points), -1)
         self.reference = np.zeros((len(points), mesh.topology.dim))
         self.distances = np.full(len(points), np.inf)
+        self.further: list[tuple[float, ...]] = []  # rows of a point, another cell and X there
 
-    def look_inside(self) -> None:
+    def look_inside(self, all_cells: bool) -> None:
         for index, cells in enumerate(self._cells_around(self._points, _SLACK)):
             for cell in cells:
                 X = self._pulled_back(self._points[index], cell)
-                if X is not None and X.min() >= -_SLACK and self._reach(X) <= 1 + _SLACK:
+                if X is None or X.min() < -_SLACK or self._reach(X) > 1 + _SLACK:
+                    continue
+                if self.distances[index]:
                     self.cells[index], self.reference[index], self.distances[index] = cell, X, 0
+                else:
+                    self.further.append((index, cell, *X))
+                if not all_cells:
                     break
 
     def look_nearby(self, lost: Indices) -> None:

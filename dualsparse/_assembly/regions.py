@@ -1,4 +1,4 @@
-"""Regions of cells or boundary facets, and integrals of fields over them."""
+"""Regions of cells or facets, and integrals of fields over them."""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -11,30 +11,42 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import MeshTags
+from dolfinx.mesh import MeshTags, meshtags
 from scipy import sparse
+from ufl.classes import Expr, Restricted
 
 from dualsparse._assembly.checks import check_tags
-from dualsparse._assembly.fields import Field, call, check_field, coefficients, is_callable
+from dualsparse._assembly.dofs import Dofs
+from dualsparse._assembly.fields import (
+    Field,
+    call,
+    check_field,
+    coefficients,
+    has_part,
+    is_callable,
+    may_jump,
+    nodal_values,
+)
 from dualsparse._assembly.forms import assemble_load, compile_expression, local_integral
-from dualsparse._assembly.matrices import Assembler, mass_form
-from dualsparse._assembly.measures import EntityFinder
+from dualsparse._assembly.matrices import Assembler, times
+from dualsparse._assembly.measures import EntityFinder, owned_side
 from dualsparse._assembly.nodes import Nodes
 from dualsparse._assembly.quadrature import Batch, batches
 from dualsparse._assembly.thickness import degree_of, weighted
 from dualsparse._dolfinx import cells_and_sides, has_simplices
 from dualsparse._errors import InputError
-from dualsparse._parallel import Array, Indices, Mask, all_or_none, global_sum
+from dualsparse._parallel import Array, Indices, Mask, all_or_none, global_sum, require
 from dualsparse._petsc.matrix import Matrix
 
 _CALLABLE_DEGREE = {1: 7, 2: 6, 3: 5}  # by dimension; rules with few points for their degree
 # UFL's estimate for a product of sines asks for thousands of points. On tetrahedra, the rules of
 # degree 7 and 8 have negative weights.
 _HIGHEST_ESTIMATED_DEGREE = {1: 8, 2: 8, 3: 6}
+_ROUNDING = 1e-10  # by which the cells at a node may differ in a continuous thickness
 
 
 class Region:
-    """The cells or boundary facets of a UFL measure. Any thickness weights its integrals."""
+    """The cells or facets of a UFL measure. Any thickness weights its integrals."""
 
     def __init__(
         self, nodes: Nodes, measure: Any, name: str, thickness: fem.Function | None = None
@@ -43,22 +55,21 @@ class Region:
         mesh = nodes.V.mesh
         with all_or_none(nodes.comm):
             parts = checked_parts(nodes.V, ufl.dx if measure is None else measure, name)
-        self.of_cells = parts[0].integral_type() == "cell"
+        kind = parts[0].integral_type()
+        self.of_cells, self.is_interior = kind == "cell", kind == "interior_facet"
         self.dimension = mesh.topology.dim - (not self.of_cells)
         self._least_degree = max(part.metadata().get("quadrature_degree", 0) for part in parts)
 
         self.entities, self.is_domain = self._entities(parts)  # in increasing order
-        self.cells, self.facets, entities = self.entities, None, self.entities
+        self.cells, self.facets = self.entities, None
         if not self.of_cells:
             with all_or_none(nodes.comm):
-                pairs = cells_and_sides(mesh, entities)
+                pairs = (owned_side if self.is_interior else cells_and_sides)(mesh, self.entities)
             self.cells, self.facets = pairs[0::2].copy(), pairs[1::2].copy()
             if thickness is not None:
                 self._drop_facets_without_area()
-            entities = np.column_stack([self.cells, self.facets]).ravel()
-        # One tag for every region, so that one compiled form serves them all.
-        part = {} if self.is_domain else {"subdomain_id": 1, "subdomain_data": [(1, entities)]}
-        self._measure = ufl.Measure(parts[0].integral_type(), domain=mesh, **part)
+        if self.is_interior and thickness is not None:
+            self._require_one_thickness(thickness)
 
     def _entities(self, parts: list[ufl.Measure]) -> tuple[Indices, bool]:
         """The owned cells or facets, and whether they are all the cells of the mesh."""
@@ -78,6 +89,46 @@ class Region:
             raise InputError(f"{self.name} has no size: the thickness is zero there")
         self.entities, self.cells = self.entities[kept], self.cells[kept]
         self.facets = self.facets[kept]
+
+    def _require_one_thickness(self, thickness: fem.Function) -> None:
+        most, least = (
+            nodal_values(self.nodes, thickness, "thickness", self.around, sign)[self.touched]
+            for sign in (1, -1)
+        )
+        fault = (
+            f"{self.name} on interior facets cannot be combined with a thickness that jumps there"
+        )
+        require(self.nodes.comm, np.allclose(most, least, rtol=_ROUNDING, atol=0), fault)
+
+    def integral(
+        self,
+        first: Expr | None,
+        second: Expr,
+        degree: int | None = None,
+        part: Indices | None = None,
+    ) -> ufl.Form:
+        """Of the product, over the region or that `part` of its entities.
+
+        Between two cells, a factor that may jump counts by its mean unless it names a side.
+        """
+        mesh, chosen = self.nodes.V.mesh, slice(None) if part is None else part
+        factors = [x for x in (first, second) if x is not None]
+        kind, thickness = "cell" if self.of_cells else "exterior_facet", self._thickness
+        entities = self.cells[chosen]
+        if self.facets is not None:  # from one side, interior facets need no ghost cells
+            entities = np.column_stack([entities, self.facets[chosen]]).ravel()
+        # One tag for every region, so that one compiled form serves them all.
+        tags: Any = [(1, entities)]
+        if self.is_interior and any(map(may_jump, factors)):
+            kind, tags = "interior_facet", meshtags(mesh, self.dimension, self.entities[chosen], 1)
+            factors = [x if has_part(x, Restricted) else ufl.avg(x) for x in factors]
+            thickness = None if thickness is None else thickness("+")
+        where = (
+            {} if self.is_domain and part is None else {"subdomain_id": 1, "subdomain_data": tags}
+        )
+        rule = {} if degree is None else {"quadrature_degree": degree}
+        integrand = times(*factors) if len(factors) > 1 else factors[0]
+        return weighted(integrand, thickness) * ufl.Measure(kind, mesh, metadata=rule, **where)
 
     def _batches(self, degree: int) -> Iterator[Batch]:
         degree += degree_of(self._thickness)
@@ -112,6 +163,15 @@ class Region:
         return self.nodes.summed(local) > 0
 
     @cached_property
+    def around(self) -> Indices:
+        """The owned cells from which a field gets its values on the region: on either side."""
+        if not self.is_interior:
+            return self.cells
+        nodes = self.nodes
+        touched = nodes.with_ghosts(self.touched.astype(float))
+        return nodes.cells[touched[nodes.V.dofmap.list[nodes.cells]].any(axis=1)]
+
+    @cached_property
     def indicator(self) -> fem.Function:
         """One on the region's cells, and zero on the others."""
         indicator = fem.Function(fem.functionspace(self.nodes.V.mesh, ("DG", 0)))
@@ -120,11 +180,12 @@ class Region:
         return indicator
 
     def mass(self, assembler: Assembler) -> Matrix:
-        return assembler.matrix(mass_form(self.nodes.V, self._measure, self._thickness), "the mesh")
+        y, v = ufl.TrialFunction(self.nodes.V), ufl.TestFunction(self.nodes.V)
+        return assembler.matrix(self.integral(y, v), "the mesh")
 
     def load(self, field: Field, name: str, mass: Matrix | None = None) -> tuple[Array, float]:
         """∫ field φ for each owned node, and ∫ field². This region's mass saves an assembly."""
-        nodes = self.nodes
+        nodes, test = self.nodes, ufl.TestFunction(self.nodes.V)
         with all_or_none(nodes.comm):
             check_field(nodes.V, field, name)
             values = coefficients(nodes, field)
@@ -136,9 +197,9 @@ class Region:
                 square = float(values @ load)
             elif values is not None:
                 self._carrier.x.array[:] = nodes.with_ghosts(values)
-                load, square = self._integrate_form(self._carrier, name)
+                load, square = self.integrate(nodes, self._carrier, test, name)
             else:
-                load, square = self._integrate_form(field, name)
+                load, square = self.integrate(nodes, field, test, name)
         square = float(global_sum(nodes.comm, square)[0])
         if not np.isfinite(square):
             raise InputError(f"{name} contains NaN or infinity")
@@ -179,15 +240,18 @@ class Region:
         """One function for all nodal values, so that they make the same form."""
         return self.nodes.local_function(np.zeros(self.nodes.local), "field")
 
-    def _integrate_form(self, field: ufl.core.expr.Expr, name: str) -> tuple[Array, float]:
-        estimate = ufl.algorithms.estimate_total_polynomial_degree(field)
-        degree = 2 * max(estimate, 1) + self._jacobian_degree + degree_of(self._thickness)
-        degree = min(degree + degree % 2, _HIGHEST_ESTIMATED_DEGREE[self.dimension])
+    def integrate(
+        self, dofs: Dofs, field: Expr, test: Expr, name: str, degree: int | None = None
+    ) -> tuple[Array, float]:
+        """∫ field · test for each owned unknown, and this rank's share of ∫ field²."""
+        if degree is None:
+            of_field, of_test = map(ufl.algorithms.estimate_total_polynomial_degree, (field, test))
+            degree = 2 * max(of_field, of_test) + self._jacobian_degree + degree_of(self._thickness)
+            highest = max(_HIGHEST_ESTIMATED_DEGREE[self.dimension], 2 * of_test)
+            degree = max(min(degree + degree % 2, highest), self._least_degree)
         # With one rule for both integrals, the misfit that they add up to cannot be negative.
-        measure = self._measure(degree=max(degree, self._least_degree))
-        moment = weighted(field * ufl.TestFunction(self.nodes.V), self._thickness)
-        load = assemble_load(self.nodes, moment * measure, name)
-        return load, local_integral(self.nodes, weighted(field**2, self._thickness) * measure, name)
+        load = assemble_load(dofs, self.integral(field, test, degree), name)
+        return load, local_integral(dofs, self.integral(field, field, degree), name)
 
     def _integrate_callable(self, field: Field, name: str) -> tuple[Array, float]:
         degree = max(_CALLABLE_DEGREE[self.dimension], self._least_degree)
@@ -228,9 +292,9 @@ def _called(field: Field, batch: Batch, name: str) -> Array:
     return call(field, batch.x.reshape(3, -1), name).reshape(batch.weights.shape)
 
 
-def require_free_nodes(comm: MPI.Comm, name: str, weights: Array, rounding: float = 0.0) -> None:
+def require_free_nodes(comm: MPI.Comm, name: str, weights: Array) -> None:
     """`weights` are those of a region or of sensors, on the free nodes."""
-    if global_sum(comm, weights.sum())[0] <= rounding:
+    if global_sum(comm, weights.sum())[0] <= 0:
         raise InputError(
             f"{name} lies wholly on the Dirichlet boundary, where the state is given. "
             "By default that is the whole boundary; pass bcs= to change it"
@@ -244,8 +308,10 @@ def checked_parts(V: fem.FunctionSpace, measure: Any, name: str) -> list[ufl.Mea
             f"{name} must be a UFL measure such as dx(1), not {type(measure).__name__}"
         )
     kinds = {part.integral_type() for part in parts}
-    if kinds not in ({"cell"}, {"exterior_facet"}):
-        raise InputError(f"{name} must cover either cells (dx) or boundary facets (ds)")
+    if kinds not in ({"cell"}, {"exterior_facet"}, {"interior_facet"}):
+        raise InputError(
+            f"{name} must cover either cells (dx), boundary facets (ds) or interior facets (dS)"
+        )
     for part in parts:
         if part.ufl_domain() not in (None, V.ufl_domain()):
             raise InputError(f"{name} is defined on another mesh than V")

@@ -23,6 +23,7 @@ class SensorLog:
 
     def __init__(self, model: Model) -> None:
         model.require_target("locate")
+        model.require_grounded("locate")
         self._model, frame, Mo = model, model.frame, model.system.operators.Mo
         steps = frame if isinstance(frame, Steps) else Steps([model.layout], np.ones(1))
         self.is_series, self.times, self.lengths = steps is frame, steps.times, steps.weights
@@ -34,7 +35,7 @@ class SensorLog:
                     "use fit_noise"
                 )
             self._sensors.append(layout.observation)
-        own = [each.names or range(len(each.points)) for each in self._sensors]
+        own = [each.labels for each in self._sensors]
         rows = {label: row for row, label in enumerate(dict.fromkeys(x for y in own for x in y))}
         self.labels: list[str | int] = list(rows)
         self._rows = [np.array([rows[label] for label in labels]) for labels in own]
@@ -45,7 +46,7 @@ class SensorLog:
         counts = Mo.factors > 0 if isinstance(Mo, StackedObservation) else [True]
         for k, target in enumerate(model.target if self.is_series else [model.target]):
             sensors, at = self._sensors[k], self._rows[k]
-            self.points[at] = sensors.points
+            self.points[at] = sensors.points.repeat(at.size // len(sensors.points), axis=0)
             if target is not None and counts[k]:
                 self.readings[at, k] = target.filled(0)
                 self.precisions[at, k] = np.sqrt(sensors.weights(target, k))
@@ -64,7 +65,7 @@ class SensorLog:
         return shared_norm((table * self.precisions).ravel())
 
     def read(self, states: Array) -> Array:
-        """The table of a state on the owned nodes."""
+        """The table of a state on the owned unknowns."""
         table = np.zeros_like(self.readings)
         for k, state in enumerate(np.atleast_2d(states)):
             table[self._rows[k], k] = self._sensors[k].probes @ state
@@ -85,7 +86,7 @@ class SensorLog:
             blocks = [np.zeros(layout.free.size) for layout in self._layouts]
             for k in loaded:
                 probe = self._sensors[k].probes.combined(1.0 * (self._rows[k] == rows[number]))
-                blocks[k] = self._layouts[k].on_free(probe)
+                blocks[k] = self._layouts[k].free.loads(probe)
             return np.concatenate(blocks)
 
         frame, E = self._model.frame, self._model.system.operators.E

@@ -1,13 +1,14 @@
 """Observation at points."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 
-from dualsparse._assembly.nodes import Nodes
-from dualsparse._assembly.points import in_space, locate
+from dualsparse._assembly.points import in_space
+from dualsparse._assembly.probes import probes
+from dualsparse._assembly.quantity import Quantity
 from dualsparse._assembly.tables import by_name, in_order, masked_numbers
 from dualsparse._errors import InputError
 from dualsparse._parallel import Array, all_or_none, require
@@ -42,10 +43,11 @@ class Sensors:
 
 
 class LocatedSensors:
-    """Sensors on a mesh."""
+    """Sensors on a mesh. Each component of a vector is a reading of its own, in flat arrays."""
 
-    def __init__(self, nodes: Nodes, sensors: Sensors, steps: int | None = None) -> None:
+    def __init__(self, via: Quantity, sensors: Sensors, steps: int | None = None) -> None:
         """With a number of time `steps`, each reading may have its own weight."""
+        nodes, self._shape, self._width = via.space.nodes, via.shape, math.prod(via.shape)
         self._nodes, self._is_sigma = nodes, sensors.sigma is not None
         self._noise_name = f"the sensors' {'sigma' if self._is_sigma else 'weights'}"
         self.has_noise, mesh = not isinstance(sensors.weights, _DefaultWeight), nodes.V.mesh
@@ -62,17 +64,25 @@ class LocatedSensors:
         self._require_same_everywhere(self.points, "the sensors' points")
         if not (self._is_sigma or self._noise.filled(1).any()):
             raise InputError("the sensors' weights must be non-negative, and not all zero")
-        basis, _ = locate(nodes, self.points, lambda index: f"observe_on: {self._describe(index)}")
-        self.probes = nodes.functionals(basis)
+        self.probes = probes(
+            via, self.points, lambda i: f"observe_on: {self._describe(self._width * i)}"
+        )
 
-    def read(self, function: fem.Function) -> Array:
-        """The values of a function in V at the sensors, on every rank."""
-        return self.probes @ function.x.array[: self._nodes.owned]
+    @property
+    def labels(self) -> list[str | int]:
+        """Of each reading: its sensor's name or number, and any component, as in "A[2]"."""
+        own: list[str | int] = list(self.names or range(len(self.points)))
+        return [f"{x}[{c}]" for x in own for c in range(self._width)] if self._shape else own
+
+    def by_sensor[T: np.ndarray](self, readings: T) -> T:
+        """As a user gets them: one row a sensor, if each reads a vector."""
+        return readings.reshape(len(self.points), *self._shape)  # type: ignore[return-value]
 
     def table(self, given: Any, name: str) -> np.ma.MaskedArray:
-        """With the sensors in their order along the last axis. Does not communicate."""
+        """With the sensors in order on the last axis but any of a vector. Does not communicate."""
         if self.names and (ordered := in_order(given, self.names, name)) is not None:
-            return ordered
+            is_vector = self._shape and ordered.ndim > len(self._shape)
+            return np.moveaxis(ordered, -1, -1 - len(self._shape)) if is_vector else ordered
         if isinstance(given, Mapping):
             raise InputError(
                 f"{name} is given by name, but the sensors have no names; pass their points as a "
@@ -119,6 +129,8 @@ class LocatedSensors:
         return np.ma.array(values, mask=np.ma.getmaskarray(readings).copy())
 
     def _describe(self, sensor: int | np.integer) -> str:
+        """That of this reading."""
+        sensor //= self._width
         return f"sensor {self.names[sensor]!r}" if self.names else f"sensor {sensor}"
 
     @property
@@ -127,7 +139,9 @@ class LocatedSensors:
 
     def _shaped(self, given: Any, name: str, steps: int | None = None) -> np.ma.MaskedArray:
         """One value a sensor or, if there are `steps`, perhaps a row of them for each."""
-        values, count = self.table(given, name), len(self.points)
+        values, count = self.table(given, name), self._width * len(self.points)
+        if self._shape and values.ndim:
+            values = self._flat(values, name)
         shapes = [(), (count,), (1, count)] + ([(steps, count), (steps, 1)] if steps else [])
         if values.shape not in shapes:
             rows = f", or a row of them for each of the {steps} steps" if steps else ""
@@ -138,6 +152,17 @@ class LocatedSensors:
         shaped = np.ma.zeros((steps, count) if values.ndim == 2 and steps else (count,))
         shaped[...] = values if steps else values.ravel()
         return shaped
+
+    def _flat(self, values: np.ma.MaskedArray, name: str) -> np.ma.MaskedArray:
+        shape = len(self.points), *self._shape
+        if values.shape == shape[:1] and name == self._noise_name:
+            return values.repeat(self._width)
+        if values.shape[-len(shape) :] != shape:
+            raise InputError(
+                f"each sensor reads a vector, so {name} must have the shape {shape}, one row a "
+                f"sensor, but has the shape {values.shape}"
+            )
+        return values.reshape(*values.shape[: -len(shape)], -1)
 
     def _require_same_everywhere(self, values: np.ndarray, name: str) -> None:
         comm, known = self._nodes.comm, np.ma.filled(values, np.nan)

@@ -8,7 +8,7 @@ from typing import Any
 from dualsparse._assembly.answer import Answer
 from dualsparse._assembly.constraint import Constraint
 from dualsparse._assembly.layout import Frame, Layout
-from dualsparse._assembly.signature import Marks, Signature, node_marks, operator_signature
+from dualsparse._assembly.signature import Marks, Signature, operator_signature
 from dualsparse._assembly.tracking import Tracked
 from dualsparse._assembly.visibility import Responses, Visibility, find_visibility
 from dualsparse._discrete.constraints import StateBounds
@@ -26,6 +26,7 @@ class SetUp(ABC):
 
     layout: Layout
     M: Mass
+    has_free_constant = False
     # Masked readings change the operators. These are of the latest that were asked about.
     _signature: tuple[Operators, Signature] | None = None
     _visibility: tuple[Operators, Visibility] | None = None
@@ -55,6 +56,10 @@ class SetUp(ABC):
 
     @abstractmethod
     def rows(self, name: str, constraint: Constraint) -> Rows: ...
+
+    def implied_rows(self) -> dict[str, Rows]:
+        """Constraints that the operator itself asks for."""
+        return {}
 
     def ramp(self, given: Any) -> Rows:
         raise InputError("ramp limits the change from step to step, so it needs a TransientProblem")
@@ -92,7 +97,7 @@ class SetUp(ABC):
 
     @cached_property
     def marks(self) -> Marks:
-        return node_marks(self.layout.nodes.ids)
+        return Marks.of(self.layout, self.layout.nodes.ids)
 
     def signature(self, ops: Operators) -> Signature:
         if self._signature is None or self._signature[0] is not ops:

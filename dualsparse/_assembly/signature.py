@@ -1,14 +1,13 @@
 """Checksums that tell meshes, and problems, apart on any number of ranks."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dualsparse._assembly.layout import Frame, Layout
-from dualsparse._assembly.nodes import Nodes
+from dualsparse._assembly.nodes import Nodes, scrambled
 from dualsparse._discrete.constraints import RAMP
 from dualsparse._discrete.rows import Rows
 from dualsparse._discrete.system import Operators, System
@@ -16,7 +15,6 @@ from dualsparse._dolfinx import coordinate_map
 from dualsparse._parallel import Array, Indices, global_sum
 
 type Signature = dict[str, tuple[float, float]]
-type Marks = tuple[Array, Array]
 
 _ROUNDING = 1e-12
 
@@ -36,32 +34,54 @@ def connectivity_checksum(nodes: Nodes, ids: Indices) -> str:
     """Of the cells, with `ids` as the numbers of the owned nodes."""
     topology = nodes.V.mesh.topology
     cells = nodes.V.dofmap.list[: topology.index_map(topology.dim).size_local]
-    scrambled = _scrambled(nodes.with_ghosts(ids.astype(np.float64)).astype(np.int64))
+    mixed = scrambled(nodes.with_ghosts(ids.astype(np.float64)).astype(np.int64))
     sums = np.zeros(len(cells), np.uint64)
     for corner in cells.T:
-        sums += scrambled[corner]
-    return f"{nodes.comm.allreduce(int(_scrambled(sums).sum())) % 2**64:016x}"
+        sums += mixed[corner]
+    return f"{nodes.comm.allreduce(int(scrambled(sums).sum())) % 2**64:016x}"
 
 
-def node_marks(ids: Indices) -> Marks:
+class Marks(NamedTuple):
+    """Pseudo-random weights: two for each unknown of the state, and one for each node."""
+
+    left: Array
+    right: Array
+    nodes: Array
+
+    @classmethod
+    def of(cls, layout: Layout, ids: Indices) -> "Marks":
+        """They follow from these numbers for the nodes."""
+        free, of_nodes = layout.free, node_marks(ids)
+        if layout.space.is_nodal:
+            return cls(*of_nodes, of_nodes[0])
+        # In the units of each variable, or the largest would hide changes in the others.
+        units = free.spread(np.ones(free.size))
+        left, right = np.where(units, units, 1.0) * node_marks(layout.space.ids(ids))
+        return cls(left, right, of_nodes[0])
+
+
+def node_marks(ids: Indices) -> tuple[Array, Array]:
     """Two pseudo-random weights for each node, which follow from its number."""
-    scrambled = _scrambled(ids)
-    return scrambled / 2.0**64, _scrambled(scrambled) / 2.0**64
+    mixed = scrambled(ids)
+    return mixed / 2.0**64, scrambled(mixed) / 2.0**64
 
 
 def operator_signature(layout: Layout, frame: Frame, ops: Operators, marks: Marks) -> Signature:
-    left, right = (frame.on_free(frame.marked(each)) for each in marks)
+    left, right = (frame.on_free(frame.marked(each)) for each in marks[:2])
     sums = {
         "operator": _sums(left * (ops.A @ right)),
-        "bcs": _sums(frame.marked(marks[0]) * frame.lift),
+        "bcs": _sums(frame.marked(marks.left) * frame.lift),
         "observe_on": _sums(left * (ops.Mo @ right)),
         "control_on": _sums(_of_controls(layout, frame, marks) * ops.M.W),
     }
+    if not layout.sites.acts_on_nodes:
+        load = ops.E.extend(_of_controls(layout, frame, marks) * ops.M.W)
+        sums["control_via"] = _sums(left * load)
     return _summed(ops.comm, sums)
 
 
 def data_signature(layout: Layout, frame: Frame, system: System, marks: Marks) -> Signature:
-    cost, free = system.cost, frame.on_free(frame.marked(marks[0]))
+    cost, free = system.cost, frame.on_free(frame.marked(marks.left))
     controlled = _of_controls(layout, frame, marks)
     sums = {"source": _sums(free * system.f), "target": _sums(free * system.g)}
     sums["beta"] = _sums(controlled * cost.beta)
@@ -94,7 +114,7 @@ def _row_sums(rows: Rows, free: Array, controlled: Array) -> Signature:
 
 
 def _of_controls(layout: Layout, frame: Frame, marks: Marks) -> Array:
-    return frame.on_controls(frame.marked(layout.sites.marks(marks[0])))
+    return frame.on_controls(frame.marked(layout.sites.marks(marks.nodes)))
 
 
 def _sums(terms: Array) -> tuple[float, float]:
@@ -117,11 +137,3 @@ def differences(first: Signature, second: Signature) -> list[str]:
         if abs(value - second[name][0]) > _ROUNDING * max(size, second[name][1])
     )
     return list(dict.fromkeys(found))
-
-
-def _scrambled(numbers: Indices) -> NDArray[np.uint64]:
-    """The output function of the SplitMix64 generator. Saved files depend on it."""
-    x = numbers.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
-    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return x ^ (x >> np.uint64(31))

@@ -4,13 +4,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+from dualsparse._assembly.free import Free
 from dualsparse._assembly.matrices import Assembler
+from dualsparse._assembly.quantity import Quantity
 from dualsparse._assembly.regions import Region
 from dualsparse._discrete.actuation import Actuation
 from dualsparse._discrete.costs.base import Cost
 from dualsparse._discrete.mass import Mass
+from dualsparse._errors import InputError
 from dualsparse._parallel import Array, Indices, Mask
 from dualsparse._petsc.matrix import Matrix
+
+NO_LOAD = (
+    "lies wholly on the Dirichlet boundary, where the state is given, or has a load of zero. By "
+    "default that boundary is the whole boundary; pass bcs= to change it"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +35,10 @@ class Sites(Protocol):
     @property
     def region(self) -> Region:
         """The cells or facets on which the control acts."""
+
+    @property
+    def acts_on_nodes(self) -> bool:
+        """Whether the state is a scalar of degree 1, and each site a plain source in it."""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -61,7 +73,7 @@ class Sites(Protocol):
     def discretized(
         self,
         assembler: Assembler,
-        fixed: Mask,
+        free: Free,
         must_act: Mask,
         kind: type[Cost],
         domain_mass: tuple[Matrix, Matrix] | None,
@@ -80,3 +92,11 @@ class Sites(Protocol):
     def pieces(self, weights: Array, schedules: Array) -> tuple[Array, Sequence[str | None]]:
         """For each actuator a row of its size, its size times its centroid, and its integral in
         each row of `schedules`; and their names. The order does not depend on the ranks."""
+
+
+def require_scalar(via: Quantity) -> None:
+    if via.shape:
+        raise InputError(
+            f"the state has {via.shape[0]} components, so say what the control pushes: for example "
+            "control_via=v[0], with v the test function"
+        )

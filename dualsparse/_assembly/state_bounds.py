@@ -1,6 +1,7 @@
 """The bounds of the state at the nodes, checked."""
 
 import math
+from numbers import Real
 
 import numpy as np
 
@@ -17,13 +18,19 @@ _ROUNDING = 1e-12
 
 def nodal_state_bounds(layout: Layout, bounds: Bounds) -> StateBounds:
     """Where a bound jumps, a node takes the stricter value."""
-    nodes, free, lift = layout.nodes, layout.free, layout.lift
+    nodes, free, lift = layout.space, layout.free.indices, layout.lift
     with all_or_none(nodes.comm):
         floor_field, ceiling_field = split_bounds(bounds, "state_bounds")
+        is_open = all(isinstance(x, Real) and math.isinf(x) for x in (floor_field, ceiling_field))
+        if nodes.shape and not is_open:
+            raise InputError(
+                "state_bounds cannot be combined with a vector or mixed space; limit a mean or a "
+                "component with a Constraint instead"
+            )
     cells = nodes.cells
     floor = nodal_values(nodes, floor_field, "the floor of state_bounds", cells)
     ceiling = nodal_values(nodes, ceiling_field, "the ceiling of state_bounds", cells, sign=-1)
-    given_size = global_max(nodes.comm, np.abs(lift))
+    given_size = global_max(nodes.comm, np.abs(lift) * (not nodes.is_mixed))
 
     def place(node: int) -> str:
         point = nodes.coordinates[node, : nodes.V.mesh.geometry.dim]

@@ -1,7 +1,7 @@
 """The set-up of one steady equation."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -15,32 +15,44 @@ from dolfinx import fem
 from dualsparse._assembly.answer import Answer
 from dualsparse._assembly.checks import check_form
 from dualsparse._assembly.constraint import Constraint, steady_row
+from dualsparse._assembly.floating import FloatingTracking, Ground
 from dualsparse._assembly.forms import assemble_load
+from dualsparse._assembly.free import Free
 from dualsparse._assembly.layout import Layout
 from dualsparse._assembly.matrices import Assembler
-from dualsparse._assembly.nodes import Nodes
+from dualsparse._assembly.moments import moments
+from dualsparse._assembly.quantity import Quantity
 from dualsparse._assembly.regions import Region
 from dualsparse._assembly.sensors import LocatedSensors, Sensors
 from dualsparse._assembly.setup import SetUp
-from dualsparse._assembly.singularity import require_anchored_parts, require_regular
+from dualsparse._assembly.singularity import (
+    UP_TO_A_CONSTANT,
+    floating_variable,
+    require_anchored_parts,
+)
 from dualsparse._assembly.sites import Sites
 from dualsparse._assembly.state_bounds import nodal_state_bounds
+from dualsparse._assembly.state_space import StateSpace
 from dualsparse._assembly.tracking import (
     RegionTracking,
     SensorTracking,
     Tracked,
+    Tracking,
     require_seen,
     snapshot,
 )
 from dualsparse._assembly.visibility import sensors_of
-from dualsparse._discrete.constraints import StateBounds
+from dualsparse._discrete import shifts
+from dualsparse._discrete.constraints import NET_LOAD, StateBounds
 from dualsparse._discrete.costs import DISCRETIZATIONS
 from dualsparse._discrete.costs.base import Cost
 from dualsparse._discrete.observation import NoObservation, Observation
 from dualsparse._discrete.rows import Rows
+from dualsparse._discrete.shifts import Shift, lumped, times
 from dualsparse._discrete.state import StateSolver, SteadyOperator
 from dualsparse._errors import InputError
 from dualsparse._parallel import Array, Indices, Mask, all_or_none, global_sum, require
+from dualsparse._petsc.accurate import AccurateMatrix
 from dualsparse._petsc.matrix import Matrix
 
 _ROUNDING = 1e-12  # of an entry of A, as a share of its row's diagonal
@@ -50,10 +62,11 @@ _ROUNDING = 1e-12  # of an entry of A, as a share of its row's diagonal
 class Physics:
     """What a problem is about, checked but not yet assembled."""
 
-    nodes: Nodes
+    space: StateSpace
     operator: ufl.Form
     sites: Sites
     observe_on: Any
+    observed: Quantity
     thickness: fem.Function | None
     steps: int | None = None  # in time
 
@@ -66,54 +79,94 @@ class SteadySetUp(SetUp):
         physics: Physics,
         dirichlet: tuple[Mask, Array],
         must_act: Mask,
-        kind: type[Cost],
-        rate: Array | None = None,
+        kind: Callable[[list[str]], type[Cost]],
+        capacity: tuple[Shift, float] | None = None,
     ) -> None:
-        """`dirichlet` has the fixed nodes and the values there. `must_act` marks the sites whose
-        bounds exclude zero. `rate` is added to A's diagonal."""
-        nodes, operator, sites, observe_on, thickness, steps = vars(physics).values()
-        self._nodes, self._must_act = nodes, must_act
+        """`dirichlet` has the fixed unknowns and the values there. `must_act` marks the sites whose
+        bounds exclude zero. `kind` takes any further features that need "lumped". In time, A is the
+        operator plus a `capacity` over the length of a step."""
+        space, operator, sites, observe_on, observed, thickness, steps = vars(physics).values()
+        self._space, self._must_act = space, must_act
         observation = (
-            LocatedSensors(nodes, observe_on, steps)
+            LocatedSensors(observed, observe_on, steps)
             if isinstance(observe_on, Sensors)
-            else Region(nodes, observe_on, "observe_on", thickness)
+            else Region(space.nodes, observe_on, "observe_on", thickness)
         )
-        self._domain = Region(nodes, None, "the mesh", thickness)
+        self._domain = Region(space.nodes, None, "the mesh", thickness)
         self._fixed, lift = dirichlet
-        self._free = free = np.flatnonzero(~self._fixed)
-        if not global_sum(nodes.comm, free.size)[0]:
+        if not global_sum(space.comm, (~self._fixed).sum())[0]:
             raise InputError(
                 "every node of the mesh lies on the Dirichlet boundary, so no control can change "
                 "the state. By default that is the whole boundary, which includes both faces of a "
                 "sheet one cell thick; pass bcs= to fix less of it, or refine the mesh"
             )
-
-        assembler = Assembler(nodes, operator)
-        full = assembler.matrix(operator, "operator")
-        self._lifted_load = -(full @ lift)[free]
-        self._A = full.restricted(free)
-        self._full = full  # only in time can the Dirichlet values change
-        if rate is None:
+        assembler = Assembler(space, operator)
+        self._full = full = assembler.matrix(operator, "operator")
+        added = lumped(capacity[0]) / capacity[1] if capacity else 0.0
+        self._free = free = Free.of(space, self._fixed, full, added)
+        self._lifted_load = -free.loads(full @ lift)
+        rate: Shift | None = None
+        self.capacities: tuple[Shift, Shift] | None = None  # on the free unknowns; C and Cᵀ
+        if capacity:
+            C = free.shift(capacity[0])
+            self.capacities, rate = (C, shifts.transposed(C)), C * (1 / capacity[1])
+        self._A = free.operator(full, rate)
+        if capacity is None:  # only in time can the Dirichlet values change
             full.destroy()
-        else:
-            self._A.add_to_diagonal(rate[free])
-        At = self._checked_transpose(self._A)
-        self.tracking = (
+        At = _transpose(self._A)
+        self._ground = self._grounded(At, may_float=capacity is None)
+        if space.shape:
+            accurate = {each: AccurateMatrix(each) for each in dict.fromkeys((self._A, At))}
+            self._A, At = accurate[self._A], accurate[At]
+        self.has_free_constant = self._ground is not None
+        self.kind = kind(["an operator that leaves a constant free"] * self.has_free_constant)
+
+        self.tracking: Tracking = (
             SensorTracking(observation, free)
             if isinstance(observation, LocatedSensors)
-            else RegionTracking(observation, assembler, free)
+            else RegionTracking(observation, observed, assembler, free)
         )
-        mass = self.tracking.domain_mass
-        control = sites.discretized(assembler, self._fixed, must_act, kind, mass)
-        self.layout = Layout(
-            nodes, sites, observation, free, control.controlled, control.weights, lift
-        )
-        volumes = control.weights if control.E.covers_domain else self._domain.load(1.0, "")[0]
-        sum_rows = partial(_row_sums, nodes, operator, free, self._A, rate)
-        self.A = SteadyOperator(self._A, At, volumes[free], nodes.V.mesh.topology.dim, sum_rows)
-        self.E, self.M = control.E, control.M
         nothing = np.zeros(free.size)
-        self.untracked = Tracked(NoObservation(nodes.comm, nothing), nothing, 0.0, 0.0, None)
+        self.untracked = Tracked(NoObservation(space.comm, nothing), nothing, 0.0, 0.0, None)
+        if self._ground:
+            self.tracking = FloatingTracking(self.tracking, self._ground)
+            self.untracked = self._ground.centred(self.untracked)
+        control = sites.discretized(assembler, free, must_act, self.kind, self.tracking.domain_mass)
+        self.layout = Layout(
+            free, sites, observation, observed, control.controlled, control.weights, lift
+        )
+        volumes = control.weights if control.E.covers_domain else self._volumes()
+        sum_rows = partial(_row_sums, operator, free, self._A, rate)
+        dimension = space.V.mesh.topology.dim
+        self.A = SteadyOperator(
+            self._A, At, volumes[free.indices], dimension, sum_rows, free.structure()
+        )
+        self.E, self.M = control.E, control.M
+
+    def _grounded(self, At: Matrix, may_float: bool) -> Ground | None:
+        """If A leaves a constant free, this ties it and its transpose to ground."""
+        space, A = self._space, self._A
+        if (variable := floating_variable(self._free, A, At)) is None:
+            return None
+        if not may_float:
+            raise InputError(UP_TO_A_CONSTANT)
+        indicator = space.indicator(variable)
+        integrals = moments(self._domain, Quantity(space), 1.0, "the mesh")[0] * indicator
+        ground = Ground(self._free, A, indicator, integrals)
+        for matrix in dict.fromkeys((A, At)):
+            matrix.add_to_diagonal(ground.conductance)
+        return ground
+
+    def _volumes(self) -> Array:
+        """Positive shares of the domain. Above degree 1, ∫φ may be zero or negative."""
+        space = self._space
+        if space.is_nodal:
+            return self._domain.load(1.0, "")[0]
+        unknowns = space.of_cells[self._domain.cells]
+        shares = (
+            self._domain.basis_integrals().sum(axis=1).repeat(unknowns.shape[1]) / unknowns.shape[1]
+        )
+        return space.summed(np.bincount(unknowns.ravel(), shares, space.local))
 
     @property
     def frame(self) -> Layout:
@@ -123,16 +176,29 @@ class SteadySetUp(SetUp):
         if target is None:
             return self.untracked
         found = self.tracking.tracked(snapshot(target), known, self.layout.lift, 0)
-        return require_seen(self._nodes.comm, found)
+        return require_seen(self._space.comm, found)
 
     def bounds(self, given: Any) -> tuple[Array, Array]:
         return self.layout.sites.bounds(given)
 
     def state_bounds(self, given: Any) -> StateBounds:
-        return nodal_state_bounds(self.layout, given)
+        return self.checked_bounds(nodal_state_bounds(self.layout, given))
+
+    def checked_bounds(self, bounds: StateBounds) -> StateBounds:
+        if self._ground:
+            self._ground.require_unbounded(int(bounds.limited.sum()))
+        return bounds
 
     def rows(self, name: str, constraint: Constraint) -> Rows:
-        return steady_row(self.layout, name, constraint)
+        return self.checked_rows(name, steady_row(self.layout, name, constraint))
+
+    def checked_rows(self, name: str, rows: Rows) -> Rows:
+        if self._ground:
+            self._ground.require_differences(name, rows)
+        return rows
+
+    def implied_rows(self) -> dict[str, Rows]:
+        return {NET_LOAD: self._ground.net_load(self.M.W.size)} if self._ground else {}
 
     def control(self, given: Any) -> Array:
         return self.layout.sites.control(given)
@@ -160,8 +226,8 @@ class SteadySetUp(SetUp):
         """The answer, with the sparse control that its own cost makes of its control."""
         controls, controlled = answer.controls, self.layout.controlled
         kind = DISCRETIZATIONS[answer.report.discretization]
-        assembler = Assembler(self._nodes, ufl.Form([]))
-        M = self.layout.sites.discretized(assembler, self._fixed, self._must_act, kind, None).M
+        assembler = Assembler(self._space, ufl.Form([]))
+        M = self.layout.sites.discretized(assembler, self._free, self._must_act, kind, None).M
         data = (values[controlled] for values in (controls.beta, controls.lower, controls.upper))
         cost, sparse = kind(M, answer.report.alpha, *data), controls.control.copy()
         sparse[controlled] = cost.sparse(controls.control[controlled], controls.lam[controlled])
@@ -171,49 +237,51 @@ class SteadySetUp(SetUp):
         return dataclasses.replace(answer, fields=fields, controls=controls)
 
     def explain_failure(self) -> None:
-        require_anchored_parts(self._nodes, self._free, self._A)
-
-    def _checked_transpose(self, A: Matrix) -> Matrix:
-        """A itself if it is symmetric."""
-        At = Matrix(A.petsc.transpose(PETSc.Mat()))
-        probe = np.random.default_rng(0).uniform(-1, 1, self._free.size)
-        skew = np.abs(A @ probe - At @ probe) > _ROUNDING * np.abs(A.diagonal())
-        if not global_sum(self._nodes.comm, skew.sum())[0]:
-            At.destroy()
-            At = A
-        require_regular(self._nodes, A, At)
-        return At
+        require_anchored_parts(self._free, self._A)
 
     def state_load(self, source: Any, lift: Array | None = None) -> Array:
         """With other Dirichlet values, if there is a `lift`."""
         lifted_load = self._lifted_load
         if lift is not None and lift is not self.layout.lift:
-            lifted_load = -(self._full @ lift)[self._free]
+            lifted_load = -self._free.loads(self._full @ lift)
         if source is None:
             return lifted_load
         if isinstance(source, ufl.Form):
-            with all_or_none(self._nodes.comm):
+            with all_or_none(self._space.comm):
                 if not source.empty():
-                    check_form(self._nodes.V, source, "source", arity=1)
-            load = assemble_load(self._nodes, source, "source")
-            require(self._nodes.comm, np.isfinite(load).all(), "source contains NaN or infinity")
+                    check_form(self._space.V, source, "source", arity=1)
+            load = assemble_load(self._space, source, "source")
+            require(self._space.comm, np.isfinite(load).all(), "source contains NaN or infinity")
         else:
             mass = self.tracking.domain_mass
-            load, _ = self._domain.load(source, "source", mass[0] if mass else None)
-        return lifted_load + load[self._free]
+            load, _ = moments(
+                self._domain, Quantity(self._space), source, "source", mass and mass[0]
+            )
+        return lifted_load + self._free.loads(load)
 
     def destroy(self) -> None:
         for part in (self.A, self.E, self.M, self.tracking, self._full):
             part.destroy()
+        for capacity in self.capacities or ():
+            shifts.destroy(capacity)
 
 
-def _row_sums(
-    nodes: Nodes, operator: ufl.Form, free: Indices, A: Matrix, rate: Array | None
-) -> Array:
+def _transpose(A: Matrix) -> Matrix:
+    """A itself if it is symmetric."""
+    At, pivots = Matrix(A.petsc.transpose(PETSc.Mat())), A.pivots()
+    probe = np.random.default_rng(0).uniform(-1, 1, pivots.size)
+    skew = np.abs(A @ probe - At @ probe) > _ROUNDING * np.abs(pivots)
+    if global_sum(A.petsc.comm.tompi4py(), skew.sum())[0]:
+        return At
+    At.destroy()
+    return A
+
+
+def _row_sums(operator: ufl.Form, free: Free, A: Matrix, rate: Shift | None) -> Array:
     """From the form, in which the gradient of a constant is zero. It differs by more than rounding
     next to fixed nodes, and wherever its coefficients have changed since. There A counts."""
-    ones = fem.Function(nodes.V)
-    ones.x.array[:] = 1
-    exact = assemble_load(nodes, ufl.action(operator, ones), "operator")
-    exact, rounded = (exact if rate is None else exact + rate)[free], A @ np.ones(free.size)
+    space, ones = free.space, np.ones(free.size)
+    constant = space.function(np.ones(space.owned) if free.scales is None else free.spread(ones))
+    exact = free.loads(assemble_load(space, ufl.action(operator, constant), "operator"))
+    exact, rounded = exact if rate is None else exact + times(rate, ones), A @ ones
     return np.where(np.abs(exact - rounded) <= _ROUNDING * np.abs(A.diagonal()), exact, rounded)

@@ -42,18 +42,25 @@ def find_visibility(
     slack: float,
 ) -> Visibility:
     """`responses` takes a relative accuracy, and makes one adjoint solve a sensor."""
+    units = frame.from_free(np.ones(ops.Mo.lumped.size)) if layout.space.is_mixed else 1.0
+    units = np.where(units, units, 1.0)
 
     def norms(accuracy: float) -> list[Array]:
-        of_nodes, of_controls = np.zeros(ops.Mo.weights.size), np.zeros(ops.M.W.size)
+        of_nodes, of_controls = np.zeros(ops.Mo.lumped.size), np.zeros(ops.M.W.size)
         for p in responses(accuracy / slack):
             of_nodes += p**2
             of_controls += ops.E.restrict(p) ** 2
-        squares = frame.from_free(of_nodes), frame.from_controls(of_controls)
+        squares = frame.from_free(of_nodes) / units, frame.from_controls(of_controls)
         return [np.sqrt(np.atleast_2d(by_step).sum(axis=0)) for by_step in squares]
 
     of_nodes, of_sites = norms(_ACCURACY)
     square, count = global_sum(ops.comm, of_nodes @ of_nodes, layout.free.size)
-    if (share := global_max(ops.comm, of_sites) / math.sqrt(square / count)) < _DIM:
+    actuated, controlled = global_sum(ops.comm, ops.E.lumped(ops.M.W).sum(), ops.M.W.sum())
+    if (
+        share := global_max(ops.comm, of_sites) / math.sqrt(square / count * actuated / controlled)
+    ) < _DIM:
         of_nodes, of_sites = norms(max(_ACCURACY * _DIM * share, _TIGHTEST))
     floor = _FLOOR * global_max(ops.comm, of_sites)
+    if not layout.sites.acts_on_nodes:
+        of_nodes = layout.shown(of_sites)
     return Visibility(of_nodes, np.maximum(of_sites, floor * (layout.weights > 0)))

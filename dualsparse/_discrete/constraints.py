@@ -20,6 +20,7 @@ from dualsparse._discrete.vectors import clip
 from dualsparse._parallel import Array, Mask, global_max, global_sum
 
 RAMP = ""  # the name of its rows, which no constraint of a user's can have
+NET_LOAD = "net load"  # that of the row which makes the loads sum to zero
 
 _ROUNDING = 1e-13
 

@@ -34,6 +34,11 @@ class Functionals:
         """The transpose times one factor a functional. Does not communicate."""
         return self._transpose @ factors
 
+    def lumped(self, factors: Array) -> Array:
+        """A diagonal that bounds Fᵀ diag(factors) F from above, for this matrix F."""
+        sizes = Functionals(self.comm, abs(self.local))
+        return sizes.combined(factors * (sizes @ np.ones(self.local.shape[1])))
+
     @cached_property
     def _transpose(self) -> sparse.csc_array:
         return self.local.T

@@ -11,21 +11,25 @@ from petsc4py import PETSc
 import numpy as np
 
 from dualsparse._discrete.functionals import Functionals
-from dualsparse._parallel import Array, global_sum
+from dualsparse._parallel import Array, Mask, global_sum
 from dualsparse._petsc.matrix import Matrix, diagonal_matrix
 
 
 class Observation(Protocol):
     @property
-    def weights(self) -> Array:
-        """Wo, the row sums of Mo before the Dirichlet nodes are taken out."""
+    def lumped(self) -> Array:
+        """A diagonal that bounds Mo from above: the row sums of |Mo|, with Dirichlet columns."""
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether `assembled` is all of Mo. If not, it leaves out a part of low rank."""
 
     @property
     def covers_domain(self) -> bool: ...
 
     @property
     def of_cells(self) -> bool:
-        """Whether Mo is a mass matrix of cells, for which its weights can stand in."""
+        """Whether Mo is a mass matrix of cells, for which `lumped` can stand in."""
 
     @property
     def rank(self) -> int:
@@ -41,13 +45,15 @@ class Observation(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class AssembledObservation:
-    """The mass matrix of a region, on the free nodes."""
+    """The Gram matrix of what is observed on a region, such as its mass matrix."""
 
     matrix: Matrix
-    weights: Array
+    lumped: Array
     covers_domain: bool
     of_cells: bool
     rank: int
+
+    is_sparse = True
 
     def __matmul__(self, y: Array) -> Array:
         return self.matrix @ y
@@ -64,10 +70,11 @@ class NoObservation:
     """Zero, for a problem without a target."""
 
     comm: MPI.Comm
-    weights: Array
+    lumped: Array
 
     covers_domain = False
     of_cells = False
+    is_sparse = True
     rank = 0
 
     def __matmul__(self, y: Array) -> Array:
@@ -75,7 +82,7 @@ class NoObservation:
 
     @contextmanager
     def assembled(self) -> Iterator[PETSc.Mat]:
-        matrix = diagonal_matrix(self.comm, self.weights)
+        matrix = diagonal_matrix(self.comm, self.lumped)
         try:
             yield matrix
         finally:
@@ -86,15 +93,16 @@ class NoObservation:
 
 
 class SensorObservation:
-    """Pᵀ diag(weights) P, where P takes the free nodes' values to the sensors."""
+    """Pᵀ diag(weights) P, where P takes the unknowns to the sensors."""
 
     covers_domain = False
     of_cells = False
+    is_sparse = True
 
     def __init__(self, probes: Functionals, sensor_weights: Array) -> None:
         self._probes, self.sensor_weights = probes, sensor_weights
-        self.weights = probes.combined(sensor_weights)
-        nodes = global_sum(probes.comm, np.count_nonzero(self.weights))[0]
+        self.lumped = probes.lumped(sensor_weights)
+        nodes = global_sum(probes.comm, np.count_nonzero(self.lumped))[0]
         self.rank = min(int(nodes), int(np.count_nonzero(sensor_weights)))
 
     def __matmul__(self, y: Array) -> Array:
@@ -119,3 +127,32 @@ class SensorObservation:
 
     def destroy(self) -> None:
         """It holds no PETSc object."""
+
+
+class CentredObservation:
+    """What a plain one sees of a state once the best multiple of a `constant` is taken out."""
+
+    covers_domain = False
+    is_sparse = False
+
+    def __init__(self, comm: MPI.Comm, plain: Observation, constant: Array) -> None:
+        self._comm, self.plain, self._constant = comm, plain, constant
+        self.lumped, self.of_cells, self.rank = plain.lumped, plain.of_cells, plain.rank
+        seen = plain @ constant
+        self.mean = seen / global_sum(comm, constant @ seen)[0]  # gives that multiple
+
+    def __matmul__(self, y: Array) -> Array:
+        image = self.plain @ (y - global_sum(self._comm, self.mean @ y)[0] * self._constant)
+        # Only rounding is left of this part, but the adjoint equation would magnify it.
+        return image - global_sum(self._comm, self._constant @ image)[0] * self.mean
+
+    def assembled(self) -> AbstractContextManager[PETSc.Mat]:
+        return self.plain.assembled()
+
+    def destroy(self) -> None:
+        """The plain observation has another owner."""
+
+
+def support(Mo: Observation) -> Mask:
+    """The unknowns that it depends on."""
+    return Mo.lumped > 0

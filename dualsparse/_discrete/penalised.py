@@ -18,7 +18,7 @@ class PenalisedObservation:
 
     def __init__(self, comm: MPI.Comm, plain: Observation, penalty: Array) -> None:
         self._comm, self.plain, self.penalty = comm, plain, penalty
-        self.weights = plain.weights + penalty
+        self.lumped, self.is_sparse = plain.lumped + penalty, plain.is_sparse
         self.covers_domain, self.of_cells = plain.covers_domain, plain.of_cells
 
     @property

@@ -55,7 +55,12 @@ class StackedActuation:
         self._parts, self._states, self._controls = parts, states, controls
         self.covers_domain = all(part.covers_domain for part in parts)
         self.follows_cells = all(part.follows_cells for part in parts)
-        self.follows_nodes = all(part.follows_nodes for part in parts)
+        self.is_field = all(part.is_field for part in parts)
+        self.is_pointwise = all(part.is_pointwise for part in parts)
+
+    @property
+    def sample(self) -> Array:
+        return np.concatenate([part.sample for part in self._parts])
 
     def restrict(self, p: Array) -> Array:
         return _mapped([part.restrict for part in self._parts], self._states, p)
@@ -65,6 +70,9 @@ class StackedActuation:
 
     def lift(self, values: Array) -> Array:
         return _mapped([part.lift for part in self._parts], self._controls, values)
+
+    def lumped(self, diagonal: Array) -> Array:
+        return _mapped([part.lumped for part in self._parts], self._controls, diagonal)
 
     def assembled(self) -> Any:
         return self._controls.diagonal_of(self._states, self._parts, np.ones(len(self._parts)))
@@ -113,11 +121,12 @@ class StackedObservation:
         self.parts, self.factors, self._states = list(parts), factors, states
         self.covers_domain = all(part.covers_domain for part in parts) and bool(factors.all())
         self.of_cells = all(part.of_cells for part in parts)
+        self.is_sparse = all(part.is_sparse for part in parts)
         self.rank = sum(part.rank for part, factor in zip(parts, factors, strict=True) if factor)
 
     @cached_property
-    def weights(self) -> Array:
-        return self._states.scaled(self.factors, (part.weights for part in self.parts))
+    def lumped(self) -> Array:
+        return self._states.scaled(self.factors, (part.lumped for part in self.parts))
 
     def __matmul__(self, y: Array) -> Array:
         terms = zip(self.parts, self.factors, self._states.split(y), strict=True)

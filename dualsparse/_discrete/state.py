@@ -9,7 +9,8 @@ from typing import Protocol
 
 from petsc4py import PETSc
 
-from dualsparse._parallel import Array
+from dualsparse._discrete.shifts import Shift
+from dualsparse._parallel import Array, Indices
 from dualsparse._petsc.matrix import Matrix
 
 type Loads = Callable[[int], Array]  # by their number
@@ -45,16 +46,28 @@ class StateSolver(Protocol):
 
 class ShiftingSolver(StateSolver, Protocol):
     def solve(
-        self, b: Array, accuracy: float = ..., floor: float = 0.0, shift: Array | None = None
+        self, b: Array, accuracy: float = ..., floor: float = 0.0, shift: Shift | None = None
     ) -> Array:
-        """With the operator plus this diagonal."""
+        """With the operator plus this."""
+
+    def shift(self, values: Shift | None, brief: bool = False) -> None: ...
 
     def solve_each(
-        self, loads: Loads, numbers: range, accuracy: float = ..., shift: Array | None = None
+        self, loads: Loads, numbers: range, accuracy: float = ..., shift: Shift | None = None
     ) -> Iterator[Array]: ...
 
 
-type MatrixSolver = Callable[[Matrix, bool], ShiftingSolver]  # from a matrix and its symmetry
+@dataclass(frozen=True)
+class Structure:
+    """What a solver must know of the unknowns, unless they are those of a scalar of degree 1."""
+
+    is_mixed: bool = False
+    # The interpolation from degree 1, for the caller to destroy, and the unknowns at the vertices.
+    from_degree_one: Callable[[], tuple[PETSc.Mat, Indices]] | None = None
+    rigid_modes: Callable[[], Array] | None = None  # one a row
+
+
+type MatrixSolver = Callable[["SteadyOperator", bool], ShiftingSolver]  # or for its transpose
 
 
 class StateOperator(Protocol):
@@ -99,13 +112,14 @@ class StateOperator(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class SteadyOperator:
-    """One matrix, on the free nodes."""
+    """One matrix, on the free unknowns."""
 
     matrix: Matrix
     transpose: Matrix  # the same object if the matrix is symmetric
     volumes: Array
     dimension: int
     sum_rows: Callable[[], Array]
+    structure: Structure
 
     spare_bytes = math.inf
 
@@ -119,7 +133,7 @@ class SteadyOperator:
 
     @cached_property
     def diagonal(self) -> Array:
-        return self.matrix.diagonal()
+        return self.matrix.pivots()
 
     @cached_property
     def row_sums(self) -> Array:
@@ -132,7 +146,7 @@ class SteadyOperator:
         return self.transpose @ p
 
     def solver(self, for_matrix: MatrixSolver, transposed: bool) -> StateSolver:
-        return for_matrix(self.transpose if transposed else self.matrix, self.symmetric)
+        return for_matrix(self, transposed)
 
     def assembled(self) -> AbstractContextManager[tuple[PETSc.Mat, PETSc.Mat]]:
         return nullcontext((self.matrix.petsc, self.transpose.petsc))

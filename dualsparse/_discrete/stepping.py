@@ -14,6 +14,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from dualsparse._discrete.shifts import Shift, assembled, lumped, times
 from dualsparse._discrete.state import (
     Loads,
     MatrixSolver,
@@ -23,16 +24,17 @@ from dualsparse._discrete.state import (
 )
 from dualsparse._parallel import Array, global_sum
 from dualsparse._petsc.blocks import Block, block_matrix
-from dualsparse._petsc.matrix import Matrix, diagonal_matrix
+from dualsparse._petsc.matrix import Matrix
 
 
 @dataclass(frozen=True, eq=False)
 class SteppingOperator:
-    """Each step's matrix is that of the longest step plus a diagonal, so one solver serves all."""
+    """Each step's matrix is that of the longest plus a multiple of C, so one solver serves all."""
 
     comm: MPI.Comm
     longest: SteadyOperator  # A + C / max τ, which is regular even if A is not
-    capacity: Array  # the diagonal of C
+    capacity: Shift  # C
+    transposed_capacity: Shift
     steps: Array
     spare_bytes: float
 
@@ -50,54 +52,65 @@ class SteppingOperator:
     @property
     def diagonal(self) -> Array:
         diagonal = np.outer(self.steps, self.longest.diagonal)
-        diagonal += np.outer(1 - self.steps / self.steps.max(), self.capacity)
+        diagonal += np.outer(1 - self.steps / self.steps.max(), lumped(self.capacity))
         return diagonal.ravel()
 
     @property
     def row_sums(self) -> Array:
-        sums = np.outer(self.steps, self.longest.row_sums - self.capacity / self.steps.max())
-        sums[0] += self.capacity
+        held = times(self.capacity, np.ones(self.size))
+        sums = np.outer(self.steps, self.longest.row_sums - held / self.steps.max())
+        sums[0] += held
         return sums.ravel()
 
+    @property
+    def size(self) -> int:
+        """This rank's unknowns in one step."""
+        return self.longest.volumes.size
+
     def by_step(self, vector: Array) -> Array:
-        return vector.reshape(self.steps.size, self.capacity.size)
+        return vector.reshape(self.steps.size, self.size)
 
     def order(self, backwards: bool) -> range:
         return range(self.steps.size)[:: -1 if backwards else 1]
 
     def __matmul__(self, y: Array) -> Array:
-        return self._times(self.longest.matrix, y, backwards=False)
+        return self._times(y, backwards=False)
 
     def transposed_times(self, p: Array) -> Array:
-        return self._times(self.longest.transpose, p, backwards=True)
+        return self._times(p, backwards=True)
 
-    def _times(self, matrix: Matrix, vector: Array, backwards: bool) -> Array:
+    def matrices(self, transposed: bool) -> tuple[Matrix, Shift]:
+        """That of the longest step, and C."""
+        if transposed:
+            return self.longest.transpose, self.transposed_capacity
+        return self.longest.matrix, self.capacity
+
+    def _times(self, vector: Array, backwards: bool) -> Array:
+        matrix, capacity = self.matrices(backwards)
         x, longest = self.by_step(vector), self.steps.max()
-        image, previous = np.empty_like(x), np.zeros_like(self.capacity)
+        image, previous = np.empty_like(x), np.zeros(self.size)
         for k in self.order(backwards):
             step = self.steps[k]
             np.multiply(matrix @ x[k], step, out=image[k])
             if step < longest:
                 previous = previous - (1 - step / longest) * x[k]
-            image[k] -= self.capacity * previous
+            image[k] -= times(capacity, previous)
             previous = x[k]
         return image.ravel()
 
     def solver(self, for_matrix: MatrixSolver, transposed: bool) -> StateSolver:
-        matrix = self.longest.transpose if transposed else self.longest.matrix
-        solver = for_matrix(matrix, self.longest.symmetric)
-        return Sweep(self, matrix, solver, self.order(backwards=transposed))
+        return Sweep(self, transposed, for_matrix(self.longest, transposed), self.order(transposed))
 
     @contextmanager
     def assembled(self) -> Iterator[tuple[PETSc.Mat, PETSc.Mat]]:
         with ExitStack() as held:
-            capacity, longest = diagonal_matrix(self.comm, self.capacity), self.steps.max()
+            capacity, longest = assembled(self.comm, self.capacity), self.steps.max()
             held.callback(capacity.destroy)
             blocks = [Block(k + 1, k, capacity, -1.0) for k in range(self.steps.size - 1)]
             for k, step in enumerate(self.steps):
                 blocks.append(Block(k, k, self.longest.matrix.petsc, step))
                 blocks.append(Block(k, k, capacity, 1 - step / longest))
-            sizes = [self.capacity.size] * self.steps.size
+            sizes = [self.size] * self.steps.size
             matrix = block_matrix(self.comm, sizes, sizes, blocks)
             held.callback(matrix.destroy)
             transpose = matrix.transpose(PETSc.Mat())
@@ -118,14 +131,15 @@ class Sweep:
     def __init__(
         self,
         operator: SteppingOperator,
-        matrix: Matrix,
+        transposed: bool,
         solver: ShiftingSolver,
         order: Sequence[int],
     ) -> None:
-        self._operator, self._matrix, self._solver = operator, matrix, solver
+        self._operator, self._transposed, self._solver = operator, transposed, solver
+        self._matrix, capacity = operator.matrices(transposed)
         self._order, self._steps = order, operator.steps
-        self._least_rate = operator.capacity / operator.steps.max()
-        self._nodes = global_sum(operator.comm, operator.capacity.size)[0]
+        self._least_rate = capacity * (1 / operator.steps.max())
+        self._nodes = global_sum(operator.comm, operator.size)[0]
         self._shift: Array | None = None
         self.iterations = 0
 
@@ -135,7 +149,7 @@ class Sweep:
 
     def in_order(self, steps: Sequence[int]) -> "Sweep":
         """The same matrix, with the steps in this order. It borrows this one's solver."""
-        return Sweep(self._operator, self._matrix, self._solver, steps)
+        return Sweep(self._operator, self._transposed, self._solver, steps)
 
     def resolvents(self, loads: Loads, numbers: range, length: float) -> Iterator[Array]:
         """(A + C/length)⁻¹ of each, on the nodes of one step."""
@@ -143,7 +157,7 @@ class Sweep:
         rate = None if length == longest else self._least_rate * (longest / length - 1)
         return self._solver.solve_each(loads, numbers, shift=rate)
 
-    def _with_rates(self) -> Iterator[tuple[int, Array | None]]:
+    def _with_rates(self) -> Iterator[tuple[int, Shift | None]]:
         """Each step, with what its matrix has beyond that of the longest."""
         longest = length = self._steps.max()
         rate = None
@@ -155,10 +169,10 @@ class Sweep:
 
     def solve(self, b: Array, accuracy: float = 1e-11, floor: float = 0.0) -> Array:
         loads, comm = self._operator.by_step(b), self._operator.comm
-        solution, x = np.empty_like(loads), np.zeros_like(self._least_rate)
+        solution, x = np.empty_like(loads), np.zeros(self._operator.size)
         self.iterations, size = 0, 0.0
         for k, rate in self._with_rates():
-            defect = loads[k] / self._steps[k] - self._matrix @ x + self._least_rate * x
+            defect = loads[k] / self._steps[k] - self._matrix @ x + times(self._least_rate, x)
             allowed = max(floor, accuracy * size) / self._steps.size  # the steps' errors add up
             x = np.add(x, self._solver.solve(defect, accuracy, allowed, rate), out=solution[k])
             self.iterations = max(self.iterations, self._solver.iterations)
@@ -174,11 +188,11 @@ class Sweep:
     def cycle(self, b: Array) -> Array:
         loads = self._operator.by_step(b)
         shifts = None if self._shift is None else self._operator.by_step(self._shift)
-        solution, x = np.empty_like(loads), np.zeros_like(self._least_rate)
+        solution, x = np.empty_like(loads), np.zeros(self._operator.size)
         for k, rate in self._with_rates():
             defect = loads[k] / self._steps[k]
             defect -= self._matrix @ x
-            defect += self._least_rate * x
+            defect += times(self._least_rate, x)
             if shifts is not None:
                 own = shifts[k] / self._steps[k]
                 defect -= own * x

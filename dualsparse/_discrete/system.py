@@ -43,9 +43,9 @@ class Operators:
     @cached_property
     def own_gain(self) -> Array:
         """At least ‖y‖²/‖u‖² for a control at one node, where it acts in observed cells."""
-        if not (self.E.follows_cells and self.Mo.of_cells):
+        if not (self.E.is_pointwise and self.E.follows_cells and self.Mo.of_cells):
             return np.zeros_like(self.M.W)
-        return self.E.restrict(self.Mo.weights / self.A.diagonal**2) * self.M.W
+        return self.E.restrict(self.Mo.lumped / self.A.diagonal**2) * self.M.W
 
     def offset(self, y: Array) -> float:
         """The middle of a state that is further from zero than it varies, and otherwise zero."""

@@ -41,9 +41,7 @@ def _contents(answer: Answer) -> tuple[dict[str, fem.Function], Frames | None]:
     nodes = answer.layout.nodes
 
     def functions(step: int | slice) -> dict[str, fem.Function]:
-        return {
-            name: nodes.function(getattr(answer.fields, name)[step], name) for name in PUBLIC_FIELDS
-        }
+        return {name: answer.function(name, step) for name in PUBLIC_FIELDS}
 
     if not isinstance(answer, SeriesAnswer):
         return functions(slice(None)), None

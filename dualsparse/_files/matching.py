@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dualsparse._assembly.nodes import Nodes
+from dualsparse._assembly.nodes import SLANT, Nodes
 from dualsparse._assembly.signature import connectivity_checksum
 from dualsparse._errors import InputError
 from dualsparse._parallel import Array, Exchange, Indices, global_max, global_sum, require
@@ -17,7 +17,6 @@ PATCH = "patch"
 
 _ROUNDING = 1e-12  # how far a node may be from its saved place, as a share of the mesh's extent
 _SLAB = 1000  # the thickness of a slab, in units of that distance
-_SLANT = np.sqrt([2.0, 3.0, 5.0]) / 6  # a direction that no mesh follows. Saved files depend on it
 
 
 def another_mesh(source: Path, difference: str) -> InputError:
@@ -32,7 +31,7 @@ def patch_marks(nodes: Nodes) -> Array:
     """A length that depends on the cells around a node, and so tells apart the sides of a slit."""
     mesh = nodes.V.mesh
     cells = nodes.V.dofmap.list[: mesh.topology.index_map(mesh.topology.dim).size_local]
-    heights = nodes.local_coordinates @ _SLANT
+    heights = nodes.local_coordinates @ SLANT
     centres = sum(heights[corner] for corner in cells.T) / cells.shape[1]
     marks = np.zeros(nodes.local)
     for corner in cells.T:
@@ -124,7 +123,7 @@ class SavedRows:
         return requests.reply(numbers[nearest[:, 0]])
 
     def _slab_ranks(self, coordinates: list[Array], shift: float) -> Indices:
-        heights = sum(slope * x for slope, x in zip(_SLANT, coordinates, strict=True)) + shift
+        heights = sum(slope * x for slope, x in zip(SLANT, coordinates, strict=True)) + shift
         return np.floor(heights / (_SLAB * self._slack)).astype(np.int64) % self._comm.size
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from dualsparse._assembly.answer import Answer
 from dualsparse._assembly.model import Model
+from dualsparse._discrete.observation import support
 from dualsparse._parallel import Array
 from dualsparse._records.memory import SCHEME, Memory, Notes
 
@@ -47,7 +48,7 @@ def restored(model: Model, columns: dict[str, Array], header: dict[str, Any]) ->
         states = {x: frame.on_free(columns.pop(f"{KEY}.{owner}.{x}")) for x in entry["states"]}
         observed = None
         if entry["is_observed"]:
-            observed = np.flatnonzero(model.system.operators.Mo.weights)
+            observed = np.flatnonzero(support(model.system.operators.Mo))
             states = {name: vector[observed] for name, vector in states.items()}
         controls = {
             name: frame.on_controls(

@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dualsparse._discrete.observation import support
 from dualsparse._discrete.system import Operators
 from dualsparse._linear.rough import RoughSolves
 from dualsparse._linear.sizes import Sizes
@@ -25,11 +26,11 @@ class Basis:
 
     def __init__(self, ops: Operators, sizes: Sizes, solves: RoughSolves, gain: float) -> None:
         self._ops, self._solves, self.comm = ops, solves, ops.comm
-        self.observed = np.flatnonzero(ops.Mo.weights)
+        self.observed = np.flatnonzero(support(ops.Mo))
         # The rest of each adjoint serves only as a guess, so single precision will do for it.
-        probe = np.random.default_rng(0).random(ops.Mo.weights.size) + 1
-        self._uncontrolled = np.flatnonzero(ops.E.lift(ops.E.restrict(probe)) != probe)
-        self._unit = math.sqrt(gain / sizes.controlled) or 1.0
+        self._unknowns = ops.A.volumes.size
+        self._uncontrolled = np.flatnonzero(ops.E.is_pointwise * ops.E.lumped(ops.M.W) == 0)
+        self._unit = math.sqrt(gain / sizes.actuated) or 1.0
         lengths = self.observed.size, ops.M.W.size, self._uncontrolled.size
         observed, controls, rest = global_sum(ops.comm, *lengths)
         self._is_singular = ops.Mo.rank < observed
@@ -59,7 +60,8 @@ class Basis:
 
     def adjoint(self, c: Array) -> Array:
         """A⁻ᵀ Mo times the combination c of the first rows of R, on all nodes."""
-        p = self._ops.E.lift(c @ self._P[: c.size])
+        E = self._ops.E
+        p = E.lift(c @ self._P[: c.size]) if E.is_pointwise else np.zeros(self._unknowns)
         if scale := np.abs(c).max(initial=0):
             rest = (c / scale).astype(np.float32) @ self._rest[: c.size]
             p[self._uncontrolled] = rest.astype(float) * (scale * self._unit)
@@ -81,7 +83,7 @@ class Basis:
             return False
         if self._is_singular:
             # What sensors cannot see would grow from row to row. This leaves only what they see.
-            new[self.observed] = load[self.observed] / self._ops.Mo.weights[self.observed]
+            new[self.observed] = load[self.observed] / self._ops.Mo.lumped[self.observed]
             if self._orthogonalise(new)[1] <= _ROUNDING:
                 return False
         load, _ = self._orthogonalise(new)  # one pass leaves too much after cancellation
@@ -94,7 +96,7 @@ class Basis:
         """Span all that is observed. It takes one adjoint solve a row, and no state solve."""
         random = np.random.default_rng(self._ops.comm.rank)
         while self.size < min(self._ops.Mo.rank, self.capacity):
-            if not self.add(random.normal(size=self._ops.Mo.weights.size), error, 1e-3):
+            if not self.add(random.normal(size=self._unknowns), error, 1e-3):
                 return
 
     def restore(self, rows: Array, error: float) -> None:
@@ -125,7 +127,7 @@ class Basis:
         return load, self._norm(y, load) / before if before else 0.0
 
     def _solve_row(self, index: int, error: float) -> None:
-        y = np.zeros_like(self._ops.Mo.weights)
+        y = np.zeros(self._unknowns)
         y[self.observed] = self._R[index]
         p = self._solves.adjoint(self._ops.Mo @ y, error)
         self._P[index] = self._ops.E.restrict(p)

@@ -41,7 +41,7 @@ class CheckedSolves:
 
     def adjoint(self, b: Array, guess: Array, accuracy: float, limit: float) -> tuple[Array, float]:
         """A⁻ᵀb, and the error of its restriction to the controls, in the norm of M."""
-        ops, root = self._ops, math.sqrt(self._solvers.sizes.controlled)
+        ops, root = self._ops, math.sqrt(self._solvers.sizes.actuated)
         solver, times = self._solvers.adjoint, ops.A.transposed_times
         p, change, level = self._solve(solver, times, b, guess, accuracy, limit / root)
         return p, max(ops.M.norm(ops.E.restrict(change)), level * root)
@@ -73,5 +73,5 @@ class CheckedSolves:
         compliance = max(
             self._solvers.probe.compliance, sizes.root_mean_square(x) / load if load else 0
         )
-        rounding = _EPSILON * (terms + load) * compliance
+        rounding = (ops.A.blocks[0].matrix.rounding * terms + _EPSILON * load) * compliance
         return x, change, sizes.root_mean_square(change) + rounding

@@ -53,14 +53,14 @@ class CoupledSolver:
         self._is_exact = preconditioner.is_exact and border is None
         # Errors are measured by their effect on the control, and over the whole domain: one that is
         # left where the regions or the active set hide it would surface in the next step.
-        share, controlled = sizes.shares, sizes.controlled
+        share, controlled = sizes.shares, sizes.actuated
         observed = sizes.observed or alpha / probe.reach**2
-        self._y_scale = np.sqrt(np.maximum(ops.Mo.weights, observed * share) / alpha)
-        self._p_scale = np.sqrt(np.maximum(ops.E.extend(ops.M.W), controlled * share)) / alpha
+        self._y_scale = np.sqrt(np.maximum(ops.Mo.lumped, observed * share) / alpha)
+        self._p_scale = np.sqrt(np.maximum(ops.E.lumped(ops.M.W), controlled * share)) / alpha
         # A step in p counts for less where the control ignores p, or rounding would dominate it.
         self._relevance = None
         if not curvature.is_full:
-            following = ops.E.extend(curvature.following.astype(float)) > 0
+            following = ops.E.lumped(curvature.following.astype(float)) > 0
             self._relevance = np.maximum(following, np.sqrt(alpha / (alpha + gain)))
             # In an insulator, an error in the control makes a far larger one in the state.
             own_gain = ops.E.extend(curvature.following * ops.own_gain)

@@ -8,9 +8,10 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dualsparse._discrete.state import Loads
+from dualsparse._discrete.shifts import Shift, times
+from dualsparse._discrete.state import Loads, Structure
 from dualsparse._linear.direct import Offer, best_offer, with_package
-from dualsparse._linear.hierarchy import Level, galerkin_levels, transposed_levels
+from dualsparse._linear.hierarchy import Level, attach_modes, galerkin_levels, transposed_levels
 from dualsparse._linear.multigrid import configures_solver, multigrid_defaults
 from dualsparse._linear.shifted import ShiftedSolver
 from dualsparse._parallel import Array, global_sum
@@ -36,7 +37,7 @@ _WORTHWHILE = 0.5  # the cost of a solve with the factors, over that with multig
 
 
 class EllipticSolver:
-    """One hierarchy serves A and every A + diag(shift): a new shift keeps the interpolation.
+    """One hierarchy serves A and every A + shift: a new shift keeps the interpolation.
 
     Unless the user has configured it, it turns to a factorization where that is cheaper: for solves
     once they have cost as much as factorizing would, and for cycles too if multigrid proves weak.
@@ -53,9 +54,10 @@ class EllipticSolver:
         factorize: bool,
         user: Options,
         siblings: list["EllipticSolver"] | None = None,
+        structure: Structure = Structure(),  # noqa: B008  (it is frozen)
     ) -> None:
         self._A, self._symmetric, self._comm = A, symmetric, A.petsc.comm.tompi4py()
-        self._weights = 1 / np.abs(A.diagonal())
+        self._weights = 1 / np.abs(A.pivots())
         self.iterations = 0  # that the last solve took to reach its `accuracy`
         self._name = user.get("pc_type", "factorization" if factorize else "multigrid")
         if factorize:
@@ -63,7 +65,9 @@ class EllipticSolver:
         defaults = {} if factorize else multigrid_defaults(symmetric, user)
 
         has_levels = (defaults | user)["pc_type"] == "mg"
-        levels = self._levels(siblings or []) if has_levels else []
+        levels = self._levels(siblings or [], structure) if has_levels else []
+        if structure.rigid_modes and not (has_levels or factorize):
+            attach_modes(A.petsc, structure.rigid_modes())
         self._dampings = [level.damping for level in levels]
         matrices = (A.petsc, *(level.matrix for level in levels))
         self._cycle_cost = sum(m.getInfo()["nz_used"] for m in matrices) / self._comm.size
@@ -89,9 +93,9 @@ class EllipticSolver:
 
     @event("PDESolve")
     def solve(
-        self, b: Array, accuracy: float = ACCURACY, floor: float = 0.0, shift: Array | None = None
+        self, b: Array, accuracy: float = ACCURACY, floor: float = 0.0, shift: Shift | None = None
     ) -> Array:
-        """(A + diag(shift))⁻¹ b, to a relative `accuracy` or an RMS error below `floor`."""
+        """(A + shift)⁻¹ b, to a relative `accuracy` or an RMS error below `floor`."""
         if not (size := self._norm(b)):
             return np.zeros_like(b)
         if shift is None and self._chooses and self._has_paid_for_factors():
@@ -118,7 +122,7 @@ class EllipticSolver:
         return x
 
     def solve_each(
-        self, loads: Loads, numbers: range, accuracy: float = ACCURACY, shift: Array | None = None
+        self, loads: Loads, numbers: range, accuracy: float = ACCURACY, shift: Shift | None = None
     ) -> Iterator[Array]:
         """In blocks if there are factors, or if so many loads pay for them."""
         while numbers:
@@ -134,12 +138,12 @@ class EllipticSolver:
             with event("PDESolve"):
                 solutions = factors.solve_block(block)
             for b, x in zip(block, solutions, strict=True):
-                defect = b - self._A @ x - (0.0 if shift is None else shift * x)
+                defect = b - self._A @ x - (0.0 if shift is None else times(shift, x))
                 is_close = self._norm(defect) <= _FACTORED_RESIDUAL * self._norm(b)
                 yield x if is_close else self.solve(b, accuracy, shift=shift)
 
-    def shift(self, values: Array | None, brief: bool = False) -> None:
-        """Make `cycle` approximate (A + diag(values))⁻¹.
+    def shift(self, values: Shift | None, brief: bool = False) -> None:
+        """Make `cycle` approximate (A + values)⁻¹.
 
         A `brief` shift serves only a cycle or two, and so is never factorized.
         """
@@ -164,14 +168,14 @@ class EllipticSolver:
         self.shift(None, brief=True)
         return transposed_levels(self._solver.ksp.pc, self._dampings)
 
-    def _levels(self, siblings: list["EllipticSolver"]) -> list[Level]:
+    def _levels(self, siblings: list["EllipticSolver"], structure: Structure) -> list[Level]:
         for sibling in siblings:
             if levels := sibling.levels_for_transpose(self._A):
                 return levels
-        return galerkin_levels(self._A.petsc, self._symmetric)
+        return galerkin_levels(self._A.petsc, self._symmetric, structure)
 
     def _iterate(
-        self, b: Array, size: float, accuracy: float, floor: float, shift: Array | None
+        self, b: Array, size: float, accuracy: float, floor: float, shift: Shift | None
     ) -> Array:
         ksp = self._solver.ksp
         iterates = ksp.getType() != "preonly"
@@ -189,7 +193,7 @@ class EllipticSolver:
         limit = 30 * np.sqrt(accuracy)
         while True:
             # A preconditioned residual, or `preonly`, can report success for a wrong answer.
-            image = self._A @ x if shift is None else self._A @ x + shift * x
+            image = self._A @ x if shift is None else self._A @ x + times(shift, x)
             residual = self._norm(b - image) / size
             if residual <= limit:
                 return x

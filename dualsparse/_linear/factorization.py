@@ -22,11 +22,9 @@ class Factorization:
     In this order and scale the diagonal dominates, and the pivots need no search.
     """
 
-    is_exact = True
-    contracts = True
-
     def __init__(self, ops: Operators, curvature: Curvature, alpha: float, user: Options) -> None:
-        self._scale = np.sqrt(alpha)
+        self._scale, self.is_exact = np.sqrt(alpha), ops.Mo.is_sparse
+        self.contracts = self.is_exact
         self._matrix = _assemble(ops, curvature, self._scale)
         options = {"ksp_type": "preonly", "pc_type": "lu", "mat_mumps_icntl_14": 100}
         if ops.A.dimension == 2:

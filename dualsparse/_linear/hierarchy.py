@@ -7,9 +7,11 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from dualsparse._discrete.state import Structure
 from dualsparse._linear.aggregation import interpolation
 from dualsparse._linear.rows import Rows
-from dualsparse._parallel import global_max
+from dualsparse._parallel import Array, global_max
+from dualsparse._petsc.ksp import Solver
 from dualsparse._petsc.options import Options
 from dualsparse._profiling import event
 
@@ -17,6 +19,15 @@ COARSEST = 200  # unknowns
 _UPWINDING = 0.7  # 1 would leave no positive coupling, but blurs more than is needed
 _POWERS = 4  # of a matrix, whose row sums then bound its spectral radius
 _STALLED = 0.8  # a level that keeps this share of the unknowns is the last
+_INDEPENDENT = 1e-6  # the least share of a mode that must lie outside the others
+# Only its levels are taken, so it needs no smoother.
+_AGGREGATION = {
+    "pc_type": "gamg",
+    "pc_gamg_coarse_eq_limit": COARSEST,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_pc_type": "none",
+    "mg_coarse_pc_type": "none",
+}
 
 
 @dataclass(frozen=True)
@@ -34,23 +45,80 @@ class Level:
 
 
 @event("LinearSetUp")
-def galerkin_levels(matrix: PETSc.Mat, symmetric: bool) -> list[Level]:
-    """At least one, the finest first."""
-    levels = []
+def galerkin_levels(matrix: PETSc.Mat, symmetric: bool, structure: Structure) -> list[Level]:
+    """At least one, the finest first. Aggregation begins at degree 1, for which it is made."""
+    levels, vertices = [], np.arange(matrix.getLocalSize()[0])
+    if structure.from_degree_one:
+        P, vertices = structure.from_degree_one()
+        with closing(Rows(matrix)) as rows:
+            levels.append(_level(matrix, P, _sweep_damping(rows), symmetric))
+        matrix = levels[-1].matrix
+    if structure.rigid_modes:
+        return levels + _gamg_levels(matrix, structure.rigid_modes()[:, vertices])
     while True:
         with closing(Rows(matrix)) as rows:
             P, damping = interpolation(rows), _sweep_damping(rows)
-        R = P.transpose(PETSc.Mat())
-        half = matrix.matMult(P)
-        product = R.matMult(half)
-        # A product would keep its factors and its work space alive.
-        matrix = product.copy() if symmetric else _upwinded(product)
-        half.destroy()
-        product.destroy()
-        levels.append(Level(matrix, P, R, damping))
-        fine, coarse = P.getSize()
+        levels.append(_level(matrix, P, damping, symmetric))
+        matrix, (fine, coarse) = levels[-1].matrix, P.getSize()
         if coarse <= COARSEST or coarse > _STALLED * fine:
             return levels
+
+
+def _level(matrix: PETSc.Mat, P: PETSc.Mat, damping: float, symmetric: bool) -> Level:
+    R = P.transpose(PETSc.Mat())
+    half = matrix.matMult(P)
+    product = R.matMult(half)
+    # A product would keep its factors and its work space alive.
+    coarse = product.copy() if symmetric or P.getBlockSize() > 1 else _upwinded(product)
+    half.destroy()
+    product.destroy()
+    return Level(coarse, P, R, damping)
+
+
+def _gamg_levels(matrix: PETSc.Mat, modes: Array) -> list[Level]:
+    """For vectors. GAMG's interpolations keep the rigid modes, which ours would not."""
+    attach_modes(matrix, modes)
+    solver = Solver("the coarse levels", _AGGREGATION, matrix, prefix="levels_")
+    gamg, levels = solver.ksp.pc, []
+    for number in range(gamg.getMGLevels() - 1, 0, -1):
+        with closing(Rows(matrix)) as rows:
+            damping = _sweep_damping(rows)
+        smoother, P = gamg.getMGSmoother(number - 1), gamg.getMGInterpolation(number)
+        operator, product = smoother.getOperators()
+        matrix = product.copy()
+        _fill_empty_rows(matrix)
+        levels.append(Level(matrix, P, P.transpose(PETSc.Mat()), damping))
+        for item in (smoother, operator, product):
+            item.destroy()
+    solver.destroy()
+    return levels
+
+
+def _fill_empty_rows(matrix: PETSc.Mat) -> None:
+    """An aggregate of one or two nodes has fewer motions than there are modes."""
+    diagonal = matrix.getDiagonal()
+    diagonal.array[diagonal.array == 0] = diagonal.norm(PETSc.NormType.INFINITY)
+    matrix.setDiagonal(diagonal)
+    diagonal.destroy()
+
+
+def attach_modes(matrix: PETSc.Mat, modes: Array) -> None:
+    """As its near null space, for GAMG."""
+    vectors: list[PETSc.Vec] = []
+    for mode in modes:
+        vector = matrix.createVecRight()
+        vector.array_w[:] = mode
+        before = vector.norm()
+        for earlier in vectors:
+            vector.axpy(-vector.dot(earlier), earlier)
+        if vector.normalize() > _INDEPENDENT * before:
+            vectors.append(vector)
+        else:  # Dirichlet conditions have left nothing of it
+            vector.destroy()
+    space = PETSc.NullSpace().create(vectors=vectors, comm=matrix.comm)
+    matrix.setNearNullSpace(space)
+    for item in (space, *vectors):
+        item.destroy()
 
 
 def _sweep_damping(rows: Rows) -> float:

@@ -5,6 +5,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dualsparse._parallel import Array
+from dualsparse._petsc.matrix import absolute
 
 _COARSE_SHARE = 0.75  # row sums overstate the diagonal's effect on all but the smoothest functions
 
@@ -12,10 +13,11 @@ _COARSE_SHARE = 0.75  # row sums overstate the diagonal's effect on all but the 
 class ShiftedLevels:
     """Each coarse level gets the row sums of Pᵀ D P, where D is the diagonal of the level above.
 
-    That takes as many iterations as the products themselves, and costs less than one cycle.
+    That takes as many iterations as the products themselves, and costs less than one cycle. The
+    columns of P for a vector change sign, so there |P| takes its place, which is on the safe side.
     """
 
-    def __init__(self, multigrid: PETSc.PC) -> None:
+    def __init__(self, multigrid: PETSc.PC, is_scalar: bool) -> None:
         multigrid.setReusePreconditioner(True)
         self._matrices: list[PETSc.Mat] = []  # finest first
         self._interpolations: list[PETSc.Mat] = []
@@ -26,7 +28,10 @@ class ShiftedLevels:
             operator.destroy()
             smoother.destroy()
             if level:
-                self._interpolations.append(multigrid.getMGInterpolation(level))
+                P = multigrid.getMGInterpolation(level)
+                self._interpolations.append(P if is_scalar else absolute(P))
+                if not is_scalar:
+                    P.destroy()
         self._work = [matrix.getDiagonal() for matrix in self._matrices]
         self._diagonals = [work.array_r.copy() for work in self._work]
 

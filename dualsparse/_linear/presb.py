@@ -42,8 +42,8 @@ class Presb:
         self._penalty = 0.0 if penalty is None else penalty
         self._repeats, self._patch = is_thorough, None
         overlaps = ops.Mo.of_cells and ops.E.follows_cells
-        matched = self._penalty + overlaps * ops.Mo.weights
-        self._H = H = ops.E.extend(curvature.diagonal) * (ops.E.follows_nodes / alpha)
+        matched = self._penalty + overlaps * ops.Mo.lumped
+        self._H = H = ops.E.lumped(curvature.diagonal) * (ops.E.is_field / alpha)
         if penalty is not None:
             if is_thorough and (nodes := nodes_around(ops, penalty > 0)) is not None:
                 self._repeats, self._patch = False, Patch(ops, nodes, matched, H, alpha)
@@ -75,7 +75,7 @@ class Presb:
     def _sweep(self, adjoint_defect: Array, state_defect: Array) -> tuple[Array, Array]:
         A, Mo = self._operators.A, self._operators.Mo
         z = self._inverse(self._state, A.__matmul__, state_defect + self._theta * adjoint_defect)
-        load = adjoint_defect - (Mo.weights * z if Mo.of_cells else Mo @ z)
+        load = adjoint_defect - (Mo.lumped * z if Mo.of_cells else Mo @ z)
         if np.ndim(self._penalty):
             load -= self._penalty * z
         dp = self._inverse(self._adjoint, A.transposed_times, load)

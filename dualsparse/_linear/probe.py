@@ -1,4 +1,4 @@
-"""What one solve, for a constant control, tells of the operator and of its solver."""
+"""What one solve, for a sample control, tells of the operator and of its solver."""
 
 import math
 from dataclasses import dataclass
@@ -25,7 +25,8 @@ class Probe:
 
 
 def probe(ops: Operators, sizes: Sizes, solver: StateSolver) -> Probe:
-    load = ops.E.extend(ops.M.W)
+    u = ops.E.sample
+    load = ops.E.extend(ops.M.W * u)
     if is_benign := solver.name == "multigrid" and _is_plain_diffusion(ops):
         y = solver.solve(load, _GLANCE)
         is_benign = solver.iterations <= _GLANCE_ITERATIONS and solver.name == "multigrid"
@@ -33,9 +34,9 @@ def probe(ops: Operators, sizes: Sizes, solver: StateSolver) -> Probe:
         y = solver.solve(load, _CLOSE_LOOK)
     # Krylov iterations grow as the root of the condition number.
     slack = max(1.0, (solver.iterations / _CLOSE_LOOK_ITERATIONS) ** 2)
-    gain = global_sum(ops.comm, y @ (ops.Mo @ y))[0] / sizes.controlled
-    compliance = sizes.root_mean_square(y) / sizes.controlled
-    return Probe(gain, compliance, compliance * math.sqrt(sizes.controlled), slack, is_benign)
+    seen, square, total = global_sum(ops.comm, y @ (ops.Mo @ y), ops.M.W @ u**2, np.abs(load).sum())
+    size = sizes.root_mean_square(y)
+    return Probe(max(seen, 0.0) / square, size / total, size / math.sqrt(square), slack, is_benign)
 
 
 def _is_plain_diffusion(ops: Operators) -> bool:

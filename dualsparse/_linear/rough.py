@@ -24,7 +24,7 @@ class RoughSolves:
 
         # Each takes a load, and the error that is allowed in the norm of Mo, or of M.
         self.state = _Focused(ops, sizes, state, slack, observed, sizes.observed)
-        self.adjoint = _Focused(ops, sizes, adjoint, slack, controlled, sizes.controlled)
+        self.adjoint = _Focused(ops, sizes, adjoint, slack, controlled, sizes.actuated)
 
 
 class _Focused:

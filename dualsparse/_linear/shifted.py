@@ -1,16 +1,18 @@
-"""PETSc solvers for A plus a diagonal that can change."""
+"""PETSc solvers for A plus a shift that can change."""
 
 from petsc4py import PETSc
 
 import numpy as np
 
+from dualsparse._discrete.shifts import MatrixShift, Shift, lumped
 from dualsparse._linear.hierarchy import Level, damping_options, install
 from dualsparse._linear.levels import ShiftedLevels
 from dualsparse._linear.multigrid import may_shift_in_place
-from dualsparse._parallel import Array
 from dualsparse._petsc.ksp import Solver
 from dualsparse._petsc.matrix import Matrix
 from dualsparse._petsc.options import Options
+
+_SAME, _SUBSET = PETSc.Mat.Structure.SAME, PETSc.Mat.Structure.SUBSET
 
 
 class ShiftedSolver(Solver):
@@ -26,8 +28,12 @@ class ShiftedSolver(Solver):
         levels: list[Level] | None = None,
     ) -> None:
         self._A, self._matrix, self._new_levels = A, A.petsc.copy(), levels or []
-        self._shift: Array | None = None
+        self._shift: Shift | None = None
+        self._is_scalar = A.petsc.getBlockSize() == 1
         self._levels: ShiftedLevels | None = None
+        if (modes := A.petsc.getNearNullSpace()).handle:
+            self._matrix.setNearNullSpace(modes)
+        modes.destroy()
         options = defaults | user
         is_multigrid = options["pc_type"] in ("mg", "gamg")
         self._shifts_in_place = is_multigrid and may_shift_in_place(user)
@@ -49,20 +55,26 @@ class ShiftedSolver(Solver):
         self._release_levels()
         super().set_up()
 
-    def shift(self, values: Array | None) -> None:
+    def shift(self, values: Shift | None) -> None:
         if values is self._shift:
             return
+        is_diagonal = not any(isinstance(each, MatrixShift) for each in (values, self._shift))
         self._shift = values
         added = np.zeros(self._matrix.getLocalSize()[0]) if values is None else values
         if self._shifts_in_place:
-            self._levels = self._levels or ShiftedLevels(self.ksp.pc)
-            self._levels.shift(added)
-            return
-        diagonal = self._A.petsc.getDiagonal()
-        diagonal.array[:] += added
+            self._levels = self._levels or ShiftedLevels(self.ksp.pc, self._is_scalar)
+            self._levels.shift(lumped(added))
+            if is_diagonal:
+                return
+        self._A.petsc.copy(self._matrix, _SAME)
+        if isinstance(added, MatrixShift):
+            self._matrix.axpy(added.factor, added.matrix.petsc, _SUBSET)
+        diagonal = self._matrix.getDiagonal()
+        diagonal.array[:] += added.rest if isinstance(added, MatrixShift) else added
         self._matrix.setDiagonal(diagonal)
         diagonal.destroy()
-        self.set_up()
+        if not self._shifts_in_place:
+            self.set_up()
 
     def _release_levels(self) -> None:
         while self._new_levels:

@@ -11,10 +11,12 @@ _BYTES_FOR_EACH_UNKNOWN, _BYTES_AT_ANY_SIZE = 1000, 100e6
 class Sizes:
     def __init__(self, operators: Operators) -> None:
         self._comm, volumes = operators.comm, operators.A.volumes
-        parts = volumes.size, volumes.sum(), operators.Mo.weights.sum(), operators.M.W.sum()
-        self.unknowns, self.volume, self.observed, self.controlled, self.controls = global_sum(
-            self._comm, *parts, operators.M.W.size
-        )
+        self.unknowns, self.volume = global_sum(self._comm, volumes.size, volumes.sum())
+        W = operators.M.W
+        self.controlled, self.controls = global_sum(self._comm, W.sum(), W.size)
+        # The most that ‖y‖² in Mo, and ‖E p‖² in M, can be for a y or a p with a level of one.
+        bounds = operators.Mo.lumped, operators.E.lumped(W)
+        self.observed, self.actuated = global_sum(self._comm, *(each.sum() for each in bounds))
         # The bytes that stored vectors may take on all ranks together.
         wanted = max(_BYTES_FOR_EACH_UNKNOWN * self.unknowns, _BYTES_AT_ANY_SIZE)
         self.budget = min(wanted, operators.A.spare_bytes)

@@ -9,7 +9,7 @@ import numpy as np
 from dualsparse._discrete.costs.base import Cost
 from dualsparse._discrete.curvature import Curvature
 from dualsparse._discrete.penalised import PenalisedObservation
-from dualsparse._discrete.state import StateSolver
+from dualsparse._discrete.state import StateSolver, SteadyOperator
 from dualsparse._discrete.system import Operators, Point, System
 from dualsparse._linear.basis import Basis
 from dualsparse._linear.border import Border
@@ -81,10 +81,13 @@ class LinearSolvers:
         return self._elliptic("the adjoint", transposed=True)
 
     def _elliptic(self, subject: str, transposed: bool) -> StateSolver:
-        def for_matrix(A: Matrix, symmetric: bool) -> EllipticSolver:
+        def for_matrix(block: SteadyOperator, transposed: bool) -> EllipticSolver:
+            A = block.transpose if transposed else block.matrix
             if A not in self._by_matrix:  # sweeps and load cases ask for one matrix again
-                settings = self.factorizes, self.user, self._built
-                self._by_matrix[A] = EllipticSolver(subject, A, symmetric, *settings)
+                # No multigrid suits every mixed operator.
+                is_mixed = block.structure.is_mixed and "pc_type" not in self.user
+                settings = self.factorizes or is_mixed, self.user, self._built, block.structure
+                self._by_matrix[A] = EllipticSolver(subject, A, block.symmetric, *settings)
             return self._by_matrix[A]
 
         return self.operators.A.solver(for_matrix, transposed)

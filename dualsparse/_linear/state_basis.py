@@ -12,6 +12,7 @@ from scipy import linalg, sparse
 
 from dualsparse._convex.stages import Stage, Stages
 from dualsparse._discrete.observation import Observation
+from dualsparse._discrete.shifts import times
 from dualsparse._discrete.stacked import Stack, StackedObservation
 from dualsparse._discrete.state import StateSolver
 from dualsparse._discrete.stepping import SteppingOperator, Sweep
@@ -104,14 +105,14 @@ class RationalKrylov:
         assert isinstance(ops.A, SteppingOperator)
         self._ops, self._A, self._sweep, self._poll = ops, ops.A, sweep, poll
         self._own, self._count = _own_sites(ops)
-        self._Z, self._ends = np.zeros((ops.A.capacity.size, 0)), [0]
+        self._Z, self._ends = np.zeros((ops.A.size, 0)), [0]
         self._solved: list[Array] = []  # for the next pole, so that an interruption loses nothing
 
     def basis(self, poles: int) -> StateBasis:
         while len(self._ends) <= poles:
             self._extend()
         A, comm, Z = self._A, self._ops.comm, np.ascontiguousarray(self._Z[:, : self._ends[poles]])
-        C = comm.allreduce(Z.T @ (A.capacity[:, None] * Z))
+        C = comm.allreduce(Z.T @ _each(partial(times, A.capacity), Z))
         K = comm.allreduce(Z.T @ _each(A.longest.__matmul__, Z)) - C / A.steps.max()
         B = comm.allreduce(np.array([self._load(site) @ Z for site in range(self._count)]).T)
         root = cache(lambda Mo: _root(comm, Mo, Z))
@@ -140,12 +141,12 @@ class RationalKrylov:
     def _load(self, site: int) -> Array:
         own, moments = self._own, np.zeros_like(self._ops.M.W)
         moments[: own.stop - own.start] = np.arange(own.start, own.stop) == site
-        return self._ops.E.extend(moments)[: self._A.capacity.size]
+        return self._ops.E.extend(moments)[: self._A.size]
 
     def _extend(self) -> None:
         comm, Z, done = self._ops.comm, self._Z, len(self._ends) - 1
         latest = Z[:, self._ends[done - 1] :]
-        loads = (lambda index: self._A.capacity * latest[:, index]) if done else self._load
+        loads = (lambda index: times(self._A.capacity, latest[:, index])) if done else self._load
         left = range(len(self._solved), latest.shape[1] if done else self._count)
         for state in self._sweep.resolvents(loads, left, self._pole(done)):
             self._solved.append(state)
@@ -175,8 +176,8 @@ def _observations(Mo: Observation) -> list[tuple[Any, float]]:
     return [(Mo, 1.0)]
 
 
-def _each(times: Callable[[Array], Array], Z: Array) -> Array:
-    return np.array([times(np.ascontiguousarray(z)) for z in Z.T]).reshape(Z.shape[::-1]).T
+def _each(apply: Callable[[Array], Array], Z: Array) -> Array:
+    return np.array([apply(np.ascontiguousarray(z)) for z in Z.T]).reshape(Z.shape[::-1]).T
 
 
 def _root(comm: MPI.Comm, Mo: Observation, Z: Array) -> Array:

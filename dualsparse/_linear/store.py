@@ -50,7 +50,7 @@ class Store:
 
     @property
     def has_states(self) -> bool:
-        return self._states is not None and not self._ops.E.follows_nodes
+        return self._states is not None and not self._ops.E.is_field
 
     def states(self, poles: int) -> StateBasis:
         """Only time steps have poles."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
+from dualsparse._discrete.observation import support
 from dualsparse._discrete.system import Operators
 from dualsparse._errors import InputError
 from dualsparse._methods.auto import Auto
@@ -52,7 +53,7 @@ def build_method(name: str, task: Task, start: Start | None) -> Method:
     if is_limited and not takes_limits:
         given = "constraints or a ramp" if system.constraints.named else "state_bounds"
         raise InputError(f'method={name!r} cannot be combined with {given}; use "auto" or "newton"')
-    is_schedule = len(system.operators.A.blocks) > 1 and not system.operators.E.follows_nodes
+    is_schedule = len(system.operators.A.blocks) > 1 and not system.operators.E.is_field
     has_states = name == "auto" and task.solvers.has_states
     may_reduce = takes_limits and (is_limited or is_schedule or has_states)
     outer = Confirmed if alpha else Proximal
@@ -88,6 +89,6 @@ def _overlap(ops: Operators) -> bool:
     """Whether the control acts inside the observed cells, so that all its modes are seen."""
     if not (ops.E.follows_cells and ops.Mo.of_cells):
         return False
-    controlled, observed = ops.E.extend(ops.M.W) > 0, ops.Mo.weights > 0
+    controlled, observed = ops.E.lumped(ops.M.W) > 0, support(ops.Mo)
     counts = global_sum(ops.comm, (controlled & observed).sum(), controlled.sum(), observed.sum())
     return counts[0] > _OVERLAP * min(counts[1:])

@@ -4,6 +4,7 @@ The reduction only predicts changes from a known estimate. So its errors slow a 
 not stay in the answer.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -137,7 +138,8 @@ class ReducedProblem:
         unit = np.minimum(unit, np.maximum(-cost.lower, cost.upper))
         linear, absolute = task.system.constraints.prices(at.nu, W)
         prices = at.p + _pull(cost) - linear, absolute, *cost.groups()[1:]
-        ranges = task.system.constraints.ranges(task.solvers.probe.compliance * total, unit)
+        norm = total / math.sqrt(task.solvers.sizes.controlled)
+        ranges = task.system.constraints.ranges(task.solvers.probe.reach * norm, unit)
         return Controls(at.u, cost.lower, cost.upper, W, unit, *prices), ranges
 
     def _functionals(self, index: Indices, signs: Array) -> list[sparse.csr_array]:

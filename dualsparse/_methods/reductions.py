@@ -88,7 +88,7 @@ class ByStates:
         return (
             8 * level * sites * unknowns <= sizes.budget
             and self.blocks * width**3 <= _MOST_WORK
-            and (sites <= _MOST_NODES or not self._task.system.operators.E.follows_nodes)
+            and (sites <= _MOST_NODES or not self._task.system.operators.E.is_field)
         )
 
 
@@ -181,4 +181,4 @@ class ByEquation:
         ops, sizes = self._ops, self._task.solvers.sizes
         is_plane = ops.A.dimension == 2 and not self._task.system.cost.is_shared
         is_crowded = sizes.controls**2 > _CROWDED * sizes.unknowns
-        return is_plane and is_crowded and not ops.E.follows_nodes
+        return is_plane and is_crowded and ops.Mo.is_sparse and not ops.E.is_field

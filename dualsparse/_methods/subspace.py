@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dualsparse._discrete.observation import support
 from dualsparse._discrete.system import Point
 from dualsparse._linear.basis import NEW
 from dualsparse._methods.base import Task, recalled
@@ -72,7 +73,7 @@ class Subspace:
         self._begin(level, start.memory if start else {})
         if start is None:
             load = task.system.g - ops.Mo @ point.y
-            self._grow(np.divide(load, ops.Mo.weights, out=load, where=ops.Mo.weights != 0))
+            self._grow(np.divide(load, ops.Mo.lumped, out=load, where=support(ops.Mo)))
         self._advance(expected)
 
     def step(self) -> None:

@@ -37,7 +37,10 @@ def block_matrix(
     return from_rows(comm, sparse.csr_array((np.concatenate(values), places), shape), sum(widths))
 
 
-def from_rows(comm: MPI.Comm, rows: sparse.csr_array, owned_columns: int) -> PETSc.Mat:
+def from_rows(
+    comm: MPI.Comm, rows: sparse.csr_array, owned_columns: int, block: int = 1
+) -> PETSc.Mat:
     """From this rank's rows, with the columns numbered over all ranks."""
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-    return PETSc.Mat().createAIJ(((rows.shape[0], None), (owned_columns, None)), csr=csr, comm=comm)
+    sizes = (rows.shape[0], None), (owned_columns, None)
+    return PETSc.Mat().createAIJ(sizes, bsize=block, csr=csr, comm=comm)

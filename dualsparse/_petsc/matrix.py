@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dualsparse._parallel import Array, Indices
+from dualsparse._parallel import Array, Indices, global_sum
 
 
 @contextmanager
@@ -25,6 +25,8 @@ def placed(x: PETSc.Vec, x_values: Array, y: PETSc.Vec, y_values: Array) -> Iter
 
 class Matrix:
     """A square PETSc matrix with `matrix @ array`."""
+
+    rounding = float(np.finfo(float).eps)  # of such a product, as a share of its terms
 
     def __init__(self, petsc: PETSc.Mat) -> None:
         self.petsc = petsc
@@ -46,11 +48,17 @@ class Matrix:
 
     def restricted(self, nodes: Indices) -> "Matrix":
         """The rows and columns of these owned nodes."""
-        first = self.petsc.getOwnershipRange()[0]
-        kept = PETSc.IS().createGeneral((nodes + first).astype(PETSc.IntType), self.petsc.comm)
-        part = Matrix(self.petsc.createSubMatrix(kept, kept))
-        kept.destroy()
-        return part
+        return Matrix(submatrix(self.petsc, nodes, nodes))
+
+    def absolute_row_sums(self) -> Array:
+        starts, _, values = self.petsc.getValuesCSR()
+        return np.add.reduceat(np.abs(values), starts[:-1])  # no row lacks its diagonal
+
+    def pivots(self) -> Array:
+        """The diagonal. Its mean size stands in for the zeros of a saddle point."""
+        diagonal, comm = self.diagonal(), self.petsc.comm.tompi4py()
+        total, count = global_sum(comm, np.abs(diagonal).sum(), np.count_nonzero(diagonal))
+        return np.where(diagonal != 0, diagonal, total / max(count, 1))
 
     def rows_times(self, rows: Indices, weights: Array, vectors: Array) -> Array:
         """These owned rows of the matrix times diag(weights) times each row of `vectors`."""
@@ -71,6 +79,46 @@ class Matrix:
     def destroy(self) -> None:
         for item in (self.petsc, self._x, self._y):
             item.destroy()
+
+
+def submatrix(matrix: PETSc.Mat, rows: Indices, columns: Indices, block: int = 1) -> PETSc.Mat:
+    """These owned rows and columns, which are whole blocks of this size."""
+    firsts = matrix.getOwnershipRange()[0], matrix.getOwnershipRangeColumn()[0]
+    kept = [
+        PETSc.IS().createGeneral((own + first).astype(PETSc.IntType), matrix.comm)
+        for own, first in zip((rows, columns), firsts, strict=True)
+    ]
+    for each in kept:
+        each.setBlockSize(block)
+    part = matrix.createSubMatrix(*kept)
+    for each in kept:
+        each.destroy()
+    return part
+
+
+def rescale(matrix: PETSc.Mat, of_rows: Array, of_columns: Array) -> None:
+    right, left = matrix.createVecs()
+    left.array_w[:], right.array_w[:] = of_rows, of_columns
+    matrix.diagonalScale(left, right)
+    left.destroy()
+    right.destroy()
+
+
+def absolute(matrix: PETSc.Mat) -> PETSc.Mat:
+    starts, columns, values = matrix.getValuesCSR()
+    csr = starts, columns, np.abs(values)
+    return PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=matrix.comm)
+
+
+def product(matrix: PETSc.Mat, x: Array, transposed: bool = False) -> Array:
+    """For a matrix of any shape."""
+    given, image = matrix.createVecs()[:: -1 if transposed else 1]
+    given.array_w[:] = x
+    (matrix.multTranspose if transposed else matrix.mult)(given, image)
+    result = image.array_r.copy()
+    given.destroy()
+    image.destroy()
+    return result
 
 
 def diagonal_matrix(comm: MPI.Comm, values: Array) -> PETSc.Mat:

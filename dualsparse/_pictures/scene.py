@@ -81,6 +81,6 @@ def readings_of(answer: Answer) -> Readings | None:
     sensors = answer.tracked
     if not isinstance(sensors, LocatedSensors):
         return None
-    fitted = sensors.read(answer.layout.nodes.function(answer.fields.state))
+    fitted = sensors.probes @ answer.fields.state
     measured = answer.target.filled(np.nan)
     return Readings(sensors.points, measured, fitted, sensors.names)

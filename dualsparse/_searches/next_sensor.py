@@ -4,6 +4,7 @@ The ensemble is the fits at the ends of the ranges. Unlike derivatives at the be
 favour a place that is only good if that fit is exactly right.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -40,12 +41,18 @@ def next_sensor(
     model, nodes, comm = handle.model, handle.model.layout.nodes, handle.comm
     best, *others = findings.scenarios
     others = others[:: -(-len(others) // _MOST_SCENARIOS)]
-    sensors = None if among is None else LocatedSensors(nodes, Sensors(among))
+    via = model.layout.observed
+    sensors = None if among is None else LocatedSensors(via, Sensors(among))
     points = nodes.coordinates if sensors is None else sensors.points
 
     def at_points(states: Array) -> Array:
-        states = np.atleast_2d(states).T
-        return states if sensors is None else sensors.probes @ states
+        """(points, components × steps)."""
+        states = np.atleast_2d(states)
+        if sensors is None:
+            found = np.stack([via.at_nodes(state) for state in states], axis=-1)
+        else:
+            found = sensors.probes @ states.T
+        return found.reshape(len(points), math.prod(via.shape) * len(states))
 
     def changes(solvers: LinearSolvers) -> Array:
         ops, centre = model.system.operators, numbering.spread(best.sites, best.loads)
@@ -75,7 +82,8 @@ def _sigmas(log: SensorLog, fitted: Array, values: Array) -> Array:
     terms = np.c_[precisions, precisions * sizes / unit]
     constant, share = nnls(terms, np.ones(precisions.size))[0] / [1, unit]
     sigmas = (constant + share * np.abs(values)).clip(1 / precisions.max())
-    return np.where(log.precisions.any(axis=0), sigmas, np.inf)
+    is_read = log.precisions.any(axis=0)
+    return np.where(np.tile(is_read, values.shape[1] // is_read.size), sigmas, np.inf)
 
 
 def _spreads(best: Scenario, others: list[Scenario]) -> Array:

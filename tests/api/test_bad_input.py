@@ -86,15 +86,18 @@ CASES = {
     "bcs must be a list": [{"bcs": 0.0}],
     "control_on .*another mesh": [{"control_on": cells_where(OTHER, lambda x: x[0] < 0.6)}],
     "operator is singular": [
-        {"bcs": []},
-        {"bcs": [], "operator": LAPLACIAN + y.dx(0) * v * ufl.dx},
+        {"bcs": [], "operator": LAPLACIAN + y * v.dx(0) * ufl.dx},
         {"operator": y * v * cells_where(V, lambda x: x[0] < 0.6)},
     ],
     "unknown discretization 'primal'": [{"discretization": "primal"}],
     "control_on is empty": [{"control_on": cells_where(V, lambda x: x[0] < -1)}],
     "observe_on is empty": [{"observe_on": facets_where(V, lambda x: x[0] < -1)}, sensors([])],
     "control_on names a tag": [{"control_on": ufl.dx(1)}],
-    "control_on must": [{"control_on": ufl.dS}, {"control_on": 1}, {"control_on": ufl.dx + ufl.ds}],
+    "control_on must": [
+        {"control_on": ufl.dS + ufl.ds},
+        {"control_on": 1},
+        {"control_on": ufl.dx + ufl.ds},
+    ],
     "control_on lies wholly on the Dirichlet boundary": [{"control_on": ufl.ds}],
     r"sensor 1 at \(1.1, 0.5\) lies outside": [sensors([[0.5, 0.5], [1.1, 0.5]])],
     "target must hold one value for each of the 2": [sensors([[0.5, 0.5]] * 2, [1, 2, 3])],
@@ -112,9 +115,9 @@ def test_problem(message, changes):
         dualsparse.Problem(V, **GOOD | changes)
 
 
-@pytest.mark.parametrize("element", [("P", 2), ("DG", 1), ("P", 1, (2,)), ("CR", 1)])
+@pytest.mark.parametrize("element", [("DG", 1), ("CR", 1), ("N1curl", 1), ("P", 1, (2, 2))])
 def test_space(element):
-    with pytest.raises(InputError, match="V must be a scalar, continuous Lagrange space"):
+    with pytest.raises(InputError, match="V must be a continuous Lagrange space"):
         dualsparse.Problem(fem.functionspace(V.mesh, element), **GOOD)
 
 

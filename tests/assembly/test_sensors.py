@@ -7,8 +7,9 @@ from reference_cases import PATHS, unit_space
 
 import dualsparse
 from dualsparse import InputError, Problem, Sensors
-from dualsparse._assembly.nodes import Nodes
+from dualsparse._assembly.quantity import Quantity
 from dualsparse._assembly.sensors import LocatedSensors
+from dualsparse._assembly.state_space import StateSpace
 
 pytestmark = pytest.mark.parallel
 DATA = {"alpha": 1e-4, "beta": 1e-2, "discretization": "lumped"}
@@ -16,8 +17,8 @@ DATA = {"alpha": 1e-4, "beta": 1e-2, "discretization": "lumped"}
 
 def places(V, points):
     """Where the sensors end up."""
-    nodes = Nodes(V)
-    return LocatedSensors(nodes, Sensors(points)).probes @ nodes.coordinates
+    space = StateSpace(V)
+    return LocatedSensors(Quantity(space), Sensors(points)).probes @ space.coordinates
 
 
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])

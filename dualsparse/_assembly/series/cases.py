@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dualsparse._assembly.checks import same_nodes
+from dualsparse._assembly.checks import same_space
 from dualsparse._assembly.model import Model
 from dualsparse._assembly.series import memory, timing
 from dualsparse._assembly.series.setup import SeriesSetUp
@@ -31,7 +31,7 @@ _ROUNDING = 1e-10
 def assemble_cases(models: Sequence[Model], weights: Any) -> Model:
     """The models are of steady problems."""
     first, count = models[0], len(models)
-    nodes, comm = first.layout.nodes, first.layout.nodes.comm
+    space, comm = first.layout.space, first.layout.space.comm
     with all_or_none(comm):
         for k, model in enumerate(models):
             _check_match(first, model, k)
@@ -39,12 +39,12 @@ def assemble_cases(models: Sequence[Model], weights: Any) -> Model:
     weights = timing.checked_weights(comm, weights, "weights", count, "case")
     if not weights.all():
         raise InputError(f"weights must be positive; leave out case {weights.argmin()}")
-    places = [model.layout.sites.marks(first.setup.marks[0]) for model in models]
+    places = [model.layout.sites.marks(first.setup.marks.nodes) for model in models]
     with all_or_none(comm):
         for k, place in enumerate(places):
             if not _alike(place, places[0]):
                 raise _mismatch(k, "the places of the candidates")
-    memory.require_room(nodes, count, "case")
+    memory.require_room(space, count, "case")
 
     # A site that is a Dirichlet node in only some cases has no effect in those.
     controlled = np.unique(np.concatenate([model.layout.controlled for model in models]))
@@ -52,11 +52,13 @@ def assemble_cases(models: Sequence[Model], weights: Any) -> Model:
     parts = [model.setup for model in models if isinstance(model.setup, SteadySetUp)]
     setup, systems = SeriesSetUp(parts, steps, weights), [model.system for model in models]
     terms = (
-        Tracked(each.operators.Mo, each.g, each.c, model.observed_size, model.target)
+        Tracked(
+            each.operators.Mo, each.g, each.c, model.observed_size, model.target, model.levelled
+        )
         for model, each in zip(models, systems, strict=True)
     )
     tracked = setup.stacked_tracking(terms, [model.target for model in models])
-    spare = memory.spare_bytes(nodes, count)
+    spare = memory.spare_bytes(space, count)
     A = CasesOperator([part.A for part in parts], weights, steps.states, spare)
     E = StackedActuation([_widened(p, controlled) for p in parts], steps.states, steps.controls)
     lower, upper = np.array([m.lower for m in models]), np.array([m.upper for m in models])
@@ -69,7 +71,9 @@ def assemble_cases(models: Sequence[Model], weights: Any) -> Model:
         tracked.c,
         _stacked_constraints(setup, models),
     )
-    return Model(setup, system, tracked.target, tracked.size, first.beta, lower, upper)
+    return Model(
+        setup, system, tracked.target, tracked.size, first.beta, lower, upper, tracked.levelled
+    )
 
 
 def _stacked_constraints(setup: SeriesSetUp, models: Sequence[Model]) -> Constraints:
@@ -100,8 +104,8 @@ def _check_match(first: Model, model: Model, k: int) -> None:
             f'load cases must be built with discretization="lumped", but case {k} is {cost.name!r}'
         )
     ours, theirs = first.layout, model.layout
-    if not same_nodes(ours.nodes.V, theirs.nodes.V):
-        raise _mismatch(k, "the space: it is on another mesh object")
+    if not same_space(ours.space.V, theirs.space.V):
+        raise _mismatch(k, "the space: it is on another mesh object, or has another element")
     is_same_kind = ours.control.of_cells == theirs.control.of_cells
     if ours.sites.names != theirs.sites.names:
         raise _mismatch(k, "control_on: the candidates or their order")

@@ -1,10 +1,12 @@
-"""The initial state at the nodes."""
+"""The initial state at the unknowns."""
 
 from itertools import combinations
+from typing import Any
 
 import numpy as np
+import ufl
 
-from dualsparse._assembly.fields import Field, call, is_callable, may_jump, nodal_values
+from dualsparse._assembly.fields import Field, call, interpolated, is_callable, may_jump
 from dualsparse._assembly.nodes import Nodes
 from dualsparse._assembly.regions import Region
 from dualsparse._assembly.steady import Physics
@@ -14,14 +16,16 @@ _LEAST_JUMP = 1e-3  # of the field's range; a smaller one misplaces no heat that
 _HALVINGS = 30  # leave a billionth of an edge, across which only a jump differs that much
 
 
-def initial_state(physics: Physics, initial: Field, capacity: Field) -> Array:
+def initial_state(physics: Physics, initial: Any, capacity: Any) -> Array:
     """A continuous field's own values. One with a jump has none there, and is averaged.
 
     The means are weighted by the capacity, so that the body starts with the heat that it was given.
     """
-    nodes = physics.nodes
-    values = nodal_values(nodes, initial, "initial", nodes.cells)
+    space, nodes = physics.space, physics.space.nodes
+    values = interpolated(space, initial, "initial", nodes.cells)
     require(nodes.comm, np.isfinite(values).all(), "initial contains NaN or infinity")
+    if not space.is_nodal or isinstance(capacity, ufl.Form):
+        return values
     if _jumps_between_nodes(nodes, initial, values) if is_callable(initial) else may_jump(initial):
         domain = Region(nodes, None, "the mesh", physics.thickness)
         heat, held = domain.weighted_loads(initial, "initial", capacity, "capacity")

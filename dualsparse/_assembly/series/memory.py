@@ -4,7 +4,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dualsparse._assembly.nodes import Nodes
+from dualsparse._assembly.dofs import Dofs
 from dualsparse._memory import machine_memory, machine_sum
 from dualsparse._parallel import require
 
@@ -14,20 +14,20 @@ _SPARE_BYTES = 160  # the share of that for Krylov vectors, or for a basis
 _SPARE_AT_ANY_SIZE = 100e6
 
 
-def spare_bytes(nodes: Nodes, count: int) -> float:
-    return max(_SPARE_BYTES * count * nodes.index_map.size_global, _SPARE_AT_ANY_SIZE)
+def spare_bytes(dofs: Dofs, count: int) -> float:
+    return max(_SPARE_BYTES * count * dofs.count, _SPARE_AT_ANY_SIZE)
 
 
-def require_room(nodes: Nodes, count: int, kind: str) -> None:
-    size = nodes.index_map.size_global
+def require_room(dofs: Dofs, count: int, kind: str) -> None:
+    size = dofs.count
     # Both at once, or the user would find more machines only to be refused again.
-    lacks = _lack_of_memory(nodes, count, kind), _lack_of_indices(size, count, kind)
+    lacks = _lack_of_memory(dofs, count, kind), _lack_of_indices(size, count, kind)
     reasons = ". They also ".join(filter(None, lacks))
-    require(nodes.comm, not reasons, f"{count:,} {kind}s on {size:,} nodes {reasons}")
+    require(dofs.comm, not reasons, f"{count:,} {kind}s on {size:,} nodes {reasons}")
 
 
-def _lack_of_memory(nodes: Nodes, count: int, kind: str) -> str | None:
-    needed, available = _BYTES * count * machine_sum(nodes.comm, nodes.owned), machine_memory()
+def _lack_of_memory(dofs: Dofs, count: int, kind: str) -> str | None:
+    needed, available = _BYTES * count * machine_sum(dofs.comm, dofs.owned), machine_memory()
     if needed <= available:
         return None
     return (

@@ -16,7 +16,7 @@ from dualsparse._assembly.setup import SetUp
 from dualsparse._assembly.sites import Sites
 from dualsparse._assembly.state_bounds import nodal_state_bounds
 from dualsparse._assembly.steady import SteadySetUp
-from dualsparse._assembly.tracking import SensorTracking, Tracked, require_seen, snapshot
+from dualsparse._assembly.tracking import Tracked, require_seen, snapshot
 from dualsparse._assembly.visibility import sensors_of
 from dualsparse._discrete.constraints import StateBounds
 from dualsparse._discrete.mass import LumpedMass
@@ -36,6 +36,7 @@ class SeriesSetUp(SetUp):
         self._parts, self.steps, self._tracking_weights = parts, steps, tracking_weights
         self.layout = layout = steps.layouts[0]
         self._comm = layout.nodes.comm
+        self.has_free_constant = any(part.has_free_constant for part in parts)
         self.M = LumpedMass(
             self._comm, np.outer(steps.weights, layout.weights[layout.controlled]).ravel()
         )
@@ -61,7 +62,7 @@ class SeriesSetUp(SetUp):
         return self.steps.states.scaled(self.steps.weights, loads)
 
     def tracked(self, target: Any, known: Observation | None) -> Tracked:
-        has_sensors = any(isinstance(part.tracking, SensorTracking) for part in self._parts)
+        has_sensors = any(part.tracking.has_sensors for part in self._parts)
         steps, earlier = self.steps, list[Observation]()
         with all_or_none(self._comm):
             courses = {
@@ -81,7 +82,7 @@ class SeriesSetUp(SetUp):
             tracking = self._parts[k].tracking
             found = tracking.tracked(datum, next(iter(earlier), None), steps.layouts[k].lift, k)
             earlier[:] = [found.Mo]
-            if isinstance(tracking, SensorTracking):
+            if tracking.has_sensors:
                 shown[k] = found.target
             return found
 
@@ -92,19 +93,25 @@ class SeriesSetUp(SetUp):
     def stacked_tracking(
         self, terms: Iterable[Tracked], targets: list[Any], known: Observation | None = None
     ) -> Tracked:
-        parts, constants = [], []
+        parts, constants, levels = [], [], []
 
         def loads() -> Iterator[Array]:
             for term in terms:
                 parts.append(term.Mo)
                 constants.append((term.c, term.size))
+                levels.append(term.levelled)
                 yield term.g
 
         g = self.steps.states.scaled(self._tracking_weights, loads())
         c, size = (shared_dot(self._tracking_weights, x) for x in np.array(constants).T)
         if not (isinstance(known, StackedObservation) and known.parts == parts):
             known = StackedObservation(parts, self._tracking_weights, self.steps.states)
-        tracked = Tracked(known, g, c, size, targets)
+
+        def levelled(y: Array) -> Array:
+            pairs = zip(levels, self.steps.states.split(y), strict=True)
+            return np.concatenate([level(block) if level else block for level, block in pairs])
+
+        tracked = Tracked(known, g, c, size, targets, levelled if any(levels) else None)
         return tracked if all(x is None for x in targets) else require_seen(self._comm, tracked)
 
     def beta(self, given: Any, name: str) -> Array:
@@ -118,9 +125,11 @@ class SeriesSetUp(SetUp):
         steps = self.steps
         with all_or_none(self._comm):
             pairs = course_of_bounds(given, "state_bounds", steps)
-        return self.stacked_bounds(
-            list(self._read(pairs, lambda k, pair: nodal_state_bounds(steps.layouts[k], pair)))
-        )
+
+        def bounds(k: int, pair: Any) -> StateBounds:
+            return self._parts[k].checked_bounds(nodal_state_bounds(steps.layouts[k], pair))
+
+        return self.stacked_bounds(list(self._read(pairs, bounds)))
 
     def stacked_bounds(self, parts: Sequence[StateBounds]) -> StateBounds:
         steps, places = self.steps, [part.place for part in parts]
@@ -145,7 +154,7 @@ class SeriesSetUp(SetUp):
 
         def row(k: int, datum: tuple[Any, ...]) -> Rows:
             one = Constraint(**dict(zip(fields, datum, strict=True)), summed=constraint.summed)
-            return steady_row(self.steps.layouts[k], name, one)
+            return self._parts[k].checked_rows(name, steady_row(self.steps.layouts[k], name, one))
 
         return self.stacked_rows(name, list(self._read(data, row)))
 

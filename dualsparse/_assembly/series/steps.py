@@ -58,14 +58,14 @@ class Steps:
 
     def on_free(self, values: Array) -> Array:
         pairs = zip(self._by_step(values), self.layouts, strict=True)
-        return np.concatenate([row[layout.free] for row, layout in pairs])
+        return np.concatenate([layout.on_free(row) for row, layout in pairs])
 
     def from_free(self, vector: Array) -> Array:
-        values = np.zeros((len(self), self.layouts[0].nodes.owned))
+        values = np.zeros((len(self), self.layouts[0].space.owned))
         if vector.any():  # pages that are never written take no memory
             blocks = self.states.split(vector)
             for row, layout, block in zip(values, self.layouts, blocks, strict=True):
-                row[layout.free] = block
+                layout.free.spread(block, out=row)
         return values
 
     def on_controls(self, values: Array) -> Array:

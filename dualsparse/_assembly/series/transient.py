@@ -1,11 +1,14 @@
 """From the arguments of `TransientProblem` to a model."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from scipy import sparse
 
@@ -13,41 +16,51 @@ from dualsparse._arguments import check_choice, non_negative_number
 from dualsparse._assembly.assemble import physics_of
 from dualsparse._assembly.candidates import CandidateSites
 from dualsparse._assembly.data import Data
-from dualsparse._assembly.fields import Field, nodal_values
 from dualsparse._assembly.model import Model
-from dualsparse._assembly.nodes import Nodes
-from dualsparse._assembly.regions import Region
 from dualsparse._assembly.sensors import Sensors
 from dualsparse._assembly.series import memory, timing
+from dualsparse._assembly.series.capacity import assemble_capacity
 from dualsparse._assembly.series.clock import require_constant
 from dualsparse._assembly.series.conditions import Conditions
 from dualsparse._assembly.series.initial import initial_state
 from dualsparse._assembly.series.setup import SeriesSetUp, bounds_by_step
 from dualsparse._assembly.series.steps import Steps, clock_at
-from dualsparse._assembly.steady import Physics, SteadySetUp
+from dualsparse._assembly.state_space import StateSpace
+from dualsparse._assembly.steady import SteadySetUp
+from dualsparse._discrete import shifts
 from dualsparse._discrete.costs import LumpedCost
 from dualsparse._discrete.costs.shared import SharedCost
 from dualsparse._discrete.functionals import Functionals
 from dualsparse._discrete.rows import Rows
+from dualsparse._discrete.shifts import MatrixShift, Shift
 from dualsparse._discrete.stacked import repeated
 from dualsparse._discrete.state import StateSolver
 from dualsparse._discrete.stepping import SteppingOperator, Sweep
 from dualsparse._errors import InputError
-from dualsparse._parallel import Array, all_or_none, global_max, global_sum
+from dualsparse._parallel import Array, all_or_none
 
 
 class TransientSetUp(SeriesSetUp):
     """One steady set-up serves all steps. Its operator is that of the longest."""
 
     def __init__(
-        self, steady: SteadySetUp, steps: Steps, tracking_weights: Array, initial_load: Array
+        self, steady: SteadySetUp, steps: Steps, tracking_weights: Array, C: Shift, start: Array
     ) -> None:
+        """C and the initial state are on all unknowns."""
         super().__init__([steady] * len(steps), steps, tracking_weights)
-        self._steady, self._initial_load = steady, initial_load
+        self._steady, free, lifts = steady, steady.layout.free, [x.lift for x in steps.layouts]
+        # A capacity that is not lumped also feels the changes of the Dirichlet values.
+        self._stored_loads = {
+            k: free.loads(shifts.times(C, before - now))
+            for k, (before, now) in enumerate(pairwise([start, *lifts]))
+            if not k or (isinstance(C, MatrixShift) and before is not now)
+        }
 
     def stacked_load(self, loads: Iterable[Array]) -> Array:
         f = super().stacked_load(loads)
-        f[: self._initial_load.size] += self._initial_load
+        blocks = self.steps.states.split(f)
+        for k, load in self._stored_loads.items():
+            blocks[k] += load
         return f
 
     def ramp(self, given: Any) -> Rows:
@@ -87,12 +100,12 @@ class TransientSetUp(SeriesSetUp):
 
 
 def assemble_transient(
-    nodes: Nodes,
+    space: StateSpace,
     data: Data,
     *,
     times: Any,
-    capacity: Field,
-    initial: Field,
+    capacity: Any,
+    initial: Any,
     clock: fem.Constant | None,
     tracking_weights: Any,
     sparsity: str,
@@ -101,10 +114,10 @@ def assemble_transient(
     **arguments: Any,
 ) -> Model:
     """The other `arguments` are those of `physics_of`."""
-    comm = nodes.comm
+    nodes, comm = space.nodes, space.comm
     times = timing.checked_times(comm, times)
     lengths = timing.step_lengths(times)
-    memory.require_room(nodes, lengths.size, "step")
+    memory.require_room(space, lengths.size, "step")
     if tracking_weights is None:
         has_sensors = isinstance(arguments["observe_on"], Sensors)
         tracking_weights = np.ones_like(lengths) if has_sensors else lengths
@@ -120,42 +133,37 @@ def assemble_transient(
                 f"discretization={discretization!r} cannot be combined with time; leave it out"
             )
         timing.check_clock(clock)
-    conditions = Conditions(nodes, bcs, steps)
-    constant = {name: arguments[name] for name in ("operator", "thickness")}
+    conditions = Conditions(space, bcs, steps)
+    constant = {
+        name: arguments[name] for name in ("operator", "thickness", "control_via", "observe_via")
+    }
+    if isinstance(places := getattr(arguments["control_on"], "places", None), Mapping):
+        constant |= {
+            f"candidate {name!r}": x for name, x in places.items() if isinstance(x, ufl.Form)
+        }
     require_constant(nodes, steps, capacity=capacity, beta=data["beta"], **constant)
 
-    physics = dataclasses.replace(physics_of(nodes, **arguments), steps=len(steps))
+    physics = dataclasses.replace(physics_of(space, **arguments), steps=len(steps))
     sites = physics.sites
     prices = sites.beta(data["beta"])
     lower, upper = bounds_by_step(sites, steps, data["bounds"])
     must_act = np.atleast_2d((lower > 0) | (upper < 0)).any(axis=0)
-    C = _lumped_capacity(physics, capacity)
-    with clock_at(clock, times[0]):
-        start = initial_state(physics, initial, capacity)
-
-    steady = SteadySetUp(physics, conditions.at(0), must_act, LumpedCost, C / lengths.max())
-    try:
-        steps = dataclasses.replace(steps, layouts=conditions.layouts(steady.layout))
-        free = steady.layout.free
-        setup = TransientSetUp(steady, steps, weights, (C * start)[free])
-        spare = memory.spare_bytes(nodes, len(steps))
-        A = SteppingOperator(comm, steady.A, C[free], lengths, spare)
-        E = repeated(steady.E, steps.states, steps.controls)
-        kind: Any = partial(SharedCost, steps=lengths) if sparsity == "shared" else LumpedCost
-        return Model.of(setup, A, E, partial(kind, alpha=alpha), data, prices, lower, upper)
-    except BaseException:
-        steady.destroy()
-        raise
-
-
-def _lumped_capacity(physics: Physics, capacity: Field) -> Array:
-    """∫ capacity φ."""
-    nodes = physics.nodes
-    C = Region(nodes, None, "the mesh", physics.thickness).load(capacity, "capacity")[0]
-    at_nodes = nodal_values(nodes, capacity, "capacity", nodes.cells, sign=-1)
-    rounding = 1e-12 * global_max(nodes.comm, np.abs(at_nodes))
-    least = -global_max(nodes.comm, -at_nodes)
-    if least < -rounding or global_sum(nodes.comm, (C < 0).sum())[0]:
-        place = f"reaches {least:g}" if least < 0 else "is so between the nodes"
-        raise InputError(f"capacity must not be negative, but {place}")
-    return C
+    C = assemble_capacity(physics, capacity)
+    with ExitStack() as temporary:
+        temporary.callback(shifts.destroy, C)
+        with clock_at(clock, times[0]):
+            start = initial_state(physics, initial, capacity)
+        dirichlet = conditions.at(0)
+        steady = SteadySetUp(physics, dirichlet, must_act, lambda _: LumpedCost, (C, lengths.max()))
+        with ExitStack() as on_failure:
+            on_failure.callback(steady.destroy)
+            steps = dataclasses.replace(steps, layouts=conditions.layouts(steady.layout))
+            setup = TransientSetUp(steady, steps, weights, C, start)
+            assert steady.capacities is not None
+            spare = memory.spare_bytes(space, len(steps))
+            A = SteppingOperator(comm, steady.A, *steady.capacities, lengths, spare)
+            E = repeated(steady.E, steps.states, steps.controls)
+            kind: Any = partial(SharedCost, steps=lengths) if sparsity == "shared" else LumpedCost
+            model = Model.of(setup, A, E, partial(kind, alpha=alpha), data, prices, lower, upper)
+            on_failure.pop_all()
+    return model
