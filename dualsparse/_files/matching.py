@@ -42,7 +42,7 @@ def patch_marks(nodes: Nodes) -> Array:
 
 
 class SavedRows:
-    """This rank's share of a file's rows. There are as many in all as the mesh has nodes."""
+    """This rank's share of a file's rows. There are as many in all as nodes, or as unknowns."""
 
     def __init__(self, nodes: Nodes, rows: np.ndarray, source: Path) -> None:
         self._nodes, self._comm, self._rows, self._source = nodes, nodes.comm, rows, source
@@ -54,7 +54,7 @@ class SavedRows:
         """Each column on the owned nodes. `connectivity` is the checksum of the saved cells."""
         nodes = self._nodes
         if connectivity_checksum(nodes, nodes.ids) == connectivity:
-            columns = self._fetch(self._find_by_id())
+            columns = self._fetch(self._find_by_id(nodes.ids))
             if columns is not None and self._lie_on_nodes(columns):
                 return columns
         columns = self._fetch(self._find_by_place())
@@ -62,6 +62,12 @@ class SavedRows:
             raise another_mesh(self._source, "the nodes are in other places")
         if connectivity_checksum(nodes, columns["id"]) != connectivity:
             raise another_mesh(self._source, "it has the same nodes, but other cells")
+        return columns
+
+    def on_unknowns(self, ids: Indices) -> dict[str, np.ndarray]:
+        """Each column on the owned unknowns, which have these numbers in the file."""
+        if (columns := self._fetch(self._find_by_id(ids))) is None:
+            raise InputError(f"{self._source} has its unknowns at other points of the cells than V")
         return columns
 
     def _lie_on_nodes(self, columns: dict[str, np.ndarray]) -> bool:
@@ -80,9 +86,9 @@ class SavedRows:
         names = self._rows.dtype.names or ()
         return {name: requests.reply(self._rows[name][wanted]) for name in names}
 
-    def _find_by_id(self) -> Indices:
-        """Each node's row, or −1. The two meet on rank id mod size."""
-        comm, saved, ids = self._comm, self._rows["id"], self._nodes.ids
+    def _find_by_id(self, ids: Indices) -> Indices:
+        """Each one's row, or −1. The two meet on rank id mod size."""
+        comm, saved = self._comm, self._rows["id"]
         offers, requests = Exchange(comm, saved % comm.size), Exchange(comm, ids % comm.size)
         saved, numbers, ids = offers.send(saved), offers.send(self._numbers), requests.send(ids)
         saved_order, order = np.argsort(saved), np.argsort(ids)

@@ -15,16 +15,19 @@ from dualsparse._records.memory import SCHEME, Memory, Notes
 
 KEY = "resume"
 
+type Makers = dict[str, Callable[[], Array]]  # of columns, as there may be hundreds
 
-def stored(answer: Answer) -> tuple[dict[str, Callable[[], Array]], dict[str, Any]]:
-    """What makes each column, as there may be hundreds; and entries for the header."""
+
+def stored(answer: Answer) -> tuple[Makers, Makers, dict[str, Any]]:
+    """The columns on the nodes, those on the state's unknowns, and entries for the header."""
     frame, sites = answer.frame, answer.layout.sites
-    columns: dict[str, Callable[[], Array]] = {}
+    columns: Makers = {}
+    of_state: Makers = {}
     owners = {}
     for owner, notes in answer.memory.items():
         levels = {}
         for name, vector in notes.states.items():
-            columns[f"{KEY}.{owner}.{name}"] = partial(_on_nodes, answer, notes, vector)
+            of_state[f"{KEY}.{owner}.{name}"] = partial(_on_unknowns, answer, notes, vector)
         for name, vector in notes.controls.items():
             if sites.names:
                 levels[name] = list(map(sites.by_name, np.atleast_2d(frame.from_controls(vector))))
@@ -36,7 +39,7 @@ def stored(answer: Answer) -> tuple[dict[str, Callable[[], Array]], dict[str, An
             "controls": dict.fromkeys(notes.controls) | levels,
             "is_observed": notes.observed is not None,
         }
-    return columns, {KEY: {"scheme": SCHEME, "notes": owners}} if owners else {}
+    return columns, of_state, {KEY: {"scheme": SCHEME, "notes": owners}} if owners else {}
 
 
 def restored(model: Model, columns: dict[str, Array], header: dict[str, Any]) -> Memory:
@@ -61,7 +64,7 @@ def restored(model: Model, columns: dict[str, Array], header: dict[str, Any]) ->
     return memory
 
 
-def _on_nodes(answer: Answer, notes: Notes, vector: Array) -> Array:
+def _on_unknowns(answer: Answer, notes: Notes, vector: Array) -> Array:
     if notes.observed is not None:
         whole = answer.frame.on_free(np.zeros_like(answer.fields.state))
         whole[notes.observed], vector = vector, whole

@@ -20,7 +20,8 @@ from dualsparse._files.paths import naming_failures, replacing
 from dualsparse._files.writer import write_sections
 from dualsparse._parallel import all_or_none, on_root
 
-NEWEST_VERSION = 3
+NEWEST_VERSION = 4
+STATE = "state"  # the header's entry for the second table, if the unknowns are not the nodes
 
 _MAGIC = b"dualsparse\r\n"
 _PREAMBLE = struct.Struct("<12sIII")  # magic, format version, length and CRC-32 of the header
@@ -31,20 +32,38 @@ def row_type(names: list[str]) -> np.dtype:
 
 
 def write_table(
-    comm: MPI.Comm, path: Path, version: int, header: dict[str, Any], rows: np.ndarray
+    comm: MPI.Comm, path: Path, version: int, header: dict[str, Any], tables: list[np.ndarray]
 ) -> None:
-    blocks = comm.allgather({"rows": rows.size, "crc32": zlib.crc32(rows.data)})
-    layout = {"columns": (rows.dtype.names or ())[1:], "blocks": blocks}
-    text = on_root(comm, lambda: json.dumps(header | layout).encode())
+    for entry, rows in zip(_entries(header), tables, strict=True):
+        blocks = comm.allgather({"rows": rows.size, "crc32": zlib.crc32(rows.data)})
+        entry.update(columns=(rows.dtype.names or ())[1:], blocks=blocks)
+    text = on_root(comm, lambda: json.dumps(header).encode())
     front = _PREAMBLE.pack(_MAGIC, version, len(text), zlib.crc32(text)) + text
     with replacing(comm, path) as partial:
-        write_sections(comm, partial, [front if comm.rank == 0 else b"", rows])
+        write_sections(comm, partial, [front if comm.rank == 0 else b"", *tables])
 
 
-def read_table(comm: MPI.Comm, path: Path) -> tuple[int, dict[str, Any], np.ndarray]:
-    """The format's version, the header, and an equal share of the rows, in the file's order."""
+def read_table(comm: MPI.Comm, path: Path) -> tuple[int, dict[str, Any], list[np.ndarray]]:
+    """The format's version, the header, and an equal share of each table, in the file's order."""
     version, header, offset = on_root(comm, lambda: _read_header(path))
-    dtype, blocks = row_type(header["columns"]), header["blocks"]
+    tables = []
+    for entry in _entries(header):
+        tables.append(_read_rows(comm, path, entry, offset))
+        offset += _size(entry)
+    return version, header, tables
+
+
+def _entries(header: dict[str, Any]) -> list[dict[str, Any]]:
+    """Those that describe a table."""
+    return [header, header[STATE]] if STATE in header else [header]
+
+
+def _size(entry: dict[str, Any]) -> int:
+    return sum(block["rows"] for block in entry["blocks"]) * row_type(entry["columns"]).itemsize
+
+
+def _read_rows(comm: MPI.Comm, path: Path, entry: dict[str, Any], offset: int) -> np.ndarray:
+    dtype, blocks = row_type(entry["columns"]), entry["blocks"]
     edges = np.cumsum([0, *(block["rows"] for block in blocks)]).tolist()
     first, last = (edges[-1] * rank // comm.size for rank in (comm.rank, comm.rank + 1))
     checksums = np.zeros(len(blocks), np.uint32)
@@ -58,7 +77,7 @@ def read_table(comm: MPI.Comm, path: Path) -> tuple[int, dict[str, Any], np.ndar
     comm.Allreduce(MPI.IN_PLACE, checksums, op=MPI.BXOR)
     if checksums.tolist() != [block.get("crc32") for block in blocks]:
         raise InputError(f"{path} is damaged: its data fail their checksum")
-    return version, header, rows
+    return rows
 
 
 def _read_header(path: Path) -> tuple[int, dict[str, Any], int]:
@@ -81,8 +100,7 @@ def _read_header(path: Path) -> tuple[int, dict[str, Any], int]:
         raise InputError(f"{path} is damaged: its header is cut short or fails its checksum")
     try:
         header = json.loads(text)
-        rows = sum(block["rows"] for block in header["blocks"])
-        expected = _PREAMBLE.size + length + rows * row_type(header["columns"]).itemsize
+        expected = _PREAMBLE.size + length + sum(map(_size, _entries(header)))
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged: its header is malformed ({error!r})") from None
     if size != expected:

@@ -100,7 +100,7 @@ def flipped(content, position):
         (lambda content: content + b"\0", "damaged"),
         (lambda content: flipped(content, 100), "damaged"),
         (lambda content: flipped(content, -5), "damaged"),
-        (lambda content: content[:12] + struct.pack("<I", 4) + content[16:], "version 4.*upgrade"),
+        (lambda content: content[:12] + struct.pack("<I", 5) + content[16:], "version 5.*upgrade"),
     ],
 )
 def test_damaged_and_newer_files_are_refused(damage, message, shared_path):
