@@ -11,5 +11,5 @@ from dualsparse._parallel import Array
 @dataclass(frozen=True, eq=False)
 class Frames:
     times: Array
-    names: tuple[str, ...]
+    shapes: dict[str, tuple[int, ...]]  # of each field's value, by name
     at: Callable[[int], dict[str, fem.Function]]  # call it on every rank

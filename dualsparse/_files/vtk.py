@@ -62,7 +62,7 @@ def write_pvd(
 def pyvista_grid(
     comm: MPI.Comm, mesh: Mesh, fields: dict[str, fem.Function], frames: Frames | None = None
 ) -> Any:
-    """The whole mesh, on every rank. The fields of the frames have one column each."""
+    """The whole mesh, on every rank. The frames' fields have their steps side by side."""
     with all_or_none(comm):
         try:
             import pyvista
@@ -75,13 +75,15 @@ def pyvista_grid(
     grid = pyvista.UnstructuredGrid(cells.ravel(), whole["types"], whole["points"])
     grid.point_data.update({name: whole[name] for name in fields})
     if frames:
-        owned, shape = mesh.geometry.index_map().size_local, (grid.n_points, len(frames.times))
-        tables: dict[str, np.ndarray] = {name: np.empty(shape) for name in frames.names}
-        for step in range(len(frames.times)):
+        owned, count = mesh.geometry.index_map().size_local, len(frames.times)
+        tables: dict[str, np.ndarray] = {
+            name: np.empty((grid.n_points, count, *shape)) for name, shape in frames.shapes.items()
+        }
+        for step in range(count):
             for name, field in frames.at(step).items():
                 parts = comm.allgather(on_geometry_nodes(field)[:owned])
                 tables[name][:, step] = np.concatenate(parts)
-        grid.point_data.update(tables)
+        grid.point_data.update({name: x.reshape(len(x), -1) for name, x in tables.items()})
         grid.field_data["times"] = frames.times.copy()
     grid.set_active_scalars(next(iter(fields)))
     return grid
@@ -93,7 +95,7 @@ def _write_grid(comm: MPI.Comm, path: Path, mesh: Mesh, fields: dict[str, fem.Fu
         arrays = dict(reversed(_owned_arrays(mesh, fields).items()))
     totals = comm.allreduce(np.array([array.nbytes for array in arrays.values()]))
     starts = np.r_[0, np.cumsum(totals + _LENGTH_BYTES)]
-    front = _header(mesh, list(fields), dict(zip(arrays, starts, strict=False)))
+    front = _header(mesh, fields, dict(zip(arrays, starts, strict=False)))
 
     def once(text: bytes) -> bytes:
         return text if comm.rank == 0 else b""
@@ -120,11 +122,12 @@ def _owned_arrays(mesh: Mesh, fields: dict[str, fem.Function]) -> dict[str, np.n
     }
 
 
-def _header(mesh: Mesh, names: list[str], starts: dict[str, int]) -> bytes:
+def _header(mesh: Mesh, fields: dict[str, fem.Function], starts: dict[str, int]) -> bytes:
     def array(name: str, kind: str, extra: str = "") -> str:
         place = f'format="appended" offset="{starts[name]}"'
         return f'  <DataArray Name="{name}" type="{kind}" {place}{extra}/>'
 
+    vector = ' NumberOfComponents="3"'
     degree = coordinate_map(mesh).degree
     # Version 2.1 reordered the nodes of Lagrange hexahedra; some readers know only 1.0.
     version = "2.2" if mesh.topology.cell_name() == "hexahedron" and degree > 2 else "1.0"
@@ -136,13 +139,13 @@ def _header(mesh: Mesh, names: list[str], starts: dict[str, int]) -> bytes:
         'header_type="UInt64">',
         f'<UnstructuredGrid><Piece NumberOfPoints="{points}" NumberOfCells="{cells}">',
         "<Points>",
-        array("points", "Float64", ' NumberOfComponents="3"'),
+        array("points", "Float64", vector),
         "</Points><Cells>",
         array("connectivity", "Int64"),
         array("offsets", "Int64"),
         array("types", "UInt8"),
-        f'</Cells><PointData Scalars="{names[0]}">',
-        *(array(name, "Float64") for name in names),
+        f'</Cells><PointData Scalars="{next(iter(fields))}">',
+        *(array(name, "Float64", vector if f.ufl_shape else "") for name, f in fields.items()),
         "</PointData></Piece></UnstructuredGrid>",
         '<AppendedData encoding="raw">',
         "_",

@@ -1,8 +1,10 @@
 """XDMF with its arrays in HDF5, which DOLFINx writes in parallel through MPI-IO."""
 
 import copy
+import math
 import os
 from contextlib import suppress
+from functools import cache
 from itertools import batched
 from pathlib import Path
 from xml.etree import ElementTree
@@ -52,8 +54,9 @@ def write_xdmf(
             draft_arrays.replace(new_arrays)
 
         try:
-            count = len(fields) + (len(frames.names) * len(frames.times) if frames else 0)
-            _rehearse(comm, draft_arrays, mesh, count)
+            shapes = [field.ufl_shape for field in fields.values()]
+            shapes += [*frames.shapes.values()] * len(frames.times) if frames else []
+            _rehearse(comm, draft_arrays, mesh, sum(map(math.prod, shapes)))
             drafts = _write_drafts(comm, draft, mesh, fields, frames)
             on_root(comm, finish)
         finally:
@@ -81,15 +84,21 @@ def _write_drafts(
     comm: MPI.Comm, path: Path, mesh: Mesh, fields: dict[str, fem.Function], frames: Frames | None
 ) -> list[bytes]:
     """Write all arrays into one HDF5 file, and return DOLFINx's XML for the parts."""
-    space = fem.functionspace(mesh, basix.ufl.wrap_element(geometry_element(mesh)))
-    carrier = fem.Function(space)
+
+    @cache
+    def carrier_of(shape: tuple[int, ...]) -> fem.Function:
+        element = basix.ufl.wrap_element(geometry_element(mesh))
+        blocked = basix.ufl.blocked_element(element, shape) if shape else element
+        return fem.Function(fem.functionspace(mesh, blocked))
 
     def write(file: XDMFFile, functions: dict[str, fem.Function], step: int) -> None:
         for name, function in functions.items():
+            carrier = carrier_of(function.ufl_shape)
             # Writing is collective, so all that can fail on one rank comes before it.
             with all_or_none(comm):
                 values = on_geometry_nodes(function)[cell_nodes(mesh)]
-                carrier.name, carrier.x.array[space.dofmap.list] = name, values
+                rows = carrier.x.array.reshape(-1, *function.ufl_shape)
+                carrier.name, rows[carrier.function_space.dofmap.list] = name, values
             file.write_function(carrier, step)
 
     with XDMFFile(comm, path, "w") as file:
@@ -139,6 +148,6 @@ def _collection(
     for draft in drafts:
         for written in ElementTree.fromstring(draft).iterfind(".//Grid[Time]"):
             step, field = written.findall("Time")[0], written.findall("Attribute")[0]
-            if field.get("Name") in frames.names:
+            if field.get("Name") in frames.shapes:
                 collection[round(float(step.attrib["Value"]))].append(field)
     return collection
