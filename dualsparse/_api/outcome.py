@@ -67,25 +67,38 @@ class Outcome:
         storage.write(path, self._answer)
 
     def export(self, path: str | os.PathLike[str]) -> None:
-        """Write the control, sparse control, state and adjoint for ParaView.
+        """Write the control, sparse control, state, adjoint and any `observe_via` for ParaView.
 
-        A series plays in time, and has the amplitude too. Load cases count as times 0, 1, 2.
+        The values are those at the vertices. A series plays in time, and has the amplitude too.
+        Load cases count as times 0, 1, 2.
         """
         export.export(self._answer, path)
 
     def to_pyvista(self) -> Any:
         """A `pyvista.UnstructuredGrid` with the fields of `export`. Every rank gets all of it.
 
-        For a series, each field but the amplitude has one column a step.
+        For a series, each field but the amplitude has one column a step; a vector has three.
         """
         return export.to_pyvista(self._answer)
 
-    def plot(self, path: str | os.PathLike[str], *, units: UnitNames = None) -> None:
+    def plot(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        units: UnitNames = None,
+        exaggeration: float | None = None,
+    ) -> None:
         """Draw the target, state, control and convergence into a picture file.
 
         For a series: the placement, the schedules and a few steps; or, for a .gif, an animation.
+
+        Args:
+            path: its suffix chooses the format.
+            units: labels, by "length", "state", "observed", "control" and "time".
+            exaggeration: the factor on the displacement of the deformed body. Default: a round one
+                that shows it well. Give 0 if the state's vector is no displacement.
         """
-        plot.plot(self._answer, path, units)
+        plot.plot(self._answer, path, units, exaggeration)
 
     def __repr__(self) -> str:
         methods = " then ".join(dict.fromkeys(entry.method for entry in self.history))

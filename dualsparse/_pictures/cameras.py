@@ -2,18 +2,23 @@
 
 import numpy as np
 
+from dualsparse._assembly.answer import Answer
+from dualsparse._assembly.fields import as_field
+from dualsparse._assembly.regions import Region
+from dualsparse._files.geometry import local_means, state_at_vertices
 from dualsparse._parallel import Array, Indices, Mask, all_or_none, global_max, global_sum, on_root
 from dualsparse._pictures import views
 from dualsparse._pictures.sampling import Sampler
 from dualsparse._pictures.subject import Camera, Plane, Slice, Subject, Surface
 from dualsparse._pictures.views import View
 
-type Cameras = dict[str, list[Camera]]  # for "target", "state", "error" and "control"
+type Cameras = dict[str, list[Camera]]  # for "target", "state", "error", "control", "deformed"
 
-_TIE = 1e-3  # differences below this share do not decide, so that the partition does not
+TIE = 1e-3  # differences below this share do not decide, so that the partition does not
 _NUDGE = 1e-3  # of the way from a node to the centre of a cell
-_CAMERA = np.array([0.5, -0.7, 0.55])
+CAMERA = np.array([0.5, -0.7, 0.55])
 _WORTH_A_VIEW = 1.05  # how much more of the state's range another view must show
+_FOCUS = 0.5  # of its peak; slices go through the middle of where a target is larger
 _FLAT = 0.9  # a surface counts as flat if this share of its area shows along one axis
 
 
@@ -21,12 +26,12 @@ def choose_cameras(subject: Subject) -> Cameras:
     observed: list[Camera] = [Plane()]
     controlled = observed
     if subject.answer.layout.nodes.V.mesh.topology.dim == 3:
-        if subject.controls_cells or not subject.observes_boundary:
+        if subject.controls_cells or not subject.observes_facets:
             observed, controlled = _slices(subject)
-        if subject.observes_boundary:
-            observed = _surfaces(subject.boundary, of_control=False)
-        if subject.controls_boundary:
-            walls = _surfaces(subject.boundary, of_control=True)
+        if subject.observes_facets:
+            observed = _surfaces(subject, of_control=False)
+        if subject.controls_facets:
+            walls = _surfaces(subject, of_control=True)
             controlled = [walls[0], controlled[0]] if subject.controls_cells else walls
     state = _for_state(subject, observed, controlled)
     return {"target": observed, "state": state, "error": observed, "control": controlled}
@@ -48,19 +53,37 @@ def _for_state(subject: Subject, observed: list[Camera], controlled: list[Camera
 
 
 def _slices(subject: Subject) -> tuple[list[Camera], list[Camera]]:
-    """Two slices for the observed cells, and two for the control. They differ only if need be."""
-    comm, cells = subject.comm, subject.cells
-    point = _strongest_place(subject)
+    """Two slices for the observed cells, and two for the control."""
+    comm, cells, answer = subject.comm, subject.cells, subject.answer
+    controlled = _through(subject, _strongest_place(subject), "control")
+    observed: list[Camera] = [*controlled]
+    if not global_sum(comm, cells.observed.sum())[0]:
+        return observed, observed
+    if not (subject.contents.is_state or subject.controls_cells):
+        return [*_through(subject, _focus(answer, cells), "target")], observed
+    for index, each in enumerate(controlled):
+        met = cells.observed & views.cells_near_plane(cells, each.axis, each.position)
+        if not global_sum(comm, met.sum())[0]:
+            position = middle(cells, _centres(cells, cells.observed))[each.axis]
+            observed[index] = Slice(each.axis, position)
+    return observed, [*controlled]
+
+
+def _through(subject: Subject, point: Array, name: str) -> list[Slice]:
+    """The two slices through a point that show most of this field."""
     slices = [Slice(axis, point[axis]) for axis in range(3)]
     taken = [subject.view(each) for each in slices]
-    axes = on_root(comm, lambda: _most_telling(taken))
-    observed: list[Camera] = [slices[axis] for axis in axes]
-    if global_sum(comm, cells.observed.sum())[0]:
-        for index, axis in enumerate(axes):
-            met = cells.observed & views.cells_near_plane(cells, axis, point[axis])
-            if not global_sum(comm, met.sum())[0]:
-                observed[index] = Slice(axis, _middle(cells, _centres(cells, cells.observed))[axis])
-    return observed, [slices[axis] for axis in axes]
+    return [slices[axis] for axis in on_root(subject.comm, lambda: _most_telling(taken, name))]
+
+
+def _focus(answer: Answer, cells: Sampler) -> Array:
+    """The centre of an observed cell, amid those in which the target is large."""
+    nodes, region, shape = answer.layout.nodes, answer.tracked, answer.layout.observed.shape
+    assert isinstance(region, Region)
+    means = local_means(region, as_field(nodes.V, answer.target, "target", shape), shape)
+    sizes = nodes.with_ghosts(np.linalg.norm(means, axis=1))[region.corners].mean(axis=1)
+    chosen = sizes >= (_FOCUS - TIE) * global_max(nodes.comm, sizes)
+    return middle(cells, _centres(cells, region.cells[chosen]))
 
 
 def _strongest_place(subject: Subject) -> Array:
@@ -71,20 +94,23 @@ def _strongest_place(subject: Subject) -> Array:
     answer, cells = subject.answer, subject.cells
     nodes, region = answer.layout.nodes, answer.layout.control
     chosen = subject.numbers == 1 if subject.actuators else region.touched.copy()
-    for name in ("sparse_control", "adjoint"):
-        strength = np.abs(getattr(answer.fields, name))
-        chosen &= strength >= (1 - _TIE) * global_max(nodes.comm, strength[chosen])
-    node = _middle(cells, nodes.coordinates[chosen])
-    # A plane through the node itself could run along the region's boundary.
-    touching = (nodes.local_coordinates == node).all(axis=1)[region.corners].any(axis=1)
-    return node + _NUDGE * (_middle(cells, _centres(cells, region.cells[touching])) - node)
+    adjoint = state_at_vertices(answer.layout.space, answer.fields.adjoint)
+    for strength in (np.abs(answer.fields.sparse_control), np.abs(adjoint).max(axis=1)):
+        chosen &= strength >= (1 - TIE) * global_max(nodes.comm, strength[chosen])
+    return inside_near(cells, middle(cells, nodes.coordinates[chosen]), region)
+
+
+def inside_near(cells: Sampler, node: Array, region: Region) -> Array:
+    """A plane through a node of the region itself could run along the region's boundary."""
+    touching = (region.nodes.local_coordinates == node).all(axis=1)[region.corners].any(axis=1)
+    return node + _NUDGE * (middle(cells, _centres(cells, region.cells[touching])) - node)
 
 
 def _centres(cells: Sampler, chosen: Mask | Indices) -> Array:
     return cells.region.nodes.V.mesh.geometry.x[cells.cell_nodes[chosen]].mean(axis=1)
 
 
-def _middle(cells: Sampler, points: Array) -> Array:
+def middle(cells: Sampler, points: Array) -> Array:
     """Of all ranks' points, the one nearest to their mean."""
     comm = cells.region.nodes.comm
     count, *total = global_sum(comm, len(points), *points.sum(axis=0))
@@ -95,36 +121,35 @@ def _middle(cells: Sampler, points: Array) -> Array:
     return np.array(min(row for rows in comm.allgather(best) for row in rows)[-3:])
 
 
-def _most_telling(slices: list[View]) -> list[int]:
-    """The normals of the two slices with the most control, or failing that the most area."""
+def _most_telling(slices: list[View], name: str) -> list[int]:
+    """The normals of the two slices with the most of a field, or failing that the most area."""
     pixel = np.array([np.prod(view.high - view.low) / view.inside.size for view in slices])
-    amounts = pixel * [np.nansum(np.abs(view.images["control"])) for view in slices]
+    amounts = pixel * [np.nansum(np.abs(view.images[name])) for view in slices]
     if not amounts.any():
         amounts = pixel * [view.inside.sum() for view in slices]
-    least = np.flatnonzero(amounts <= (1 + _TIE) * amounts.min())[0]
+    least = np.flatnonzero(amounts <= (1 + TIE) * amounts.min())[0]
     return [axis for axis in (2, 1, 0) if axis != least]
 
 
-def _surfaces(boundary: Sampler, of_control: bool) -> list[Camera]:
+def _surfaces(subject: Subject, of_control: bool) -> list[Camera]:
     """An oblique view of a region's facets; then one face on if they are flat, or from behind."""
-    chosen = boundary.controlled if of_control else boundary.observed
-    comm = boundary.region.nodes.comm
-    sums = np.zeros(4)
+    comm, facets, sums = subject.comm, subject.facets(of_control), np.zeros(4)
     with all_or_none(comm):
-        for batch, samples in boundary.pieces(chosen):
-            areas = views.outward_areas(boundary, batch, samples).reshape(-1, 3)
-            sums += np.r_[np.linalg.norm(areas, axis=1).sum(), areas.sum(axis=0)]
+        for sampler, chosen in facets.items():
+            for batch, samples in sampler.pieces(chosen):
+                areas = views.outward_areas(sampler, batch, samples, CAMERA).reshape(-1, 3)
+                sums += np.r_[np.linalg.norm(areas, axis=1).sum(), areas.sum(axis=0)]
     area, *total = global_sum(comm, *sums)
     normal = np.divide(total, area)
-    towards = np.where(np.abs(normal) > _TIE, np.copysign(_CAMERA, normal), _CAMERA)
+    towards = np.where(np.abs(normal) > TIE, np.copysign(CAMERA, normal), CAMERA)
     axis = int(np.abs(normal).argmax())
     is_flat = abs(normal[axis]) > _FLAT
-    second = views.frame_along(axis, np.sign(normal[axis])) if is_flat else _oblique(-towards)
-    frames = _oblique(towards), second
+    second = views.frame_along(axis, np.sign(normal[axis])) if is_flat else oblique(-towards)
+    frames = oblique(towards), second
     return [Surface(tuple(frame.flat), of_control) for frame in frames]
 
 
-def _oblique(towards: Array) -> Array:
+def oblique(towards: Array) -> Array:
     right = np.cross([0, 0, 1], towards)
     frame = np.array([right, np.cross(towards, right), towards])
     return frame / np.linalg.norm(frame, axis=1, keepdims=True)

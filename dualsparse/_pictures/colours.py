@@ -53,9 +53,12 @@ def uneven_levels(scale: ScalarMappable) -> Array | None:
     return np.asarray(scale.norm.boundaries) if isinstance(scale.norm, BoundaryNorm) else None
 
 
-def error_scale(error: Array) -> ScalarMappable:
-    """Blue below the target, white on it and red above."""
+def error_scale(error: Array, is_signed: bool = True) -> ScalarMappable:
+    """Blue below the target, white on it and red above. A magnitude has only the reds."""
     largest = np.abs(error).max(initial=0) or 1
+    if not is_signed:
+        levels = _levels(0, largest)
+        return _banded(levels, colormaps["RdBu_r"](np.linspace(0.5, 0.97, levels.size - 1)))
     levels = _around_zero(-largest, largest)
     return _banded(levels, colormaps["RdBu_r"](np.linspace(0.03, 0.97, levels.size - 1)))
 

@@ -11,6 +11,7 @@ from matplotlib.lines import Line2D
 from dualsparse._parallel import Array, Indices
 from dualsparse._pictures.charts import count_along, plain, shortened
 from dualsparse._pictures.colours import INK, NEGATIVE, POSITIVE
+from dualsparse._pictures.contents import Contents, titled
 from dualsparse._pictures.film import Course
 from dualsparse._pictures.numbering import MOST_NUMBERED
 from dualsparse._pictures.scene import Readings, Scene
@@ -104,7 +105,11 @@ def draw_schedules(axes: Axes, scene: Scene, timeline: Timeline, units: Units) -
     _legend(axes)
 
 
-def draw_state(axes: Axes, course: Course, timeline: Timeline, unit: str) -> None:
+def draw_state(
+    axes: Axes, course: Course, timeline: Timeline, contents: Contents, units: Units
+) -> None:
+    """What is observed, and the state's extremes if that is the state, or if there is nothing."""
+    has_extremes = contents.is_state or np.isnan(course.observed_range).all()
     x, on_a_line = timeline.places, timeline.start is not None and timeline.places.size > 1
 
     def draw(values: Array, label: str, colour: str, dashes: str, marker: str) -> None:
@@ -112,7 +117,8 @@ def draw_state(axes: Axes, course: Course, timeline: Timeline, unit: str) -> Non
         if not np.isnan(values).all():
             axes.plot(x, values, color=colour, linewidth=1.3, label=label, **style)
 
-    draw(course.state_range[:, 1], "highest anywhere", POSITIVE, ":", "^")
+    if has_extremes:
+        draw(course.state_range[:, 1], "highest anywhere", POSITIVE, ":", "^")
     if not np.isnan(course.observed_range).all():
         band: dict[str, Any] = {"color": "#b9dcc9", "label": "range, observed"}
         low, high = course.observed_range.T
@@ -122,20 +128,26 @@ def draw_state(axes: Axes, course: Course, timeline: Timeline, unit: str) -> Non
             axes.vlines(x, low, high, linewidth=12, zorder=1, **band)
     draw(course.mean_state, "mean, observed", "#00794f", "-", "o")
     draw(course.mean_target, "mean of the target", INK, "--", "x")
-    draw(course.state_range[:, 0], "lowest anywhere", NEGATIVE, ":", "v")
-    axes.set_ylabel(labelled("state", unit))
+    label, unit = titled("observed", contents.width), units.of_observed(contents)
+    if has_extremes:
+        draw(course.state_range[:, 0], "lowest anywhere", NEGATIVE, ":", "v")
+        label = contents.parts[0].title.lower()
+        unit = unit if contents.is_state else units.of_part(contents.parts[0])
+    axes.set_ylabel(labelled(label, unit))
     timeline.lay_out(axes)
     _legend(axes)
 
 
 def charted_sensors(readings: Readings) -> Indices:
-    """Those whose readings vary most; failing that, the first."""
+    """The readings that vary most; failing that, the first."""
     measured = np.ma.masked_invalid(readings.measured)
     spans = measured.ptp(axis=0).filled(-1)
     return np.sort(np.argsort(-spans, kind="stable")[: min(_MOST_SENSORS, (spans >= 0).sum())])
 
 
-def draw_readings(axes: Axes, readings: Readings, timeline: Timeline, unit: str) -> None:
+def draw_readings(
+    axes: Axes, readings: Readings, timeline: Timeline, contents: Contents, units: Units
+) -> None:
     sensors = charted_sensors(readings)
     on_a_line = timeline.start is not None and timeline.places.size > 1
     line: dict[str, Any] = {"lw": 1.1} if on_a_line else {"ls": "", "marker": "_", "ms": 12}
@@ -145,11 +157,11 @@ def draw_readings(axes: Axes, readings: Readings, timeline: Timeline, unit: str)
         x = timeline.side_by_side(index, sensors.size)
         axes.plot(x, readings.measured[:, sensor], color=colour, mew=0, **dot)
         axes.plot(x, readings.fitted[:, sensor], color=colour, **line)
-        name = verbatim(shortened(readings.names[sensor])) if readings.names else str(sensor)
+        name = verbatim(shortened(str(readings.labels[sensor])))
         handles.append(Line2D([], [], color=colour, ls="", marker="v", label=f"sensor {name}"))
     handles.append(Line2D([], [], color=INK, label="reading", **dot))
-    handles.append(Line2D([], [], color=INK, label="state", **line))
-    axes.set_ylabel(labelled("state", unit))
+    handles.append(Line2D([], [], color=INK, label=contents.noun, **line))
+    axes.set_ylabel(labelled(contents.noun, units.of_observed(contents)))
     timeline.lay_out(axes)
     _legend(axes, handles=handles)
 

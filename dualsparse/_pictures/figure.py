@@ -6,7 +6,7 @@ Lengths are in inches, from the top left. Saving crops the page to what was draw
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
-from itertools import batched
+from itertools import batched, zip_longest
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -42,6 +42,7 @@ _GUTTER, _TITLE, _BELOW_VIEW, _CHART = 0.9, 0.35, 0.7, 1.4
 _BAR, _BELOW_BAR, _LINE = 0.11, 0.46, 0.18
 _SEAM, _LEGEND = 0.3, 1.3  # between the views of a strip, and right of a course
 _DIGIT = 0.08  # the width of one in a tick's label
+_LETTER = 0.09  # and of one in a title
 _LEAST_PITCH = 3.8  # of charts in a row
 _TALL = 1.0  # four panels that are less tall than this, for their width, go two by two
 _WIDE = 2.5  # if all views are wider than this, the fields go below one another
@@ -51,8 +52,9 @@ def draw(scene: Scene, report: Report, units: Units) -> Figure:
     page = Page.of(solution_panels(scene, units), units.length)
     row: dict[str, Chart] = {}
     if scene.readings:
-        misfit = scene.readings.misfit
-        row["Misfit by sensor"] = partial(charts.draw_misfits, misfit=misfit, unit=units.state)
+        misfit = scene.readings.by_sensor(scene.readings.misfit)
+        unit = units.of_observed(scene.contents)
+        row["Misfit by sensor"] = partial(charts.draw_misfits, misfit=misfit, unit=unit)
     if len(scene.actuators) > 1 or (scene.offer and scene.actuators):
         row["Actuators"] = partial(charts.draw_strengths, actuators=scene.actuators)
     page.add_charts(row | convergence_chart(report))
@@ -87,6 +89,8 @@ class Page:
             len(first) == 1 or sum(1 / each.aspect for each in first) < _TALL
         ):
             columns = 2
+        elif len(panels) in (5, 6):
+            columns = 3
         else:
             columns = min(len(panels), max(_COLUMN))
         page = cls(columns * (_COLUMN[columns] + _GUTTER) - _GUTTER, length_unit)
@@ -99,13 +103,17 @@ class Page:
         self.figure.text(0, 1 + _TITLE, text, size=13, va="center")
 
     def add_panels(self, row: Sequence[Panel], width: float, tallest: float) -> None:
-        heights = [
-            min(tallest, max(width / view.aspect for view in views))
-            for views in zip(*(panel.views for panel in row), strict=True)
-        ]
+        def heights_of(panels: Sequence[Panel], width: float) -> list[float]:
+            by_level = zip_longest(*(panel.views for panel in panels))
+            return [min(tallest, max(width / x.aspect for x in views if x)) for views in by_level]
+
+        sizes = [(width, heights_of(row, width))] * len(row)
+        room = self._width - (len(row) - 1) * (width + _GUTTER)
+        if row[-1].may_grow and room > 2 * width:
+            sizes[-1] = room, heights_of(row[-1:], room)
         spare = _BELOW_BAR if any(panel.last_scale for panel in row) else 0.0
         self._top = 0.25 + max(
-            self._add_panel(panel, index * (width + _GUTTER), width, heights, spare)
+            self._add_panel(panel, index * (width + _GUTTER), *sizes[index], spare)
             for index, panel in enumerate(row)
         )
 
@@ -135,12 +143,13 @@ class Page:
     def add_strip(self, panels: Mapping[str, Panel], columns: int) -> None:
         """One field at several moments, each in one bare view, and their common colour bar."""
         first = next(iter(panels.values()))
-        self._title(0, labelled(first.title, first.unit))
+        self._title(0, title := labelled(first.title, first.unit))
         pitch = (self._width + _SEAM) / columns
         height = min(_COLUMN[4], (pitch - _SEAM) / first.views[0].aspect)
         width = height * first.views[0].aspect
         if first.scale is not None:
-            bar = self._axes(_COLUMN[4] + _SEAM, self._top - _BAR, _COLUMN[4], _BAR)
+            left = max(_COLUMN[4], _LETTER * len(title)) + _SEAM
+            bar = self._axes(left, self._top - _BAR, _COLUMN[4], _BAR)
             _colour_bar(bar, first.scale, _COLUMN[4])
         self._top += _LINE
         for row in batched(panels.items(), columns):
@@ -163,7 +172,7 @@ class Page:
         """Leaves `spare` between views for a further colour bar. Returns where the panel ends."""
         self._title(left, labelled(panel.title, panel.unit))
         top, bar = self._top + _TITLE, min(column, _COLUMN[2])
-        for view, height in zip(panel.views, heights, strict=True):
+        for view, height in zip(panel.views, heights, strict=False):
             is_last = view is panel.views[-1]
             scale = (is_last and panel.last_scale) or panel.scale
             width = min(column, height * view.aspect)

@@ -6,18 +6,32 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import ufl
 
 from dualsparse._assembly.actuators import find_actuators
 from dualsparse._assembly.answer import Answer
+from dualsparse._assembly.fields import as_field, call, is_callable, may_jump
 from dualsparse._assembly.forms import reusing_forms
+from dualsparse._assembly.layout import Layout
 from dualsparse._assembly.regions import Region
 from dualsparse._assembly.series.answer import SeriesAnswer
 from dualsparse._assembly.series.courses import read
 from dualsparse._assembly.series.stand_ins import StandIns
+from dualsparse._errors import InputError
+from dualsparse._files.geometry import observed_at_vertices
 from dualsparse._parallel import Array, global_sum
 from dualsparse._pictures.cameras import Cameras, choose_cameras
+from dualsparse._pictures.contents import Contents, size_of
+from dualsparse._pictures.deformation import deformed_cameras
 from dualsparse._pictures.numbering import actuator_numbers
-from dualsparse._pictures.scene import Readings, Scene, extremes, readings_of, scene_of
+from dualsparse._pictures.scene import (
+    Readings,
+    Scene,
+    extremes,
+    readings_of,
+    scene_of,
+    state_ranges,
+)
 from dualsparse._pictures.subject import Subject
 
 SNAPSHOTS, MOST_FRAMES = 4, 40
@@ -27,14 +41,22 @@ _SKETCH_DETAIL = 0.3  # enough to choose the cameras
 
 @dataclass(frozen=True)
 class Course:
-    """One entry or row a step. What is of an observed region is NaN in a step with sensors."""
+    """One entry or row a step. What is of an observed region is NaN in a step with sensors.
+
+    A vector counts by its magnitude.
+    """
 
     times: Array | None  # from the initial time on, so one more than the steps; None for cases
-    state_range: Array  # on the whole mesh
+    state_ranges: Array  # on the whole mesh, with a row for each part
     observed_range: Array
     mean_state: Array
     mean_target: Array
     readings: Readings | None  # with one row a step, if all steps have the same sensors
+
+    @property
+    def state_range(self) -> Array:
+        """That of the first part."""
+        return self.state_ranges[:, 0]
 
     @property
     def most_uneven(self) -> int:
@@ -53,7 +75,7 @@ class Film:
     control_range: Array  # over all steps
 
 
-def few_steps(answer: SeriesAnswer) -> Film:
+def few_steps(answer: SeriesAnswer, exaggeration: float | None = None) -> Film:
     """The last step, and those that cut the state's way there into equal parts.
 
     The step with the most uneven state takes the place of the nearest of those.
@@ -70,18 +92,25 @@ def few_steps(answer: SeriesAnswer) -> Film:
         chosen.append(int(distances.argmin()))
     if (peak := course.most_uneven) not in chosen:
         chosen[1 + np.abs(way[chosen[1:]] - way[peak]).argmin()] = peak
-    return _film(answer, course, sorted(chosen), 1.0)
+    return _film(answer, course, sorted(chosen), 1.0, exaggeration)
 
 
-def every_step(answer: SeriesAnswer) -> Film:
+def every_step(answer: SeriesAnswer, exaggeration: float | None = None) -> Film:
     """Or as many as an animation may have, evenly spread."""
     count = len(answer.steps)
     chosen = np.linspace(0, count - 1, min(count, MOST_FRAMES)).round().astype(int)
-    return _film(answer, _course(answer), chosen.tolist(), _SMALL_DETAIL)
+    return _film(answer, _course(answer), chosen.tolist(), _SMALL_DETAIL, exaggeration)
 
 
-def _film(answer: SeriesAnswer, course: Course, chosen: Iterable[int], detail: float) -> Film:
+def _film(
+    answer: SeriesAnswer,
+    course: Course,
+    chosen: Iterable[int],
+    detail: float,
+    exaggeration: float | None,
+) -> Film:
     """`detail` is that of the placement."""
+    _require_alike(answer)
     nodes, actuators = answer.layout.nodes, find_actuators(answer)
     numbers = actuator_numbers(answer, actuators)
     # Targets that differ only in their numbers must not each be compiled.
@@ -96,6 +125,7 @@ def _film(answer: SeriesAnswer, course: Course, chosen: Iterable[int], detail: f
         with answer.at(course.most_uneven) as step:
             whole = with_amplitudes(step, answer)
             cameras = choose_cameras(sketch := subject(whole, _SKETCH_DETAIL))
+            cameras |= deformed_cameras(sketch, exaggeration, answer)
             placement = scene_of(subject(whole, detail), {"control": cameras["control"]})
             cameras = _one_each(sketch, cameras)
         scenes = {}
@@ -111,6 +141,16 @@ def _film(answer: SeriesAnswer, course: Course, chosen: Iterable[int], detail: f
     ends = [controls.min(initial=0), controls.max(initial=0)]
     shown = [end for scene in scenes.values() for end in scene.control_range]
     return Film(placement, scenes, course, extremes(nodes.comm, np.r_[ends, shown]))
+
+
+def _require_alike(answer: SeriesAnswer) -> None:
+    """A strip has one title and one scale."""
+    contents = [Contents.of(layout) for layout in answer.steps.layouts]
+    if len({(each.width, each.is_state) for each in contents}) > 1:
+        raise InputError(
+            "plot cannot combine load cases whose observe_via differ in shape, or are left out in "
+            "only some; use export"
+        )
 
 
 def with_amplitudes(step: Answer, answer: SeriesAnswer) -> Answer:
@@ -132,9 +172,11 @@ def with_amplitudes(step: Answer, answer: SeriesAnswer) -> Answer:
 def _one_each(subject: Subject, cameras: Cameras) -> Cameras:
     """The first of each field's; but a flat face that is observed is best seen face on."""
     first, last = cameras["error"][0], cameras["error"][-1]
-    is_face = subject.observes_boundary and subject.view(last).axes is not None
+    is_face = subject.observes_facets and subject.view(last).axes is not None
     error = last if is_face else first
-    return {"state": cameras["state"][:1], "error": [error], "control": cameras["control"][:1]}
+    return {name: each[:1] for name, each in cameras.items() if name != "target"} | {
+        "error": [error]
+    }
 
 
 def _course(answer: SeriesAnswer) -> Course:
@@ -148,22 +190,44 @@ def _course(answer: SeriesAnswer) -> Course:
     }
 
     def integral(k: int, target: Any) -> float:
-        region = observations[k]
-        return region.load(target, "target")[0].sum() if isinstance(region, Region) else np.nan
+        if not isinstance(region := observations[k], Region):
+            return np.nan
+        if shape := steps.layouts[k].observed.shape:
+            target = _size(as_field(nodes.V, target, "target", shape), shape)
+        return region.load(target, "target")[0].sum()
 
-    rows, readings = np.full((len(steps), 6), np.nan), []
-    for k, target in enumerate(read(nodes, steps, answer.target, integral)):
-        rows[k, :2] = extremes(nodes.comm, states[k])
-        if isinstance(region := observations[k], Region):
-            rows[k, 2:4] = extremes(nodes.comm, states[k][region.touched])
-            size, *totals = global_sum(
-                nodes.comm, weights[region].sum(), weights[region] @ states[k], target
-            )
-            rows[k, 4:] = np.divide(totals, size)
+    targets = list(read(nodes, steps, answer.target, integral))
+    rows, readings = np.full((len(steps), 4), np.nan), []
+    for k, (layout, region) in enumerate(zip(steps.layouts, observations, strict=True)):
+        if isinstance(region, Region):
+            values, total = _observed(layout, region, weights[region], states[k])
+            rows[k, :2] = extremes(nodes.comm, values)
+            size, *totals = global_sum(nodes.comm, weights[region].sum(), total, targets[k])
+            rows[k, 2:] = np.divide(totals, size)
         with answer.at(k) as step:
             readings.append(readings_of(step))
     times = None if steps.times is None else np.r_[steps.times[0] - steps.weights[0], steps.times]
-    return Course(times, rows[:, :2], rows[:, 2:4], rows[:, 4], rows[:, 5], _stacked(readings))
+    ranges = state_ranges(answer.layout.space, Contents.of(answer.layout), states)
+    return Course(times, ranges, rows[:, :2], rows[:, 2], rows[:, 3], _stacked(readings))
+
+
+def _observed(layout: Layout, region: Region, weights: Array, state: Array) -> tuple[Array, float]:
+    """Its values at the region's owned nodes, and this rank's share of its integral."""
+    via, own = layout.observed, region.touched
+    if via.is_nodal:
+        return state[own], float(weights @ state)
+    load = region.load(_size(via.of(layout.space.function(state)), via.shape), "observe_via")[0]
+    if may_jump(via.test):  # the cells beyond the region must not count
+        return load[own] / weights[own], load.sum()
+    return size_of(observed_at_vertices(layout, state))[own], load.sum()
+
+
+def _size(field: Any, shape: tuple[int, ...]) -> Any:
+    """As `size_of`, for a field."""
+    if is_callable(field):
+        return lambda x: size_of(call(field, x, "target", shape).T)
+    components = [field[index] for index in np.ndindex(shape)] if shape else [field]
+    return components[0] if len(components) == 1 else ufl.sqrt(sum(x**2 for x in components))
 
 
 def _stacked(by_step: list[Readings | None]) -> Readings | None:
@@ -174,4 +238,4 @@ def _stacked(by_step: list[Readings | None]) -> Readings | None:
     if first is None or len(alike) < len(by_step):
         return None
     measured, fitted = np.array([[each.measured, each.fitted] for each in alike]).swapaxes(0, 1)
-    return Readings(first.points, measured, fitted, first.names)
+    return Readings(first.points, measured, fitted, first.labels)

@@ -44,22 +44,27 @@ def offer_of(answer: Answer, actuators: list[Actuator]) -> Offer | None:
     return Offer(sites.names, levels, numbered, points, sites.levels == "total")
 
 
-def control_kinds(answer: Answer) -> tuple[bool, bool]:
-    """Whether there is control on cells, and on the boundary. Points count if they are alone."""
+def kind_of(region: Region) -> str:
+    """As UFL names the kinds of measures."""
+    facets = "interior_facet" if region.is_interior else "exterior_facet"
+    return "cell" if region.of_cells else facets
+
+
+def control_kinds(answer: Answer) -> list[str]:
+    """Those of the measures that carry control. Points count as cells if they are alone."""
     if not isinstance(sites := answer.layout.sites, CandidateSites):
-        return sites.region.of_cells, not sites.region.of_cells
-    return "cell" in sites.covered or not sites.covered, "exterior_facet" in sites.covered
+        return [kind_of(sites.region)]
+    return list(sites.covered) or ["cell"]
 
 
 def on_entities(answer: Answer, offer: Offer, region: Region) -> tuple[Array, Array, Array]:
-    """For all cells or all boundary facets: the level, the actuator's number and the pad's mark.
+    """For all cells or facets of a kind: the level, the actuator's number and the pad's mark.
 
     Marks are equal where the same pads lie, and zero where none does. Does not communicate.
     """
     sites, nothing = answer.layout.sites, np.zeros(0, dtype=int)
     assert isinstance(sites, CandidateSites)
-    kind = "cell" if region.of_cells else "exterior_facet"
-    rows, entities = sites.covered.get(kind, (nothing, nothing))
+    rows, entities = sites.covered.get(kind_of(region), (nothing, nothing))
     places, count = np.searchsorted(region.entities, entities), region.entities.size
     # Where pads overlap, their levels add up, and the stronger gives its number.
     numbers = np.full(count, np.inf)

@@ -1,5 +1,7 @@
 """A view of a field, painted on one pair of axes."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
@@ -9,12 +11,15 @@ from matplotlib.ticker import MaxNLocator
 from scipy import ndimage
 
 from dualsparse._parallel import Array, Mask
+from dualsparse._pictures.channels import arrows
 from dualsparse._pictures.colours import ABSENT, INK, ZERO
 from dualsparse._pictures.units import labelled
 from dualsparse._pictures.views import View
 
 _LIGHT = np.array([-0.35, 0.6, 0.72])
 _CREASE = np.cos(np.radians(40))
+_ARROW = 0.24  # inches between arrows, which the longest nearly spans
+_SHORTEST = 0.1  # of the longest arrow; below that it would be a dot
 
 
 def draw_view(
@@ -29,18 +34,24 @@ def draw_view(
         image[view.inside, :3] *= 0.8 + 0.25 * (view.normals[view.inside] @ _LIGHT)[:, None]
     image[defined] = _colours(values[defined], name, scale)
     if view.normals is not None:
+        if view.rest is not None:  # the light shows the shape
+            image[defined, :3] *= 0.6 + 0.45 * (view.normals[defined] @ _LIGHT)[:, None]
         image[_creases(view.normals)] = to_rgba(INK)
     extent = (view.low[0], view.high[0], view.low[1], view.high[1])
     image = (255 * image.clip(0, 1)).round().astype(np.uint8)
     axes.imshow(image, origin="lower", extent=extent, aspect="auto", interpolation="hanning")
 
     observed = ~np.isnan(view.images["target"])
-    if name == "control":
+    if view.rest is not None:
+        _outline(axes, extent, view.rest, 0.9, "0.45", "dashed")
+    elif name == "control":
         for sign in (-1, 1):
             _outline(axes, extent, sign * values > 0, 0.7)
-    elif name == "state" and (observed != view.inside).any():
+    elif name.startswith("state") and (observed != view.inside).any():
         _outline(axes, extent, observed, 1.0, "white")
     _outline(axes, extent, view.inside, 0.8)
+    if arrows(name) in view.images and view.rest is None:
+        _draw_arrows(axes, view, name)
     if name in view.curves:
         segments, along = view.curves[name]
         _draw_curves(axes, segments, _colours(along, name, scale))
@@ -63,6 +74,23 @@ def _draw_curves(axes: Axes, segments: Array, colours: Array) -> None:
         axes.add_collection(lines)
 
 
+def _draw_arrows(axes: Axes, view: View, name: str) -> None:
+    """Of the part of a vector that lies in the view's plane."""
+    shape = np.array(view.inside.shape)
+    counts = np.ceil(np.divide(axes.bbox.size[::-1], axes.figure.dpi * _ARROW))
+    rows, columns = np.meshgrid(*((np.arange(count) + 0.5) / count for count in counts))
+    pixels = (rows * shape[0]).astype(int), (columns * shape[1]).astype(int)
+    if not (longest := np.abs(np.nan_to_num(view.images[name][pixels])).max()):
+        return
+    vectors = np.nan_to_num(view.images[arrows(name)][pixels]) / longest
+    shown = np.abs(vectors) > _SHORTEST
+    x, y = (view.low + (view.high - view.low) * np.c_[columns[shown], rows[shown]]).T
+    size: dict[str, Any] = {"units": "inches", "scale": 1.1 / _ARROW, "width": 0.016}
+    paint: dict[str, Any] = {"color": "white", "edgecolor": INK, "linewidth": 0.35}
+    if shown.any():
+        axes.quiver(x, y, vectors[shown].real, vectors[shown].imag, pivot="mid", **size, **paint)
+
+
 def _creases(normals: Array) -> Mask:
     creases = np.zeros(normals.shape[:2], dtype=bool)
     creases[1:] |= (normals[1:] * normals[:-1]).sum(axis=2) < _CREASE
@@ -71,12 +99,25 @@ def _creases(normals: Array) -> Mask:
 
 
 def _outline(
-    axes: Axes, extent: tuple[float, ...], mask: Mask, width: float, colour: str = INK
+    axes: Axes,
+    extent: tuple[float, ...],
+    mask: Mask,
+    width: float,
+    colour: str = INK,
+    style: str = "solid",
 ) -> None:
     # Blurring takes the pixels' steps out of the line.
     level = ndimage.gaussian_filter(mask.astype(float), 0.9)
     if level.min() < 0.5 < level.max():
-        axes.contour(level, [0.5], colors=colour, linewidths=width, origin="lower", extent=extent)
+        axes.contour(
+            level,
+            [0.5],
+            colors=colour,
+            linewidths=width,
+            linestyles=style,
+            origin="lower",
+            extent=extent,
+        )
 
 
 def _label(axes: Axes, view: View, unit: str) -> None:

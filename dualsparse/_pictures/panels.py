@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,12 +11,14 @@ from matplotlib.cm import ScalarMappable
 
 from dualsparse._parallel import Array
 from dualsparse._pictures import colours, marks
+from dualsparse._pictures.contents import Part, titled
 from dualsparse._pictures.numbering import MOST_NUMBERED
 from dualsparse._pictures.scene import Scene
-from dualsparse._pictures.units import Units
+from dualsparse._pictures.units import Units, labelled
 from dualsparse._pictures.views import View, close_up
 
 _FLATTENED = 0.3  # a view that spans less of the state's range gets a scale of its own
+_NEGLIGIBLE = 1e-3  # of the largest magnitude; a smaller one is zero to the digits that are given
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -30,59 +33,118 @@ class Panel:
     swatches: dict[str, str] = field(default_factory=dict)  # colours by meaning
     overlay: Callable[[Axes, View], None] = lambda axes, view: None
     last_scale: ScalarMappable | None = None  # for the second of two views, if it needs its own
+    may_grow: bool = False  # into the room that is left in its row
 
 
 def solution_panels(scene: Scene, units: Units) -> list[Panel]:
-    """A constant target needs no panel: the tracking error's gives its value."""
-    states = np.r_[scene.state_range, shown_values(scene.views["state"], "state")]
+    """What is compared with the target, the control, and what has not been shown of the state."""
+    contents = scene.contents
     control = control_panel(scene, colours.control_scale(scene.control_range), units.control, scene)
+    parts = [
+        part_panel(scene, part, colours.field_scale(_part_values(scene, part)), units)
+        for part in contents.parts
+    ]
     if not scene.has_target:
-        return [state_panel(scene, colours.field_scale(states), units.state), control]
-    if scene.readings:
-        measured, misfit = scene.readings.measured, scene.readings.misfit
-        known = ~np.isnan(measured)
-        target_scale, state_scale = colours.reading_scales(measured[known], states)
-        rms = quantities([np.sqrt(np.mean(misfit[known] ** 2))], units.state, 3)
-        error_scale = colours.error_scale(misfit[known])
-        return [
-            _sensor_panel(scene, "Sensor readings", measured, target_scale, units.state, []),
-            state_panel(scene, state_scale, units.state),
-            _sensor_panel(
-                scene, "Misfit", misfit, error_scale, units.state, [f"state − reading; RMS {rms}"]
-            ),
-            control,
-        ]
+        return [*parts, control]
+    compared = (_sensor_panels if scene.readings else _region_panels)(scene, units)
+    is_shown = contents.is_state and "deformed" not in scene.views
+    return [*compared, control, *([] if is_shown else parts)]
 
+
+def _part_values(scene: Scene, part: Part) -> Array:
+    return np.r_[scene.state_ranges[part.index], shown_values(scene.views["state"], part.name)]
+
+
+def _compared_panel(scene: Scene, units: Units) -> tuple[Panel, Array]:
+    """What is observed, as yet without a scale, and the values that one must cover."""
+    if scene.contents.is_state:
+        (part,) = scene.contents.parts
+        return _state_panel(scene, part, None, units.of_observed(scene.contents)), _part_values(
+            scene, part
+        )
+    views = scene.views["target"]
+    return observed_panel(scene, views, None, units), shown_values(views, "observed")
+
+
+def _sensor_panels(scene: Scene, units: Units) -> list[Panel]:
+    assert scene.readings
+    contents, readings, unit = scene.contents, scene.readings, units.of_observed(scene.contents)
+    measured, misfit = map(readings.by_sensor, (readings.measured, readings.misfit))
+    known, (observed, values) = ~np.isnan(measured), _compared_panel(scene, units)
+    target_scale, scale = colours.reading_scales(measured[known], values)
+    rms = quantities([np.sqrt(np.mean(misfit[known] ** 2))], unit, 3)
+    error_scale = colours.error_scale(misfit[known], contents.width == 1)
+    title = "Sensor readings" if contents.width == 1 else titled("Readings", contents.width)
+    notes = [f"{contents.difference('reading')}; RMS {rms}"]
+    return [
+        _sensor_panel(scene, title, measured, target_scale, unit, []),
+        replace(observed, scale=scale),
+        _sensor_panel(scene, "Misfit", misfit, error_scale, unit, notes),
+    ]
+
+
+def _region_panels(scene: Scene, units: Units) -> list[Panel]:
+    """A constant target needs no panel: the tracking error's gives its value."""
+    contents, unit = scene.contents, units.of_observed(scene.contents)
+    observed, values = _compared_panel(scene, units)
     targets, errors = (shown_values(scene.views[name], name) for name in ("target", "error"))
     is_constant = scene.constant_target is not None
-    target_scale, state_scale = colours.field_scales(states if is_constant else targets, states)
-    notes = ["state − target"]
+    target_scale, scale = colours.field_scales(values if is_constant else targets, values)
+    notes = [contents.difference("target")]
     if scene.constant_target is not None:
-        notes[0] += f"; the target is {quantities([scene.constant_target], units.state, 6)}"
+        notes[0] += f"; the target is {quantities([scene.constant_target], unit, 6)}"
     if errors.size:
-        notes.append(f"{span(errors, units.state)} in view")
-    error_scale = colours.error_scale(errors)
-    target = _observed_panel(scene, "Target", "target", target_scale, units.state, [])
-    error = _observed_panel(scene, "Tracking error", "error", error_scale, units.state, notes)
-    state = state_panel(scene, state_scale, units.state)
-    if state.views != scene.views["target"]:
+        notes.append(f"{span(errors, unit, contents.width == 1)} in view")
+    error_scale = colours.error_scale(errors, contents.width == 1)
+    title = titled("Target", contents.width)
+    target = region_panel(title, "target", scene.views["target"], target_scale, unit, [])
+    error = region_panel("Tracking error", "error", scene.views["error"], error_scale, unit, notes)
+    observed = replace(observed, scale=scale)
+    if contents.is_state and observed.views != scene.views["target"]:
         # A hot underside would leave the observed face in one colour.
-        face = shown_values(state.views[1:], "state")
-        if colours.varies(face) and np.ptp(face) < _FLATTENED * np.ptp(states):
+        face = shown_values(observed.views[1:], "state")
+        if colours.varies(face) and np.ptp(face) < _FLATTENED * np.ptp(values):
             target_scale, face_scale = colours.field_scales(face if is_constant else targets, face)
             target = replace(target, scale=target_scale)
-            state = replace(state, scale=colours.field_scale(states), last_scale=face_scale)
-    others = [state, error, control]
-    return others if is_constant else [target, *others]
+            observed = replace(observed, scale=colours.field_scale(values), last_scale=face_scale)
+    return [observed, error] if is_constant else [target, observed, error]
 
 
-def state_panel(scene: Scene, scale: ScalarMappable, unit: str) -> Panel:
-    def mark_sensors(axes: Axes, view: View) -> None:
-        if scene.readings:
-            marks.draw_sensors(axes, view, scene.readings.points, scene.readings.measured, None)
+def part_panel(scene: Scene, part: Part, scale: ScalarMappable, units: Units) -> Panel:
+    """A displacement is shown on the body that it deforms."""
+    panel = _state_panel(scene, part, scale, units.of_part(part))
+    if part != scene.contents.displacement or not (views := scene.views.get("deformed")):
+        return panel
+    factor = views[0].exaggeration
+    power = common_power(factor)
+    times = f"×{factor / 10.0**power:.6g}{power_label(power)}".replace("×1×", "×")
+    notes = [f"colour: magnitude of {part.label}; dashed: at rest", *panel.notes]
+    title = f"{labelled('Displacement', panel.unit)}, drawn {times}"
+    return Panel(title, part.name, views, scale, "", notes, may_grow=True)
 
-    notes = [f"{span(scene.state_range, unit)} on the whole mesh"]
-    return Panel("State", "state", scene.views["state"], scale, unit, notes, {}, mark_sensors)
+
+def _state_panel(scene: Scene, part: Part, scale: ScalarMappable | None, unit: str) -> Panel:
+    ends = span(scene.state_ranges[part.index], unit, len(part.components) == 1)
+    notes = [f"{ends} on the whole mesh"]
+    marked = partial(_mark_sensors, scene=scene)
+    return Panel(part.title, part.name, scene.views["state"], scale, unit, notes, {}, marked)
+
+
+def observed_panel(
+    scene: Scene, views: list[View], scale: ScalarMappable | None, units: Units
+) -> Panel:
+    """For what is not the state itself."""
+    contents, unit = scene.contents, units.of_observed(scene.contents)
+    notes = [] if contents.formula else ["what is compared with the target"]
+    if (values := shown_values(views, "observed")).size:
+        notes.append(f"{span(values, unit, contents.width == 1)} in view")
+    panel = region_panel(contents.title, "observed", views, scale, unit, notes)
+    return replace(panel, overlay=partial(_mark_sensors, scene=scene))
+
+
+def _mark_sensors(axes: Axes, view: View, scene: Scene) -> None:
+    if readings := scene.readings:
+        marks.draw_sensors(axes, view, readings.points, readings.by_sensor(readings.measured), None)
 
 
 def control_panel(scene: Scene, scale: ScalarMappable, unit: str, placed: Scene) -> Panel:
@@ -157,10 +219,16 @@ def power_label(power: int) -> str:
     return f"×10{str(power).translate(_SUPERSCRIPTS)}" if power else ""
 
 
-def _observed_panel(
-    scene: Scene, title: str, name: str, scale: ScalarMappable, unit: str, notes: list[str]
+def region_panel(
+    title: str,
+    name: str,
+    views: list[View],
+    scale: ScalarMappable | None,
+    unit: str,
+    notes: list[str],
 ) -> Panel:
-    views = [close_up(view, name) for view in scene.views[name]]
+    """Of a field that has values only where the state is observed."""
+    views = [close_up(view, name) for view in views]
     return Panel(title, name, views, scale, unit, notes, absent(views, name, "not observed"))
 
 
@@ -191,9 +259,10 @@ def quantities(values: list[float], unit: str, digits: int) -> str:
     return " ".join(part for part in parts if part)
 
 
-def span(values: Array, unit: str) -> str:
+def span(values: Array, unit: str, is_signed: bool = True) -> str:
     """Three digits, and more if the ends agree in the first."""
     low, high = values.min(), values.max()
+    low *= is_signed or low > _NEGLIGIBLE * high
     shared = math.log10(max(-low, high) / (high - low)) if colours.varies(values) else 0
     whole = len(f"{max(-low, high) / 10.0 ** common_power(max(-low, high)):.0f}")
     return quantities([low, high], unit, max(3 + round(shared), whole))

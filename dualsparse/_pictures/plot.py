@@ -5,10 +5,10 @@ from functools import partial
 from io import BytesIO
 from typing import Any
 
-from mpi4py import MPI
-
+from dualsparse._arguments import non_negative_number
 from dualsparse._assembly.answer import Answer
 from dualsparse._assembly.series.answer import SeriesAnswer
+from dualsparse._assembly.state_space import StateSpace
 from dualsparse._files.paths import replacing, writable_path
 from dualsparse._files.suffixes import with_known_suffix
 from dualsparse._files.writer import write_file
@@ -24,10 +24,11 @@ type Pages = tuple[Iterable[Any], int]  # figures, and how many; only a GIF has 
 class PictureFile:
     """Its path and its units are checked before any work is done."""
 
-    def __init__(self, comm: MPI.Comm, path: Any, units: UnitNames) -> None:
+    def __init__(self, space: StateSpace, path: Any, units: UnitNames) -> None:
+        comm = space.comm
         path = with_known_suffix(comm, path, on_root(comm, _suffixes))
         with all_or_none(comm):
-            self.units = checked_units(units)
+            self.units = checked_units(units, len(space.variables))
         self._comm, self._target = comm, writable_path(comm, path)
         self.format = self._target.suffix[1:].lower()
 
@@ -51,13 +52,18 @@ class PictureFile:
             return file.getvalue()
 
 
-def plot(answer: Answer, path: Any, units: UnitNames = None) -> None:
-    file = PictureFile(answer.layout.nodes.comm, path, units)
+def plot(
+    answer: Answer, path: Any, units: UnitNames = None, exaggeration: float | None = None
+) -> None:
+    with all_or_none(answer.layout.space.comm):
+        if exaggeration is not None:
+            exaggeration = non_negative_number(exaggeration, "exaggeration")
+    file = PictureFile(answer.layout.space, path, units)
     shown: film.Film | Scene
     if isinstance(answer, SeriesAnswer):
-        shown = film.every_step(answer) if file.format == "gif" else film.few_steps(answer)
+        shown = (film.every_step if file.format == "gif" else film.few_steps)(answer, exaggeration)
     else:
-        shown = compose(answer)
+        shown = compose(answer, exaggeration=exaggeration)
     file.write(partial(_pages, shown, answer.report, file))
 
 

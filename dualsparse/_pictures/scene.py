@@ -11,8 +11,11 @@ from dolfinx import fem
 from dualsparse._assembly.actuators import Actuator
 from dualsparse._assembly.answer import Answer
 from dualsparse._assembly.sensors import LocatedSensors
+from dualsparse._assembly.state_space import StateSpace
 from dualsparse._parallel import Array, global_max
 from dualsparse._pictures.cameras import Cameras, choose_cameras
+from dualsparse._pictures.contents import Contents, size_of
+from dualsparse._pictures.deformation import deformed_cameras
 from dualsparse._pictures.pads import Offer
 from dualsparse._pictures.subject import Subject
 from dualsparse._pictures.views import View
@@ -20,25 +23,31 @@ from dualsparse._pictures.views import View
 
 @dataclass(frozen=True)
 class Readings:
-    """One row or entry a sensor. A reading that is left out is NaN."""
+    """`points` has a row a sensor, and the rest an entry a reading, which is NaN if left out."""
 
     points: Array
     measured: Array
     fitted: Array
-    names: tuple[str, ...]  # empty if they have none
+    labels: list[str | int]
 
     @property
     def misfit(self) -> Array:
         return self.fitted - self.measured
+
+    def by_sensor(self, values: Array) -> Array:
+        """From a value a reading. A vector gives the magnitude of the components that are read."""
+        table = values.reshape(len(self.points), -1)
+        return np.where(np.isnan(table).all(axis=1), np.nan, size_of(np.nan_to_num(table)))
 
 
 @dataclass(frozen=True)
 class Scene:
     """Valid on rank 0."""
 
-    views: dict[str, list[View]]  # for "target", "state", "error" and "control"
+    views: dict[str, list[View]]  # by the names of `Cameras`
+    contents: Contents
     # The least and the greatest value on the whole mesh, in view or not.
-    state_range: Array
+    state_ranges: Array  # a row for each part
     control_range: Array
     actuators: list[Actuator]
     offer: Offer | None
@@ -48,10 +57,13 @@ class Scene:
     has_target: bool
 
 
-def compose(answer: Answer, cameras: Cameras | None = None) -> Scene:
+def compose(
+    answer: Answer, cameras: Cameras | None = None, exaggeration: float | None = None
+) -> Scene:
     """Give `cameras` to see several answers from the same places."""
     subject = Subject.of(answer)
-    return scene_of(subject, cameras or choose_cameras(subject))
+    cameras = cameras or deformed_cameras(subject, exaggeration, answer) | choose_cameras(subject)
+    return scene_of(subject, cameras)
 
 
 def scene_of(subject: Subject, cameras: Cameras) -> Scene:
@@ -62,14 +74,30 @@ def scene_of(subject: Subject, cameras: Cameras) -> Scene:
         control = np.r_[offer.levels[offer.on_scale], [] if offer.is_point.any() else control]
     return Scene(
         {name: [subject.view(camera) for camera in each] for name, each in cameras.items()},
-        extremes(subject.comm, answer.fields.state),
+        subject.contents,
+        state_ranges(answer.layout.space, subject.contents, answer.fields.state)[0],
         extremes(subject.comm, control),
         subject.actuators,
         offer,
         answer.support_share(),
         readings_of(answer),
-        float(answer.target) if isinstance(answer.target, Real | fem.Constant) else None,
+        float(answer.target) if _is_number(answer.target) else None,
         answer.tracked is not None,
+    )
+
+
+def _is_number(target: object) -> bool:
+    return isinstance(target, Real) or (isinstance(target, fem.Constant) and not target.ufl_shape)
+
+
+def state_ranges(space: StateSpace, contents: Contents, states: Array) -> Array:
+    """(states, parts, 2), at the unknowns. A vector counts by its magnitude."""
+    unknowns = [part.unknowns(space) for part in contents.parts]
+    return np.array(
+        [
+            [extremes(space.comm, size_of(local[each])) for each in unknowns]
+            for local in map(space.with_ghosts, np.atleast_2d(states))
+        ]
     )
 
 
@@ -83,4 +111,4 @@ def readings_of(answer: Answer) -> Readings | None:
         return None
     fitted = sensors.probes @ answer.fields.state
     measured = answer.target.filled(np.nan)
-    return Readings(sensors.points, measured, fitted, sensors.names)
+    return Readings(sensors.points, measured, fitted, sensors.labels)

@@ -9,13 +9,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from dualsparse._parallel import Array
 from dualsparse._pictures import colours, courses, panels
 from dualsparse._pictures.courses import Timeline
 from dualsparse._pictures.figure import Chart, Page, convergence_chart, is_wide
 from dualsparse._pictures.film import SNAPSHOTS, Film
 from dualsparse._pictures.panels import Panel
 from dualsparse._pictures.units import Units
-from dualsparse._pictures.views import View, close_up
+from dualsparse._pictures.views import View
 from dualsparse._records.report import Report
 
 _WIDTH = 11.5  # inches
@@ -69,17 +70,19 @@ def _timeline(film: Film, units: Units) -> Timeline:
 
 def _charts(film: Film, timeline: Timeline, units: Units) -> dict[str, Chart]:
     charts: dict[str, Chart] = {}
-    common: dict[str, Any] = {"timeline": timeline, "unit": units.state}
+    contents = film.placement.contents
+    common: dict[str, Any] = {"timeline": timeline, "contents": contents, "units": units}
     if film.placement.actuators:
         title = "Settings" if timeline.start is None else "Schedules"
         charts[title] = partial(
             courses.draw_schedules, scene=film.placement, timeline=timeline, units=units
         )
     if not (readings := film.course.readings):
-        title = "State and target" if film.placement.has_target else "State"
+        title = f"{contents.noun.capitalize()} and target" if film.placement.has_target else "State"
         return charts | {title: partial(courses.draw_state, course=film.course, **common)}
-    shown, count = courses.charted_sensors(readings).size, len(readings.points)
-    title = "Readings" + f" that vary most: {shown} of {count} sensors" * (shown < count)
+    shown, count = courses.charted_sensors(readings).size, len(readings.labels)
+    noun = "sensors" if contents.width == 1 else "components"
+    title = "Readings" + f" that vary most: {shown} of {count} {noun}" * (shown < count)
     return charts | {title: partial(courses.draw_readings, readings=readings, **common)}
 
 
@@ -100,7 +103,8 @@ def _placement_panel(film: Film, units: Units) -> Panel:
 def _mark_sensors(axes: Axes, view: View, film: Film) -> None:
     """In the colours of their readings' chart."""
     if readings := film.course.readings:
-        hues = dict(zip(courses.charted_sensors(readings), courses.HUES, strict=False))
+        sensors = courses.charted_sensors(readings) // film.placement.contents.width
+        hues = dict(reversed([*zip(sensors, courses.HUES, strict=False)]))
         fill = [hues.get(sensor, "white") for sensor in range(len(readings.points))]
         sizes = [30 if sensor in hues else 10 for sensor in range(len(fill))]
         right, up = view.frame[:2] @ readings.points.T
@@ -109,24 +113,33 @@ def _mark_sensors(axes: Axes, view: View, film: Film) -> None:
 
 
 def _step_panels(film: Film, units: Units) -> dict[int, list[Panel]]:
-    """The state, the tracking error if there is a region to show it on, and the control."""
-    errors = [panels.shown_values(each.views["error"], "error") for each in film.scenes.values()]
-    largest = np.array([np.abs(values).max() for values in errors if values.size])
-    state_scale = colours.field_scale(film.course.state_range, _STATE_BANDS)
-    error_scale, control_scale = (
-        colours.error_scale(largest),
-        colours.control_scale(film.control_range),
-    )
+    """The state's parts; what is observed and its error, as far as they show; and the control."""
+    contents = film.placement.contents
+    largest = np.abs(_ends(film, "error"))
+    observed = np.zeros(0) if contents.is_state else _ends(film, "observed")
+    ranges = film.course.state_ranges.swapaxes(0, 1)
+    part_scales = [colours.field_scale(each, _STATE_BANDS) for each in ranges]
+    observed_scale = colours.field_scale(observed, _STATE_BANDS)
+    error_scale = colours.error_scale(largest, contents.width == 1)
+    control_scale = colours.control_scale(film.control_range)
     placed = replace(film.placement, views={"control": film.placement.views["control"][:1]})
+    unit, notes = units.of_observed(contents), [contents.difference("target")]
 
     rows = {}
     for step, scene in film.scenes.items():
-        row = [panels.state_panel(scene, state_scale, units.state)]
+        views = scene.views["error"]
+        row = [panels.part_panel(scene, x, part_scales[x.index], units) for x in contents.parts]
+        if observed.size:
+            row.append(panels.observed_panel(scene, views, observed_scale, units))
         if largest.size:
-            views = [close_up(view, "error") for view in scene.views["error"]]
-            notes, key = ["state − target"], panels.absent(views, "error", "not observed")
             row.append(
-                Panel("Tracking error", "error", views, error_scale, units.state, notes, key)
+                panels.region_panel("Tracking error", "error", views, error_scale, unit, notes)
             )
         rows[step] = [*row, panels.control_panel(scene, control_scale, units.control, placed)]
     return rows
+
+
+def _ends(film: Film, name: str) -> Array:
+    """The least and the greatest value of an observed field in each step that shows it."""
+    by_step = (panels.shown_values(each.views["error"], name) for each in film.scenes.values())
+    return np.array([[values.min(), values.max()] for values in by_step if values.size])

@@ -14,6 +14,7 @@ from scipy.spatial import ConvexHull
 from dualsparse._parallel import Array
 from dualsparse._pictures import charts, colours, marks, panels
 from dualsparse._pictures.colours import INK, NEGATIVE, POSITIVE
+from dualsparse._pictures.contents import Contents
 from dualsparse._pictures.courses import HUES, Timeline
 from dualsparse._pictures.figure import Page
 from dualsparse._pictures.panels import Panel
@@ -29,15 +30,20 @@ _HEADROOM = 2.5  # a range beyond this multiple of the highest rate runs off the
 _HALO: Any = [withStroke(linewidth=2.6, foreground="white")]
 
 
-def draw(report: SourceReport, views: list[View], step: int, units: Units) -> Figure:
+def draw(
+    report: SourceReport, contents: Contents, views: list[View], step: int, units: Units
+) -> Figure:
     """The `views` are of this step."""
     log = report.log
     times = None if log.times is None else np.r_[log.times[0] - log.lengths[0], log.times]
     timeline = Timeline.of(times, log.lengths.size, units.time)
     moment = f"{timeline.moment(step)}; " * log.is_series
-    row = [_source_panel(report, views, moment, units), _misfit_panel(report, views)]
+    row = [
+        _source_panel(report, contents, views, moment, units),
+        _misfit_panel(report, contents, views),
+    ]
     page = Page.of(row, units.length)
-    shown = {"Misfit by sensor": partial(_draw_misfits, report=report)}
+    shown = {"Misfit by sensor": partial(_draw_misfits, report=report, contents=contents)}
     if report.sources:
         chart = partial(_draw_schedules, timeline=timeline) if log.is_series else _draw_rates
         shown["Rates"] = partial(chart, sources=report.sources, unit=units.control)
@@ -45,7 +51,9 @@ def draw(report: SourceReport, views: list[View], step: int, units: Units) -> Fi
     return page.figure
 
 
-def _source_panel(report: SourceReport, views: list[View], moment: str, units: Units) -> Panel:
+def _source_panel(
+    report: SourceReport, contents: Contents, views: list[View], moment: str, units: Units
+) -> Panel:
     def overlay(axes: Axes, view: View) -> None:
         is_read = np.where(report.misfits.count(axis=1), 0, np.nan)
         marks.draw_sensors(axes, view, report.log.points, is_read, None)
@@ -62,7 +70,9 @@ def _source_panel(report: SourceReport, views: list[View], moment: str, units: U
         notes += [f"      {text}".replace("-", "−") for text in texts[1:]]
     notes += ["There are doubts: see the warning."] * report.has_doubts
     scale = colours.field_scale(panels.shown_values(views, "state"))
-    return Panel("State and sources", "state", views, scale, units.state, notes, overlay=overlay)
+    part = contents.parts[0]
+    title = f"{part.title}{',' * (len(part.components) > 1)} and sources"
+    return Panel(title, part.name, views, scale, units.of_part(part), notes, overlay=overlay)
 
 
 def _mark(axes: Axes, view: View, source: Source, number: int) -> None:
@@ -91,7 +101,7 @@ def _mark(axes: Axes, view: View, source: Source, number: int) -> None:
     )
 
 
-def _misfit_panel(report: SourceReport, views: list[View]) -> Panel:
+def _misfit_panel(report: SourceReport, contents: Contents, views: list[View]) -> Panel:
     """In a series each sensor shows the root mean square, with the sign of its mean."""
     misfits, log = report.misfits, report.log
     values = np.copysign(np.sqrt((misfits**2).mean(axis=1)), misfits.mean(axis=1)).filled(np.nan)
@@ -108,7 +118,10 @@ def _misfit_panel(report: SourceReport, views: list[View]) -> Panel:
                 _name(label), place, (9, 4), textcoords="offset points", path_effects=_HALO
             )
 
-    notes = ["(state − reading)/σ" + "; its RMS, with the sign of its mean" * log.is_series]
+    notes = [
+        f"({contents.noun} − reading)/σ" + "; its RMS, with the sign of its mean" * log.is_series
+    ]
+    notes += ["of each sensor's worst component"] * (contents.width > 1)
     notes += ["a ring marks a suspect"] * bool(report.suspects)
     if len(views) > 1:
         views = [replace(view, caption="all sensors, projected") for view in views]
@@ -123,7 +136,7 @@ def _name(label: str | int) -> str:
     return verbatim(charts.shortened(str(label)))
 
 
-def _draw_misfits(axes: Axes, report: SourceReport) -> None:
+def _draw_misfits(axes: Axes, report: SourceReport, contents: Contents) -> None:
     misfits, labels = report.misfits.filled(np.nan), report.log.labels
     axes.axhspan(-_USUAL, _USUAL, color="0.93", linewidth=0, zorder=0)
     if report.log.is_series:
@@ -132,6 +145,8 @@ def _draw_misfits(axes: Axes, report: SourceReport) -> None:
     charts.draw_misfits(axes, misfits[:, 0] * (np.nan if report.log.is_series else 1), "σ")
     largest = max(1.1 * np.nanmax(np.abs(misfits)), _LEAST_SCALE)
     axes.set_ylim(-largest, largest)
+    if contents.width > 1:
+        axes.set_xlabel(f"reading, from 0; {contents.width} a sensor")
     if len(labels) <= _MOST_NAMES and isinstance(labels[0], str):
         axes.set_xticks(range(len(labels)), list(map(_name, labels)), rotation=90, size=7)
         axes.set_xlabel("")

@@ -7,9 +7,10 @@ import numpy as np
 from dualsparse._assembly.answer import Answer
 from dualsparse._assembly.series.answer import SeriesAnswer
 from dualsparse._pictures.cameras import choose_cameras
+from dualsparse._pictures.contents import Contents
 from dualsparse._pictures.film import with_amplitudes
 from dualsparse._pictures.plot import Pages, PictureFile
-from dualsparse._pictures.scene import extremes
+from dualsparse._pictures.scene import state_ranges
 from dualsparse._pictures.source_report import SourceReport
 from dualsparse._pictures.subject import Subject
 from dualsparse._pictures.units import UnitNames
@@ -18,9 +19,9 @@ from dualsparse._pictures.views import View
 
 def plot_sources(answer: Answer, report: SourceReport, path: Any, units: UnitNames) -> None:
     """Of a series it shows the step in which the state has the widest range."""
-    comm = answer.layout.nodes.comm
-    file = PictureFile(comm, path, units)
-    k = int(np.argmax([np.ptp(extremes(comm, y)) for y in np.atleast_2d(answer.fields.state)]))
+    space, contents = answer.layout.space, Contents.of(answer.layout)
+    file = PictureFile(space, path, units)
+    k = int(np.ptp(state_ranges(space, contents, answer.fields.state)[:, 0], axis=1).argmax())
     if isinstance(answer, SeriesAnswer):
         with answer.at(k) as step:
             views = _views(with_amplitudes(step, answer))
@@ -30,7 +31,7 @@ def plot_sources(answer: Answer, report: SourceReport, path: Any, units: UnitNam
     def pages() -> Pages:
         from dualsparse._pictures import source_figure
 
-        return [source_figure.draw(report, views, k, file.units)], 1
+        return [source_figure.draw(report, contents, views, k, file.units)], 1
 
     file.write(pages)
 

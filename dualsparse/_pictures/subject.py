@@ -1,19 +1,24 @@
 """What is drawn, and from where. Cameras chosen for one answer serve any other on its layout."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
 from dualsparse._assembly.actuators import Actuator, find_actuators
 from dualsparse._assembly.answer import Answer
 from dualsparse._assembly.regions import Region
-from dualsparse._parallel import Array
+from dualsparse._parallel import Array, Mask
 from dualsparse._pictures import views
+from dualsparse._pictures.contents import Contents
 from dualsparse._pictures.numbering import actuator_numbers
-from dualsparse._pictures.pads import control_kinds, offer_of
+from dualsparse._pictures.pads import control_kinds, kind_of, offer_of
 from dualsparse._pictures.sampling import Sampler
 from dualsparse._pictures.views import View
+
+
+class Camera(Protocol):
+    def take(self, subject: "Subject") -> View: ...
 
 
 class Subject:
@@ -24,27 +29,43 @@ class Subject:
     ) -> None:
         """`numbers` are those of `actuator_numbers`. `detail` scales the views' resolution."""
         self.answer, self.comm = answer, answer.layout.nodes.comm
-        observation = answer.tracked
-        self.observes_boundary = isinstance(observation, Region) and not observation.of_cells
-        self.controls_cells, self.controls_boundary = control_kinds(answer)
+        self.contents = Contents.of(answer.layout)
+        observed = [kind_of(answer.tracked)] if isinstance(answer.tracked, Region) else []
+        controlled = control_kinds(answer)
+        self._facet_kinds = [[x for x in kinds if x != "cell"] for kinds in (observed, controlled)]
+        self.observes_facets, self.controls_facets = map(bool, self._facet_kinds)
+        self.controls_cells = "cell" in controlled
         self.actuators, self.numbers, self._detail = actuators, numbers, detail
         self.offer = offer_of(answer, actuators)
         self._views: dict[Camera, View] = {}
+        self._samplers: dict[str, Sampler] = {}
 
     @classmethod
     def of(cls, answer: Answer) -> "Subject":
         actuators = find_actuators(answer)
         return cls(answer, actuators, actuator_numbers(answer, actuators))
 
-    @cached_property
+    def _sampler(self, kind: str) -> Sampler:
+        if kind not in self._samplers:
+            self._samplers[kind] = Sampler(
+                self.answer, self.numbers, self.offer, kind, self._detail
+            )
+        return self._samplers[kind]
+
+    @property
     def cells(self) -> Sampler:
-        return Sampler(self.answer, self.numbers, self.offer, False, self._detail)
+        return self._sampler("cell")
 
-    @cached_property
+    @property
     def boundary(self) -> Sampler:
-        return Sampler(self.answer, self.numbers, self.offer, True, self._detail)
+        return self._sampler("exterior_facet")
 
-    def view(self, camera: "Camera") -> View:
+    def facets(self, of_control: bool) -> dict[Sampler, Mask]:
+        """The controlled or the observed ones, on the boundary and inside."""
+        samplers = map(self._sampler, self._facet_kinds[of_control])
+        return {each: each.controlled if of_control else each.observed for each in samplers}
+
+    def view(self, camera: Camera) -> View:
         if camera not in self._views:
             self._views[camera] = camera.take(self)
         return self._views[camera]
@@ -56,11 +77,8 @@ class Plane:
 
     def take(self, subject: Subject) -> View:
         view = views.plane_view(subject.cells)
-        if subject.observes_boundary:
-            views.add_curves(view, subject.boundary, ("target", "error"), subject.boundary.observed)
-        if subject.controls_boundary:
-            names = "control", "actuator", "pad"
-            views.add_curves(view, subject.boundary, names, subject.boundary.controlled)
+        views.add_curves(view, subject.facets(False), ("target", "observed", "error"))
+        views.add_curves(view, subject.facets(True), ("control", "actuator", "pad"))
         return view
 
 
@@ -79,9 +97,5 @@ class Surface:
     of_control: bool  # whether the controlled facets show through the others, or the observed
 
     def take(self, subject: Subject) -> View:
-        boundary = subject.boundary
-        chosen = boundary.controlled if self.of_control else boundary.observed
-        return views.surface_view(boundary, np.reshape(self.frame, (3, 3)), chosen)
-
-
-type Camera = Plane | Slice | Surface
+        frame = np.reshape(self.frame, (3, 3))
+        return views.surface_view(subject.boundary, frame, subject.facets(self.of_control))

@@ -7,10 +7,11 @@ from typing import Any
 
 from dualsparse._arguments import check_choice
 from dualsparse._errors import InputError
+from dualsparse._pictures.contents import Contents, Part
 
-type UnitNames = Mapping[str, str | None] | Sequence[str | None] | str | None
+type UnitNames = Mapping[str, str | Sequence[str | None] | None] | Sequence[str | None] | str | None
 
-_QUANTITIES = ("length", "state", "control", "time")
+_QUANTITIES = ("length", "state", "control", "time", "observed")
 _LENGTHS = {"nm", "um", "µm", "μm", "mm", "cm", "dm", "m", "km", "in", "inch", "ft", "yd", "mi"}
 _EXAMPLE = '{"length": "m", "state": "°C", "control": "W/m²"}'
 # Between dollar signs with no blank just inside them, and with a ^, a _ or a backslash.
@@ -22,13 +23,23 @@ class Units:
     """Each is ready to go into a label."""
 
     length: str = ""
-    state: str = ""  # and so of the target and the tracking error
+    state: str | tuple[str, ...] = ""  # one for all its parts, or one each
     control: str = ""
     time: str = ""
+    observed: str = ""  # and so of the target and the tracking error
+
+    def of_part(self, part: Part) -> str:
+        return self.state if isinstance(self.state, str) else self.state[part.index]
+
+    def of_observed(self, contents: Contents) -> str:
+        return self.observed or (self.of_part(contents.source) if contents.source else "")
 
 
-def checked_units(given: Any) -> Units:
-    """From a dict, three or four names in order, or the name of a length. Does not communicate."""
+def checked_units(given: Any, parts: int = 1) -> Units:
+    """From a dict, three or four names in order, or the name of a length.
+
+    The state has this many `parts`. Does not communicate.
+    """
     if given is None:
         return Units()
     if isinstance(given, str) and given in _LENGTHS:
@@ -37,14 +48,28 @@ def checked_units(given: Any) -> Units:
         given = dict(zip(_QUANTITIES, given, strict=False))
     if not isinstance(given, Mapping):
         raise InputError(f"units must say what each unit is of, as in {_EXAMPLE}; got {given!r}")
+    units: dict[str, Any] = {}
     for quantity, unit in given.items():
         check_choice(quantity, "key of units", _QUANTITIES)
-        if not isinstance(unit, str | None):
-            raise InputError(
-                f"units[{quantity!r}] must be a string, not {unit!r}: "
-                "units label the picture, and convert nothing"
-            )
-    return Units(**{quantity: _with_formulas(unit or "") for quantity, unit in given.items()})
+        if quantity == "state" and isinstance(unit, tuple | list):
+            if len(unit) != parts:
+                raise InputError(
+                    f"units['state'] must be a string, or list one for each part of the state: "
+                    f"it has {parts}, not {len(unit)}"
+                )
+            units[quantity] = tuple(_checked(quantity, each) for each in unit)
+        else:
+            units[quantity] = _checked(quantity, unit)
+    return Units(**units)
+
+
+def _checked(quantity: str, unit: Any) -> str:
+    if not isinstance(unit, str | None):
+        raise InputError(
+            f"units[{quantity!r}] must be a string, not {unit!r}: "
+            "units label the picture, and convert nothing"
+        )
+    return _with_formulas(unit or "")
 
 
 def _with_formulas(unit: str) -> str:

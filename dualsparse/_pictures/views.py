@@ -1,20 +1,28 @@
 """Flat views of a solution: the plane of a 2D mesh, slices, and a surface seen from outside."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+
+from mpi4py import MPI
 
 import numpy as np
 
 from dualsparse._parallel import Array, Indices, Mask, all_or_none
 from dualsparse._pictures.raster import Raster
-from dualsparse._pictures.sampling import CHANNELS, Sampler, shown_fields
+from dualsparse._pictures.sampling import Sampler
 from dualsparse._pictures.simplices import cut
 
 _MARGIN = 0.02
 _ASPECTS = (1 / 3, 10)  # of width to height; a view beyond these is stretched
 _CLOSEST, _WORTH_CLOSING_IN = 0.25, 0.6  # shares of a view's width
 _BULGE = 0.25  # how far a curved cell may reach beyond its nodes, as a share of their span
+
+
+@dataclass(frozen=True, eq=False)
+class Triangles:
+    samples: Array  # (triangles, corners, channels)
+    lift: Array | float = 0.0  # the distance by which to move each towards the viewer
 
 
 @dataclass(eq=False)
@@ -28,8 +36,11 @@ class View:
     caption: str
     images: dict[str, Array] = field(default_factory=dict)
     normals: Array | None = None  # of a surface, in the frame
-    # For fields on the boundary of a 2D mesh: segments, and a value on each.
+    # For fields on the facets of a 2D mesh: segments, and a value on each.
     curves: dict[str, tuple[Array, Array]] = field(default_factory=dict)
+    # For a deformed body: the pixels that it covers at rest, and the factor on its displacement.
+    rest: Mask | None = None
+    exaggeration: float = 0.0
 
     @property
     def inside(self) -> Mask:
@@ -80,31 +91,40 @@ def plane_view(cells: Sampler) -> View:
     triangles = (samples.reshape(-1, *samples.shape[2:]) for _, samples in cells.pieces())
     low, high = extent(cells, np.eye(3))
     frame = frame_along(int(np.argmin(high - low)))  # z, unless the mesh is a sheet in space
-    return _render(cells, frame, "", ((each, 0.0) for each in triangles))
+    return render(cells, frame, "", map(Triangles, triangles))
 
 
-def add_curves(view: View, boundary: Sampler, names: Iterable[str], chosen: Mask) -> None:
-    """Give a 2D view these fields on some boundary facets."""
-    comm = boundary.region.nodes.comm
+def add_curves(view: View, facets: Mapping[Sampler, Mask], names: Iterable[str]) -> None:
+    """Give a 2D view those of these fields that it has, on the chosen facets."""
+    if not facets:
+        return
+    first = next(iter(facets))
+    comm, shape = first.region.nodes.comm, (2, first.channels.count)
     with all_or_none(comm):
-        shape = (2, 3 + len(CHANNELS))
-        parts = [samples.reshape(-1, *shape) for _, samples in boundary.pieces(chosen)]
+        parts = [x.reshape(-1, *shape) for each in facets for _, x in each.pieces(facets[each])]
     gathered = comm.gather(np.concatenate([np.empty((0, *shape)), *parts]))
     if gathered is not None:
         segments = np.concatenate(gathered)
         ends = segments[..., :3] @ view.frame[:2].T
-        fields = shown_fields(segments.mean(axis=1))
-        view.curves |= {name: (ends, fields[name]) for name in names}
+        fields = first.channels.fields(segments.mean(axis=1), view.frame)
+        view.curves |= {name: (ends, fields[name]) for name in names if name in fields}
 
 
 def slice_view(cells: Sampler, axis: int, position: float) -> View:
-    triangles = (
-        (cut(samples.reshape(-1, *samples.shape[2:]), axis, position), 0.0)
-        for _, samples in cells.pieces(cells_near_plane(cells, axis, position, _BULGE))
-    )
+    triangles = map(Triangles, cuts(cells, axis, position))
+    return render(cells, frame_along(axis), slice_caption(cells, axis, position), triangles)
+
+
+def cuts(cells: Sampler, axis: int, position: float) -> Iterator[Array]:
+    """Batches of the triangles in which a plane meets the cells."""
+    for _, samples in cells.pieces(cells_near_plane(cells, axis, position, _BULGE)):
+        yield cut(samples.reshape(-1, *samples.shape[2:]), axis, position)
+
+
+def slice_caption(cells: Sampler, axis: int, position: float) -> str:
     low, high = extent(cells, np.eye(3))
     rounded = round(position, 2 - math.floor(math.log10(0.5 * (high - low)[axis]))) + 0.0
-    return _render(cells, frame_along(axis), f"{'xyz'[axis]} = {rounded:.9g}", triangles)
+    return f"{'xyz'[axis]} = {rounded:.9g}"
 
 
 def cells_near_plane(cells: Sampler, axis: int, position: float, reach: float = 0.0) -> Mask:
@@ -113,68 +133,92 @@ def cells_near_plane(cells: Sampler, axis: int, position: float, reach: float = 
     return (heights.min(axis=1) <= slack) & (heights.max(axis=1) >= -slack)
 
 
-def surface_view(boundary: Sampler, frame: Array, chosen: Mask) -> View:
-    """The chosen facets that face the viewer show through the others, as a bore's wall must."""
+def surface_view(boundary: Sampler, frame: Array, facets: Mapping[Sampler, Mask]) -> View:
+    """The chosen facets that face the viewer show through the others, as a bore's wall must.
+
+    Those inside the body face both ways.
+    """
     low, high = extent(boundary, frame)
 
-    def triangles() -> Iterator[tuple[Array, Array]]:
-        for batch, samples in boundary.pieces():
-            areas = outward_areas(boundary, batch, samples) @ frame.T
-            normals = areas / np.linalg.norm(areas, axis=2, keepdims=True)
-            samples = np.concatenate([samples, normals[:, :, None].repeat(3, axis=2)], axis=3)
-            facing = normals[..., 2] > 1e-9
-            lift = 2 * np.linalg.norm(high - low) * chosen[batch].repeat(facing.sum(axis=1))
-            yield samples[facing], lift[:, None]
+    def triangles() -> Iterator[Triangles]:
+        for sampler, chosen in {boundary: np.zeros_like(boundary.observed), **facets}.items():
+            for batch, samples in sampler.pieces(None if sampler is boundary else chosen):
+                areas = outward_areas(sampler, batch, samples, frame[2])
+                facing = areas @ frame[2] > 1e-9 * np.linalg.norm(areas, axis=2)
+                lift = 2 * np.linalg.norm(high - low) * chosen[batch].repeat(facing.sum(axis=1))
+                yield Triangles(samples[facing], lift[:, None])
 
+    return render(boundary, frame, seen_from(frame), triangles())
+
+
+def seen_from(frame: Array) -> str:
     signs = [f"{'+' if c > 0 else '−'}{a}" for a, c in zip("xyz", frame[2], strict=True) if c]
     # Face on, the axes run the same way from either side, as on a map.
-    caption = f"the {signs[0]} side" if len(signs) == 1 else f"from {' '.join(signs)}"
-    return _render(boundary, frame, caption, triangles(), is_surface=True)
+    return f"the {signs[0]} side" if len(signs) == 1 else f"from {' '.join(signs)}"
 
 
-def outward_areas(boundary: Sampler, batch: Indices, samples: Array) -> Array:
-    """The normal of each piece of each facet, as long as the piece's area."""
-    x = samples[..., :3]
-    areas = np.cross(x[:, :, 1] - x[:, :, 0], x[:, :, 2] - x[:, :, 0]) / 2
+def _areas(samples: Array) -> Array:
+    """A normal of each triangle, as long as its area."""
+    first, second, third = np.moveaxis(samples[..., :3], -2, 0)
+    return np.cross(second - first, third - first) / 2
+
+
+def outward_areas(facets: Sampler, batch: Indices, samples: Array, viewer: Array) -> Array:
+    """Those of each piece of each facet. Inside the body, outward is towards the viewer."""
+    x, areas = samples[..., :3], _areas(samples)
     # Pieces come in both orientations: align them with their facet's first, then turn all outward.
     areas *= np.where((areas * areas[:, :1]).sum(axis=2, keepdims=True) < 0, -1, 1)
-    nodes = boundary.region.nodes.V.mesh.geometry.x[boundary.cell_nodes[batch]]
-    outward = x.mean(axis=(1, 2)) - nodes.mean(axis=1)
+    nodes = facets.region.nodes.V.mesh.geometry.x[facets.cell_nodes[batch]]
+    outward = viewer if facets.region.is_interior else x.mean(axis=(1, 2)) - nodes.mean(axis=1)
     return areas * np.where((areas.sum(axis=1) * outward).sum(axis=1) < 0, -1, 1)[:, None, None]
 
 
 def extent(sampler: Sampler, frame: Array) -> tuple[Array, Array]:
     """The lowest and the highest corner of the mesh in a frame."""
     nodes = sampler.region.nodes
-    x = nodes.V.mesh.geometry.x @ frame.T
-    highest = np.max(nodes.comm.allgather(np.c_[-x, x].max(axis=0, initial=-np.inf)), axis=0)
+    return box_of(nodes.comm, nodes.V.mesh.geometry.x @ frame.T)
+
+
+def box_of(comm: MPI.Comm, x: Array) -> tuple[Array, Array]:
+    """The lowest and the highest corner of all ranks' points."""
+    highest = np.max(comm.allgather(np.c_[-x, x].max(axis=0, initial=-np.inf)), axis=0)
     return -highest[:3], highest[3:]
 
 
-def _render(
+def render(
     sampler: Sampler,
     frame: Array,
     caption: str,
-    triangles: Iterable[tuple[Array, Array | float]],
-    is_surface: bool = False,
+    triangles: Iterable[Triangles],
+    box: tuple[Array, Array] | None = None,
 ) -> View:
-    """Each batch of triangles comes with a distance by which to move it towards the viewer."""
-    comm = sampler.region.nodes.comm
-    low, high = (corner[:2] for corner in extent(sampler, frame))
+    """The view covers the `box` in its frame, or else the mesh."""
+    comm, count = sampler.region.nodes.comm, sampler.channels.count
+    low, high = (corner[:2] for corner in box or extent(sampler, frame))
     low, high = low - _MARGIN * (high - low), high + _MARGIN * (high - low)
     view = View(frame, low, high, float(np.clip(np.divide(*(high - low)), *_ASPECTS)), caption)
-    raster = Raster(low, high, view.aspect, 3 + len(CHANNELS) + 3 * is_surface, sampler.detail)
+    is_surface = sampler.region.dimension == 2 and (
+        view.axes is None or not sampler.region.of_cells
+    )
+    raster = Raster(low, high, view.aspect, count + 3 * is_surface, sampler.detail)
     with all_or_none(comm):
-        for samples, lift in triangles:
-            places = samples[..., :3] @ frame.T
-            places[..., 2] += lift
-            raster.paint(places, samples)
+        for each in triangles:
+            places = each.samples[..., :3] @ frame.T
+            places[..., 2] += each.lift
+            raster.paint(places, _with_normals(each.samples, frame) if is_surface else each.samples)
     image = raster.combined(comm)
     if sampler.region.dimension == 3:
         _fill_cracks(image)
-    view.images = shown_fields(image)
-    view.normals = image[..., -3:] if is_surface else None
+    view.images = sampler.channels.fields(image, frame)
+    view.normals = image[..., count:].copy() if is_surface else None
     return view
+
+
+def _with_normals(samples: Array, frame: Array) -> Array:
+    """In the frame, and towards the viewer."""
+    areas = _areas(samples) @ frame.T
+    normals = areas / np.copysign(np.linalg.norm(areas, axis=1), areas[:, 2])[:, None]
+    return np.concatenate([samples, normals[:, None].repeat(3, axis=1)], axis=2)
 
 
 def _fill_cracks(image: Array) -> None:
