@@ -1,6 +1,7 @@
 """Dirichlet conditions, as the nodes that they fix and the values there."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -15,9 +16,40 @@ from dualsparse._parallel import Array, Indices, Mask, all_or_none, global_sum, 
 class InterpolatedCondition(fem.DirichletBC):
     """It keeps the formula that its values came from, which may depend on a problem's clock."""
 
-    def __init__(self, condition: fem.DirichletBC, formula: Field) -> None:
+    def __init__(self, condition: fem.DirichletBC, formula: Field, V: fem.FunctionSpace) -> None:
         super().__init__(condition._cpp_object)
         self.formula = formula
+        self.shape = tuple(map(int, V.ufl_element().reference_value_shape))
+        self._path = tuple(V.component())
+
+    def first_component(self, whole: fem.FunctionSpace) -> int:
+        """Where those of the formula begin among the components of the whole space."""
+        first, element = 0, whole.ufl_element()
+        for index in self._path:
+            first += sum(each.reference_value_size for each in element.sub_elements[:index])
+            element = element.sub_elements[index]
+        return first
+
+
+class SpreadCondition(fem.DirichletBC):
+    """It follows a Constant where DOLFINx takes only a Function, as for a vector in a mixed space.
+
+    `components` has the Constant's component for each entry of that Function.
+    """
+
+    def __init__(
+        self, condition: fem.DirichletBC, constant: fem.Constant, components: Indices
+    ) -> None:
+        super().__init__(condition._cpp_object)
+        self._constant, self._components = constant, components
+        self._spread()
+
+    def set(self, *arguments: Any, **options: Any) -> None:
+        self._spread()
+        super().set(*arguments, **options)
+
+    def _spread(self) -> None:
+        self._cpp_object.value.x.array[:] = self._constant.value.ravel()[self._components]
 
 
 def fixed_by(space: Dofs, condition: fem.DirichletBC) -> Indices:

@@ -3,7 +3,6 @@
 import numbers
 import os
 import unicodedata
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +11,18 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dualsparse._assembly.conditions import InterpolatedCondition
-from dualsparse._assembly.forms import without_infinities
-from dualsparse._dolfinx import interpolation_points
 from dualsparse._errors import InputError
+from dualsparse._meshes.dirichlet import condition
 from dualsparse._meshes.partition import disjoint_tags
 from dualsparse._meshes.raw_mesh import Group, Indices
 from dualsparse._meshes.save import save_xdmf
-from dualsparse._parallel import all_or_none, lasting_communicator
+from dualsparse._parallel import lasting_communicator
 
 _MOST_LISTED = 50
+_ELSEWHERE = {
+    "ds": "lies inside the domain, and ds covers only the boundary. Use dS",
+    "dS": "lies on the boundary, and dS covers only facets inside the domain. Use ds",
+}
 
 
 class TaggedMesh:
@@ -39,31 +40,26 @@ class TaggedMesh:
         self._dim = mesh.topology.dim
         self._tags = {d: disjoint_tags(mesh, d, entities) for d in (self._dim, self._dim - 1)}
         self._boundary = dolfinx.mesh.exterior_facet_indices(mesh.topology)
-        facet_groups = [group for group in entities if group.dim == self._dim - 1]
-        facet_map = mesh.topology.index_map(self._dim - 1)
-        on_boundary = np.zeros(facet_map.size_local + facet_map.num_ghosts, dtype=bool)
-        on_boundary[self._boundary] = True
-        touching = {group for group in facet_groups if on_boundary[entities[group]].any()}
-        self._interior = set(facet_groups).difference(*self._comm.allgather(touching))
-        # A group that is partly inside may have tags that ds would find empty.
+        # A group that is partly inside has tags that ds, or dS, would find empty.
         tags = self._tags[self._dim - 1][0]
-        outer = np.unique(tags.values[on_boundary[tags.indices]]).tolist()
-        self._boundary_tags = set().union(*self._comm.allgather(outer))
+        is_owned = tags.indices < mesh.topology.index_map(self._dim - 1).size_local
+        is_outer = np.isin(tags.indices, self._boundary)
+        self._facet_tags = {
+            name: set().union(*self._comm.allgather(np.unique(tags.values[is_kind]).tolist()))
+            for name, is_kind in {"ds": is_outer, "dS": is_owned & ~is_outer}.items()
+        }
 
     def dx(self, *groups: str | int) -> ufl.Measure:
         """The measure of groups of cells; with no argument, of the whole domain."""
-        return self._measure("dx", self._dim, self._find(self._dim, groups))
+        return self._measure("dx", self._dim, groups)
 
     def ds(self, *groups: str | int) -> ufl.Measure:
         """The measure of the boundary facets in groups; with no argument, of the whole boundary."""
-        found = self._find(self._dim - 1, groups)
-        for key in groups:
-            if self._interior.issuperset(self._find(self._dim - 1, (key,))):
-                raise InputError(
-                    f"The group {key!r} of '{self._path}' lies inside the domain, and ds covers "
-                    "only the boundary. `facets` and `dirichlet` accept interior groups."
-                )
-        return self._measure("ds", self._dim - 1, found)
+        return self._measure("ds", self._dim - 1, groups)
+
+    def dS(self, *groups: str | int) -> ufl.Measure:
+        """The measure of the interior facets in groups; with no argument, of all of them."""
+        return self._measure("dS", self._dim - 1, groups)
 
     def cells(self, *groups: str | int) -> Indices:
         """This rank's cells in groups, ghosts included; with no argument, all of them."""
@@ -79,33 +75,14 @@ class TaggedMesh:
     def dirichlet(self, V: fem.FunctionSpace, value: Any, *groups: str | int) -> fem.DirichletBC:
         """Fix `value` on groups of facets; with no group, on the whole boundary. Collective.
 
-        `value` is a number, a `Constant`, a `Function`, a UFL expression or a callable
-        `x -> values`. The condition follows later changes of a `Constant` or a `Function` in `V`.
-        An expression or a callable may read the `clock` of a `TransientProblem`.
+        `V` may be a part of a space, such as `V.sub(1)`. `value` is a number, one for each
+        component, a `Constant`, a `Function`, a UFL expression or a callable `x -> values`. The
+        condition follows later changes of a `Constant` or a `Function` in `V`. An expression or a
+        callable may read the `clock` of a `TransientProblem`.
         """
         if V.mesh.topology._cpp_object is not self.mesh.topology._cpp_object:
             raise InputError(f"V is not a space on the mesh read from '{self._path}'.")
-        dofs = fem.locate_dofs_topological(V, self._dim - 1, self.facets(*groups))
-        if isinstance(value, numbers.Real):
-            value = fem.Constant(self.mesh, np.full(V.value_shape, value, dtype=np.float64))
-        if isinstance(value, fem.Constant):
-            return fem.dirichletbc(value, dofs, V)
-        if isinstance(value, fem.Function) and value.function_space == V:
-            return fem.dirichletbc(value, dofs)
-        if not callable(value):
-            raise InputError(
-                "A Dirichlet value is a number, Constant, Function, UFL expression or callable, "
-                f"not {value!r}. The arguments are (V, value, *groups)."
-            )
-        source: Any = partial(_unmasked, value)
-        if isinstance(value, ufl.core.expr.Expr):
-            finite = without_infinities(self.mesh, value)
-            source = fem.Expression(finite, interpolation_points(V), comm=self._comm)
-        function = fem.Function(V)
-        with all_or_none(self._comm):
-            function.interpolate(source)
-        function.x.scatter_forward()
-        return InterpolatedCondition(fem.dirichletbc(function, dofs), value)
+        return condition(V, value, self.facets(*groups))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the mesh and its groups as XDMF, which `read_mesh` reads in parallel. Collective.
@@ -123,12 +100,16 @@ class TaggedMesh:
             f"facet groups: {self._listing(self._dim - 1)}>"
         )
 
-    def _measure(self, name: str, dim: int, groups: list[Group]) -> ufl.Measure:
+    def _measure(self, name: str, dim: int, keys: tuple[str | int, ...]) -> ufl.Measure:
         tags, tags_of_group = self._tags[dim]
         measure = ufl.Measure(name, domain=self.mesh, subdomain_data=tags)
-        ids = sorted({tag for group in groups for tag in tags_of_group[group]})
-        ids = [tag for tag in ids if dim == self._dim or tag in self._boundary_tags]
-        return measure(ids[0] if len(ids) == 1 else tuple(ids)) if groups else measure
+        ids: set[int] = set()
+        for key in keys:
+            own = {tag for group in self._find(dim, (key,)) for tag in tags_of_group[group]}
+            if dim < self._dim and not (own := own & self._facet_tags[name]):
+                raise InputError(f"The group {key!r} of '{self._path}' {_ELSEWHERE[name]}.")
+            ids |= own
+        return measure(min(ids) if len(ids) == 1 else tuple(sorted(ids))) if keys else measure
 
     def _union(self, dim: int, keys: tuple[str | int, ...]) -> Indices:
         return np.unique(np.concatenate([self._entities[g] for g in self._find(dim, keys)]))
@@ -175,9 +156,3 @@ class TaggedMesh:
         groups = [str(group) for group in self._entities if group.dim == dim]
         more = f" and {len(groups) - _MOST_LISTED:,} more" if len(groups) > _MOST_LISTED else ""
         return (", ".join(groups[:_MOST_LISTED]) or "none") + more
-
-
-def _unmasked(formula: Any, x: np.ndarray) -> Any:
-    """A masked value becomes NaN, which a problem refuses where the condition holds."""
-    values = formula(x)
-    return values.astype(float).filled(np.nan) if np.ma.is_masked(values) else values

@@ -7,11 +7,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from dualsparse._assembly.checks import check_conditions
 from dualsparse._assembly.conditions import InterpolatedCondition, dirichlet_data, fixed_by
-from dualsparse._assembly.fields import call, interpolated, is_callable
+from dualsparse._assembly.fields import Shape, call, interpolated, is_callable
 from dualsparse._assembly.forms import reusing_forms
 from dualsparse._assembly.layout import Layout
 from dualsparse._assembly.series.clock import varies
@@ -44,7 +45,7 @@ class Conditions:
             for bc, count in Counter(used).items()
             if count > 1 or len(steps) == 1
             if isinstance(bc, InterpolatedCondition)
-            and varies(space, steps, bc.formula, "bcs", fixed_by(space, bc), space.shape)
+            and varies(space, steps, bc.formula, "bcs", fixed_by(space, bc), bc.shape)
         ]
         self._cells = {
             bc: _cells_at(space, bc) for bc in self._timed if not is_callable(bc.formula)
@@ -65,12 +66,15 @@ class Conditions:
         return fixed, values
 
     def _formula_at(self, bc: InterpolatedCondition, where: Indices) -> Array:
-        space = self._space
+        space, first = self._space, bc.first_component(self._space.V)
         if bc in self._cells:
-            return interpolated(space, bc.formula, "bcs", self._cells[bc])[where]
+            whole = _padded(bc.formula, first, space.shape)
+            return interpolated(space, whole, "bcs", self._cells[bc])[where]
         with all_or_none(space.comm):
-            values = call(bc.formula, space.coordinates[where].T.copy(), "bcs", space.shape)
-        return values[space.components[where], np.arange(where.size)] if space.shape else values
+            values = call(bc.formula, space.coordinates[where].T.copy(), "bcs", bc.shape)
+        if not bc.shape:
+            return values
+        return values[space.components[where] - first, np.arange(where.size)]
 
     def layouts(self, first: Layout) -> list[Layout]:
         """They differ in their Dirichlet values. A step that repeats those gets the same object."""
@@ -94,6 +98,14 @@ class Conditions:
                 + self._steps.describe(k)
             )
         return dataclasses.replace(layout, lift=lift) if changed else layout
+
+
+def _padded(formula: Any, first: int, shape: Shape) -> ufl.core.expr.Expr:
+    """An expression for a part of the state, with zeros for the other components."""
+    if formula.ufl_shape == shape:
+        return formula
+    own = [formula[i] for i in range(*formula.ufl_shape)] if formula.ufl_shape else [formula]
+    return ufl.as_vector([0] * first + own + [0] * (shape[0] - first - len(own)))
 
 
 def _cells_at(space: StateSpace, bc: fem.DirichletBC) -> Indices:
