@@ -69,7 +69,8 @@ class EntityFinder:
     def _union(self, parts: list[Indices]) -> Indices:
         if any(part is self.all for part in parts):
             return self.all
-        return np.unique(np.concatenate(parts)).astype(np.int32)
+        # With counts it sorts, which is many times quicker than its hashing.
+        return np.unique(np.concatenate(parts), return_counts=True)[0].astype(np.int32)
 
     def _tagged(self, part: Part, tag: int | str) -> Indices:
         if tag == "everywhere":

@@ -19,8 +19,9 @@ from dualsparse._petsc.options import FACTORIZATIONS, Options
 
 # The entries of a Cholesky factor over n log₂ n and the thickness, for a sheet and for a solid.
 _THICKNESSES, _FILLS = (0.7, 1.1), (3.5, 8.0)
-# The memory that a rank may spend on a factor, in entries: a fixed part, and one for each node.
-_ALLOWANCE, _ALLOWANCE_PER_NODE = 6e6, 60
+# The memory that a rank may spend on a factor, in entries: a fixed part, and one for each row of
+# the matrix or, if rows are longer than those of linear tetrahedra, for each entry.
+_ALLOWANCE, _ALLOWANCE_PER_ROW, _ALLOWANCE_PER_ENTRY = 6e6, 60, 4
 _EXPECTED_SOLVES = 100  # for the choice of a package
 _PACKAGE = "pc_factor_mat_solver_type"
 
@@ -34,6 +35,25 @@ class Offer:
 
 def best_offer(A: PETSc.Mat, symmetric: bool) -> Offer | None:
     """The cheapest factorization that takes modest memory, if any does. Call it on every rank."""
+    return _cheapest(_offers(A, symmetric, _allowance(A)))
+
+
+def coarse_offer(A: PETSc.Mat, symmetric: bool, finest: PETSc.Mat) -> Offer | None:
+    """The same for a level of multigrid, if a solve costs less than the work on the finest."""
+    work = finest.getInfo()["nz_used"] / A.comm.size
+    return _cheapest([x for x in _offers(A, symmetric, _allowance(finest)) if x.solve <= work])
+
+
+def _allowance(A: PETSc.Mat) -> float:
+    rows, entries = A.getSize()[0], A.getInfo()["nz_used"]
+    return _ALLOWANCE + max(_ALLOWANCE_PER_ROW * rows, _ALLOWANCE_PER_ENTRY * entries) / A.comm.size
+
+
+def _cheapest(offers: list[Offer]) -> Offer | None:
+    return min(offers, key=lambda offer: offer.price + _EXPECTED_SOLVES * offer.solve, default=None)
+
+
+def _offers(A: PETSc.Mat, symmetric: bool, memory: float) -> list[Offer]:
     size, ranks = A.getSize()[0], A.comm.size
     thickness = _thickness(A)
     triangle = (
@@ -41,7 +61,6 @@ def best_offer(A: PETSc.Mat, symmetric: bool) -> Offer | None:
     )
     sides = 1 if symmetric else 2
     entries, products = sides * triangle, sides * triangle**2 / size
-    memory = _ALLOWANCE + _ALLOWANCE_PER_NODE * size / ranks
     kind = "cholesky" if symmetric else "lu"
 
     offers = []
@@ -54,7 +73,7 @@ def best_offer(A: PETSc.Mat, symmetric: bool) -> Offer | None:
         mumps["mat_mumps_icntl_7"] = 2  # minimum fill, far quicker to find than a dissection
         price, solve = 300 * size + 0.08 * products / ranks, 25 * size + 0.4 * triangle / ranks
         offers.append(Offer(mumps, price, solve))
-    return min(offers, key=lambda offer: offer.price + _EXPECTED_SOLVES * offer.solve, default=None)
+    return offers
 
 
 def with_package(options: Options, package: Options, ranks: int) -> Options:

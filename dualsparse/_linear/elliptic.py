@@ -68,9 +68,10 @@ class EllipticSolver:
         levels = self._levels(siblings or [], structure) if has_levels else []
         if structure.rigid_modes and not (has_levels or factorize):
             attach_modes(A.petsc, structure.rigid_modes())
-        self._dampings = [level.damping for level in levels]
+        self._own_levels = list(levels)  # for their settings: the solver takes the matrices
         matrices = (A.petsc, *(level.matrix for level in levels))
         self._cycle_cost = sum(m.getInfo()["nz_used"] for m in matrices) / self._comm.size
+        self._cycle_cost += sum(level.offer.solve for level in levels if level.offer)
 
         self._chooses = self._on_trial = not factorize and not configures_solver(user)
         self._tries_cg = self._chooses and symmetric
@@ -166,7 +167,7 @@ class EllipticSolver:
         if abs(mismatch) > _ROUNDING * scale:
             return []
         self.shift(None, brief=True)
-        return transposed_levels(self._solver.ksp.pc, self._dampings)
+        return transposed_levels(self._solver.ksp.pc, self._own_levels)
 
     def _levels(self, siblings: list["EllipticSolver"], structure: Structure) -> list[Level]:
         for sibling in siblings:

@@ -1,7 +1,7 @@
 """The levels of our multigrid, which PETSc's PCMG then cycles through."""
 
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from petsc4py import PETSc
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from dualsparse._discrete.state import Structure
 from dualsparse._linear.aggregation import interpolation
+from dualsparse._linear.direct import Offer, coarse_offer
 from dualsparse._linear.rows import Rows
 from dualsparse._parallel import Array, global_max
 from dualsparse._petsc.ksp import Solver
@@ -38,6 +39,7 @@ class Level:
     interpolation: PETSc.Mat
     restriction: PETSc.Mat  # the transpose, whose long rows multiply faster
     damping: float  # of the sweeps on the finer level
+    offer: Offer | None = None  # how it is factorized, if it is the last and may be large
 
     def destroy(self) -> None:
         for item in (self.matrix, self.interpolation, self.restriction):
@@ -47,14 +49,15 @@ class Level:
 @event("LinearSetUp")
 def galerkin_levels(matrix: PETSc.Mat, symmetric: bool, structure: Structure) -> list[Level]:
     """At least one, the finest first. Aggregation begins at degree 1, for which it is made."""
-    levels, vertices = [], np.arange(matrix.getLocalSize()[0])
+    levels, finest, vertices = [], matrix, np.arange(matrix.getLocalSize()[0])
     if structure.from_degree_one:
         P, vertices = structure.from_degree_one()
         with closing(Rows(matrix)) as rows:
             levels.append(_level(matrix, P, _sweep_damping(rows), symmetric))
         matrix = levels[-1].matrix
     if structure.rigid_modes:
-        return levels + _gamg_levels(matrix, structure.rigid_modes()[:, vertices])
+        levels += _gamg_levels(matrix, structure.rigid_modes()[:, vertices])
+        return _down_to_factors(levels, finest, symmetric)
     while True:
         with closing(Rows(matrix)) as rows:
             P, damping = interpolation(rows), _sweep_damping(rows)
@@ -91,6 +94,16 @@ def _gamg_levels(matrix: PETSc.Mat, modes: Array) -> list[Level]:
         for item in (smoother, operator, product):
             item.destroy()
     solver.destroy()
+    return levels
+
+
+def _down_to_factors(levels: list[Level], finest: PETSc.Mat, symmetric: bool) -> list[Level]:
+    """Aggregates bend badly, so the first level that is cheap to solve exactly is the last."""
+    for number, level in enumerate(levels[:-1]):
+        if offer := coarse_offer(level.matrix, symmetric, finest):
+            for coarser in levels[number + 1 :]:
+                coarser.destroy()
+            return [*levels[:number], replace(level, offer=offer)]
     return levels
 
 
@@ -155,14 +168,15 @@ def _upwinded(matrix: PETSc.Mat) -> PETSc.Mat:
 
 
 @event("LinearSetUp")
-def transposed_levels(multigrid: PETSc.PC, dampings: list[float]) -> list[Level]:
+def transposed_levels(multigrid: PETSc.PC, originals: list[Level]) -> list[Level]:
     """The levels for Aᵀ, from the multigrid for A. They need no aggregates and no products."""
     levels = []
-    for level, damping in zip(range(len(dampings), 0, -1), dampings, strict=True):
+    for level, original in zip(range(len(originals), 0, -1), originals, strict=True):
         smoother = multigrid.getMGSmoother(level - 1)
         operator, matrix = smoother.getOperators()
         transfers = multigrid.getMGInterpolation(level), multigrid.getMGRestriction(level)
-        levels.append(Level(matrix.transpose(PETSc.Mat()), *transfers, damping))
+        settings = original.damping, original.offer
+        levels.append(Level(matrix.transpose(PETSc.Mat()), *transfers, *settings))
         for item in (operator, matrix, smoother):
             item.destroy()
     return levels
@@ -175,6 +189,11 @@ def damping_options(levels: list[Level]) -> Options:
         for sweep in ("", "up_")
         if level.damping < 1
     }
+
+
+def coarse_options(levels: list[Level]) -> Options:
+    offer = levels[-1].offer
+    return {f"mg_coarse_{name}": value for name, value in offer.options.items()} if offer else {}
 
 
 def install(levels: list[Level], multigrid: PETSc.PC) -> None:

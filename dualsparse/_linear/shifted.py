@@ -5,7 +5,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dualsparse._discrete.shifts import MatrixShift, Shift, lumped
-from dualsparse._linear.hierarchy import Level, damping_options, install
+from dualsparse._linear.hierarchy import Level, coarse_options, damping_options, install
 from dualsparse._linear.levels import ShiftedLevels
 from dualsparse._linear.multigrid import may_shift_in_place
 from dualsparse._petsc.ksp import Solver
@@ -43,7 +43,7 @@ class ShiftedSolver(Solver):
             self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
             self._matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
         if levels:
-            options["pc_mg_levels"] = len(levels) + 1
+            options |= {"pc_mg_levels": len(levels) + 1} | coarse_options(levels)
             if not any(name.endswith("sor_omega") for name in user):
                 options |= damping_options(levels)
             if not self._shifts_in_place:
