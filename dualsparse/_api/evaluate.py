@@ -25,6 +25,7 @@ def evaluate[S: Outcome](
         petsc_options: as for `solve`.
 
     Raises:
-        InputError: if the control is outside the problem's bounds.
+        InputError: if the control is outside the problem's bounds, or if its loads do not sum to
+            zero on an insulated body.
     """
     return handle_of(problem).evaluate(control, petsc_options)

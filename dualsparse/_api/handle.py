@@ -84,7 +84,9 @@ class Handle[S: Outcome]:
         result = self.with_solvers(
             petsc_options, lambda s: naming_solver(evaluated(model.system, s, u), s)
         )
-        return self.solution(model.answer(result))
+        answer = model.answer(result)
+        model.require_balanced(answer)
+        return self.solution(answer)
 
 
 def fresh_space(V: Any) -> StateSpace:

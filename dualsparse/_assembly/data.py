@@ -53,8 +53,10 @@ def read_constraints(setup: SetUp, data: Data, old: Constraints | None = None) -
         # In one order on all ranks, as each row takes collective calls.
         names = comm.bcast(list(given))
         require(comm, set(names) == set(given), "constraints must be the same on every rank")
-        implied = {NET_LOAD: named[NET_LOAD]} if setup.has_free_constant else {}
-        if implied and NET_LOAD in names:
+        implied = {
+            x: rows for x, rows in named.items() if x == NET_LOAD and setup.has_free_constant
+        }
+        if setup.has_free_constant and NET_LOAD in names:
             raise InputError(f"the operator adds a constraint {NET_LOAD!r}; name yours otherwise")
         named = {name: setup.rows(name, given[name]) for name in names} | implied
     if "ramp" in data:

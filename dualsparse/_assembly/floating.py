@@ -13,7 +13,9 @@ from scipy import sparse
 
 from dualsparse._assembly.free import Free
 from dualsparse._assembly.nodes import SLANT
+from dualsparse._assembly.singularity import maps_to_zero
 from dualsparse._assembly.tracking import Tracked, Tracking
+from dualsparse._discrete.actuation import Actuation
 from dualsparse._discrete.functionals import Functionals
 from dualsparse._discrete.observation import CentredObservation, Observation
 from dualsparse._discrete.rows import Rows
@@ -22,19 +24,40 @@ from dualsparse._parallel import Array, global_sum
 from dualsparse._petsc.matrix import Matrix
 
 _ROUNDING = 1e-10  # of a sum's terms, below which the sum counts as zero
+IMBALANCE = 1e-3  # of the loads' sizes: what a coarse mesh, or levels with three digits, may leave
 _LEVEL_IS_FREE = "an operator that leaves a constant free, as no control sets the state's level"
 
 
 class Ground:
-    def __init__(self, free: Free, A: Matrix, indicator: Array, integrals: Array) -> None:
+    def __init__(
+        self, free: Free, A: Matrix, At: Matrix, indicator: Array, integrals: Array
+    ) -> None:
         """The variable's `indicator`, and the `integrals` of its basis, are on all unknowns."""
         self._comm = comm = free.space.comm
         self.constant = free.values(indicator)
+        # Without flow, the net load is the plain sum of the loads.
+        self._conserves = maps_to_zero(comm, At, self.constant)
         heights = np.where(self.constant, free.space.coordinates[free.indices] @ SLANT, -np.inf)
         self.conductance, pivots = np.zeros(free.size), A.pivots()  # to ground, on the diagonal
         if comm.rank == np.argmax(comm.allgather(heights.max(initial=-np.inf))):
             self.conductance[heights.argmax()] = pivots[heights.argmax()]
         self._mean = free.loads(integrals) / global_sum(comm, integrals.sum())[0]
+
+    def takes_load_from(self, E: Actuation, W: Array) -> bool:
+        """Dipoles, or forces in a closed flow, balance by themselves and need no constraint."""
+        terms = W @ E.restrict(self.constant) ** 2, E.lumped(W) @ self.constant**2
+        net, most = global_sum(self._comm, *terms)
+        return not self._conserves or net > _ROUNDING**2 * most
+
+    def balanced(self, f: Array) -> Array:
+        """A source that no control can balance, less what discretization has left of its sum."""
+        net, size = global_sum(self._comm, f @ self.constant, np.abs(f) @ self.constant)
+        if abs(net) > IMBALANCE * size:
+            raise InputError(
+                f"source and bcs leave a net load of {net:.3g} on a body that nothing can leave, "
+                "and no control can take it up. The loads must sum to zero"
+            )
+        return f - net * self._mean
 
     def net_load(self, controls: int) -> Rows:
         """What leaves through the ground must be zero."""

@@ -12,6 +12,7 @@ from dualsparse._arguments import non_negative_number
 from dualsparse._assembly.answer import Answer, Controls, Fields
 from dualsparse._assembly.constraint import Constraint, RowValues
 from dualsparse._assembly.data import Data, lumped_only, read_constraints
+from dualsparse._assembly.floating import IMBALANCE
 from dualsparse._assembly.layout import Frame, Layout
 from dualsparse._assembly.sensors import LocatedSensors
 from dualsparse._assembly.setup import SetUp
@@ -23,6 +24,7 @@ from dualsparse._assembly.signature import (
     operator_signature,
 )
 from dualsparse._discrete.actuation import Actuation
+from dualsparse._discrete.constraints import NET_LOAD
 from dualsparse._discrete.costs import LumpedCost
 from dualsparse._discrete.costs.base import Cost
 from dualsparse._discrete.mass import LumpedMass
@@ -224,6 +226,19 @@ class Model:
                 f"{feature} cannot be combined with an operator that leaves a constant free, where "
                 "a lone source has no state. Say where the load leaves the body, with bcs or a "
                 "Robin term"
+            )
+
+    def require_balanced(self, answer: Answer) -> None:
+        """With a constant free, loads that do not sum to zero have no state."""
+        if not (self.setup.has_free_constant and NET_LOAD in answer.rows):
+            return
+        ops, u = self.system.operators, self.frame.on_controls(answer.controls.control)
+        loads = np.abs(self.system.f) + np.abs(ops.E.extend(ops.M @ u))
+        net = np.abs(answer.rows[NET_LOAD].values)
+        if net.sum() > IMBALANCE * global_sum(ops.comm, loads.sum())[0]:
+            raise InputError(
+                f"control has no steady state: with the source, it leaves a net load of "
+                f"{net.max():.3g} on a body that nothing can leave. The loads must sum to zero"
             )
 
     def support(self, answer: Answer) -> Mask:

@@ -47,7 +47,7 @@ def floating_variable(free: Free, A: Matrix, At: Matrix) -> Variable | None:
 def _nullity(comm: MPI.Comm, A: Matrix, modes: Array) -> int:
     """How many independent combinations of the modes A maps to zero, but for rounding."""
     if len(modes) == 1:
-        return int(not global_sum(comm, _anchored(A, modes[0]).sum())[0] and _is_there(comm, modes))
+        return int(maps_to_zero(comm, A, modes[0]))
     pivots = A.pivots()
     images = np.array([(A @ np.ascontiguousarray(mode)) / pivots for mode in modes])
     # Triangular factors keep the digits that a Gram matrix would lose.
@@ -63,8 +63,10 @@ def _nullity(comm: MPI.Comm, A: Matrix, modes: Array) -> int:
     return on_root(comm, count)
 
 
-def _is_there(comm: MPI.Comm, modes: Array) -> bool:
-    return global_sum(comm, np.count_nonzero(modes))[0] > 0
+def maps_to_zero(comm: MPI.Comm, A: Matrix, mode: Array) -> bool:
+    """But for rounding. The mode must not be zero itself."""
+    anchored, entries = global_sum(comm, _anchored(A, mode).sum(), np.count_nonzero(mode))
+    return entries > 0 and not anchored
 
 
 def require_anchored_parts(free: Free, A: Matrix) -> None:

@@ -142,6 +142,7 @@ class SteadySetUp(SetUp):
             self._A, At, volumes[free.indices], dimension, sum_rows, free.structure()
         )
         self.E, self.M = control.E, control.M
+        self._has_net_load = bool(self._ground and self._ground.takes_load_from(self.E, self.M.W))
 
     def _grounded(self, At: Matrix, may_float: bool) -> Ground | None:
         """If A leaves a constant free, this ties it and its transpose to ground."""
@@ -152,7 +153,7 @@ class SteadySetUp(SetUp):
             raise InputError(UP_TO_A_CONSTANT)
         indicator = space.indicator(variable)
         integrals = moments(self._domain, Quantity(space), 1.0, "the mesh")[0] * indicator
-        ground = Ground(self._free, A, indicator, integrals)
+        ground = Ground(self._free, A, At, indicator, integrals)
         for matrix in dict.fromkeys((A, At)):
             matrix.add_to_diagonal(ground.conductance)
         return ground
@@ -198,7 +199,9 @@ class SteadySetUp(SetUp):
         return rows
 
     def implied_rows(self) -> dict[str, Rows]:
-        return {NET_LOAD: self._ground.net_load(self.M.W.size)} if self._ground else {}
+        if self._ground and self._has_net_load:
+            return {NET_LOAD: self._ground.net_load(self.M.W.size)}
+        return {}
 
     def control(self, given: Any) -> Array:
         return self.layout.sites.control(given)
@@ -241,11 +244,14 @@ class SteadySetUp(SetUp):
 
     def state_load(self, source: Any, lift: Array | None = None) -> Array:
         """With other Dirichlet values, if there is a `lift`."""
-        lifted_load = self._lifted_load
+        f = self._lifted_load
         if lift is not None and lift is not self.layout.lift:
-            lifted_load = -self._free.loads(self._full @ lift)
-        if source is None:
-            return lifted_load
+            f = -self._free.loads(self._full @ lift)
+        if source is not None:
+            f = f + self._source_load(source)
+        return self._ground.balanced(f) if self._ground and not self._has_net_load else f
+
+    def _source_load(self, source: Any) -> Array:
         if isinstance(source, ufl.Form):
             with all_or_none(self._space.comm):
                 if not source.empty():
@@ -257,7 +263,7 @@ class SteadySetUp(SetUp):
             load, _ = moments(
                 self._domain, Quantity(self._space), source, "source", mass and mass[0]
             )
-        return lifted_load + self._free.loads(load)
+        return self._free.loads(load)
 
     def destroy(self) -> None:
         for part in (self.A, self.E, self.M, self.tracking, self._full):

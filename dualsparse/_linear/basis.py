@@ -15,6 +15,7 @@ from dualsparse._parallel import Array, global_sum, on_root
 _MOST_VECTORS = 400  # beyond this, the small problems are no longer small
 NEW = 0.3  # the share of a vector that must lie outside the basis for it to be added
 _ROUNDING = 1e-7  # of a norm that comes from a square
+_LEAST_SEEN = 1e-6  # of a row, where Mo sees only slopes; its norm then has four correct digits
 
 
 class Basis:
@@ -87,7 +88,10 @@ class Basis:
             if self._orthogonalise(new)[1] <= _ROUNDING:
                 return False
         load, _ = self._orthogonalise(new)  # one pass leaves too much after cancellation
-        self._R[self.size] = new[self.observed] / self._norm(new, load)
+        norm = self._norm(new, load)
+        if norm <= _LEAST_SEEN * self._norm(new, self._ops.Mo.lumped * new):
+            return False
+        self._R[self.size] = new[self.observed] / norm
         self._solve_row(self.size, error)
         self.size, self.error = self.size + 1, max(self.error, error)
         return True
