@@ -5,6 +5,7 @@ import numpy as np
 from dualsparse._assembly.answer import Answer
 from dualsparse._assembly.fields import as_field
 from dualsparse._assembly.regions import Region
+from dualsparse._assembly.sensors import LocatedSensors
 from dualsparse._files.geometry import local_means, state_at_vertices
 from dualsparse._parallel import Array, Indices, Mask, all_or_none, global_max, global_sum, on_root
 from dualsparse._pictures import views
@@ -53,13 +54,21 @@ def _for_state(subject: Subject, observed: list[Camera], controlled: list[Camera
 
 
 def _slices(subject: Subject) -> tuple[list[Camera], list[Camera]]:
-    """Two slices for the observed cells, and two for the control."""
+    """Two slices for the observed cells, and two for the control.
+
+    Those of the control serve both if they can. But what is not the state, such as its gradient,
+    tells little next to a control on facets.
+    """
     comm, cells, answer = subject.comm, subject.cells, subject.answer
     controlled = _through(subject, _strongest_place(subject), "control")
     observed: list[Camera] = [*controlled]
+    is_apart = not (subject.contents.is_state or subject.controls_cells)
+    if is_apart and isinstance(sensors := answer.tracked, LocatedSensors):
+        point = nearest(cells, _centres(cells, slice(None)), middle(cells, sensors.points))
+        return [*_through(subject, point, "target")], observed
     if not global_sum(comm, cells.observed.sum())[0]:
         return observed, observed
-    if not (subject.contents.is_state or subject.controls_cells):
+    if is_apart:
         return [*_through(subject, _focus(answer, cells), "target")], observed
     for index, each in enumerate(controlled):
         met = cells.observed & views.cells_near_plane(cells, each.axis, each.position)
@@ -106,7 +115,7 @@ def inside_near(cells: Sampler, node: Array, region: Region) -> Array:
     return node + _NUDGE * (middle(cells, _centres(cells, region.cells[touching])) - node)
 
 
-def _centres(cells: Sampler, chosen: Mask | Indices) -> Array:
+def _centres(cells: Sampler, chosen: Mask | Indices | slice) -> Array:
     return cells.region.nodes.V.mesh.geometry.x[cells.cell_nodes[chosen]].mean(axis=1)
 
 
@@ -114,8 +123,13 @@ def middle(cells: Sampler, points: Array) -> Array:
     """Of all ranks' points, the one nearest to their mean."""
     comm = cells.region.nodes.comm
     count, *total = global_sum(comm, len(points), *points.sum(axis=0))
-    low, high = views.extent(cells, np.eye(3))
-    offsets = (points - np.divide(total, count)) / (high - low)
+    return nearest(cells, points, np.divide(total, count))
+
+
+def nearest(cells: Sampler, points: Array, place: Array) -> Array:
+    """Of all ranks' points, with the mesh scaled to a cube."""
+    comm, (low, high) = cells.region.nodes.comm, views.extent(cells, np.eye(3))
+    offsets = (points - place) / (high - low)
     keys = np.c_[np.linalg.norm(offsets, axis=1), offsets].round(9)
     best = np.c_[keys, points][np.lexsort(keys.T[::-1])[:1]].tolist()
     return np.array(min(row for rows in comm.allgather(best) for row in rows)[-3:])

@@ -1,7 +1,8 @@
 """Which quantities a picture shows, and what they are called."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from ufl.classes import (
@@ -18,6 +19,7 @@ from ufl.classes import (
 
 from dualsparse._assembly.layout import Layout
 from dualsparse._assembly.state_space import StateSpace
+from dualsparse._errors import InputError
 from dualsparse._parallel import Array, Indices
 
 
@@ -43,7 +45,9 @@ class Part:
         """The local ones, with a row for each point and a column for each component."""
         own = np.isin(space.reference_components, self.components)
         rows = space.of_cells[:, own].reshape(-1, len(self.components))
-        return rows[np.unique(rows[:, 0], return_index=True)[1]]
+        places = np.full(space.local, -1)
+        places[rows[:, 0]] = np.arange(len(rows))
+        return rows[places[places >= 0]]
 
 
 @dataclass(frozen=True)
@@ -71,6 +75,18 @@ class Contents:
         has_direction = via.shape == (space.V.mesh.geometry.dim,)
         is_state = via.is_value and len(parts) == 1
         return cls(parts, math.prod(via.shape), has_direction, is_state, source, formula)
+
+    @classmethod
+    def common(cls, layouts: Iterable[Layout]) -> "Contents":
+        """For the steps of a series, which share their titles and scales."""
+        first, *others = dict.fromkeys(map(cls.of, dict.fromkeys(layouts)))
+        if any((each.width, each.is_state) != (first.width, first.is_state) for each in others):
+            raise InputError(
+                "plot cannot show load cases whose observe_via differ in shape, or are left out "
+                "in only some; use export"
+            )
+        source = first.source if all(each.source == first.source for each in others) else None
+        return replace(first, source=source, formula="") if others else first
 
     @property
     def displacement(self) -> Part | None:

@@ -10,13 +10,13 @@ from dualsparse._assembly.answer import Answer
 from dualsparse._errors import InputError
 from dualsparse._parallel import Array, global_max
 from dualsparse._pictures import views
-from dualsparse._pictures.cameras import CAMERA, TIE, inside_near, middle, oblique
+from dualsparse._pictures.cameras import CAMERA, TIE, inside_near, middle, nearest, oblique
 from dualsparse._pictures.contents import Part
 from dualsparse._pictures.sampling import Sampler
 from dualsparse._pictures.subject import Camera, Subject
 from dualsparse._pictures.views import Triangles, View
 
-_REACH = 0.1  # of the body's length, at most: enough to be seen, and too little to fold it over
+_REACH = 0.15  # of the body's length, at most: enough to be seen, and too little to fold it over
 _ROUND = (1, 2, 5)
 
 
@@ -108,10 +108,7 @@ def _telling_plane(subject: Subject, shifts: Array, x: Array) -> tuple[int, floa
     """Through the largest displacement and along it, so that the cut is long and central."""
     comm, cells, sizes = subject.comm, subject.cells, np.linalg.norm(shifts, axis=1)
     peak = middle(cells, x[sizes >= (1 - TIE) * global_max(comm, sizes)])
-    nodes = cells.region.nodes
-    distances = np.linalg.norm(nodes.coordinates - peak, axis=1)
-    nearest = -global_max(comm, -distances, -np.inf)
-    node = middle(cells, nodes.coordinates[distances <= (1 + TIE) * nearest])
+    node = nearest(cells, cells.region.nodes.coordinates, peak)
     point = inside_near(cells, node, cells.region)
 
     moves = np.array([global_max(comm, np.abs(column)) for column in shifts.T])

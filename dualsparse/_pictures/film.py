@@ -17,7 +17,6 @@ from dualsparse._assembly.regions import Region
 from dualsparse._assembly.series.answer import SeriesAnswer
 from dualsparse._assembly.series.courses import read
 from dualsparse._assembly.series.stand_ins import StandIns
-from dualsparse._errors import InputError
 from dualsparse._files.geometry import observed_at_vertices
 from dualsparse._parallel import Array, global_sum
 from dualsparse._pictures.cameras import Cameras, choose_cameras
@@ -110,7 +109,7 @@ def _film(
     exaggeration: float | None,
 ) -> Film:
     """`detail` is that of the placement."""
-    _require_alike(answer)
+    contents = Contents.common(answer.steps.layouts)
     nodes, actuators = answer.layout.nodes, find_actuators(answer)
     numbers = actuator_numbers(answer, actuators)
     # Targets that differ only in their numbers must not each be compiled.
@@ -133,24 +132,15 @@ def _film(
             with answer.at(k) as step:
                 scene = scene_of(subject(step, _SMALL_DETAIL), cameras)
             if nodes.comm.rank == 0:
-                scenes[k] = scene
+                scenes[k] = dataclasses.replace(scene, contents=contents)
 
+    placement = dataclasses.replace(placement, contents=contents)
     controls, offer = answer.controls.sparse_control, placement.offer
     if offer:
         controls = np.hstack(nodes.comm.allgather(controls))[:, offer.on_scale]
     ends = [controls.min(initial=0), controls.max(initial=0)]
     shown = [end for scene in scenes.values() for end in scene.control_range]
     return Film(placement, scenes, course, extremes(nodes.comm, np.r_[ends, shown]))
-
-
-def _require_alike(answer: SeriesAnswer) -> None:
-    """A strip has one title and one scale."""
-    contents = [Contents.of(layout) for layout in answer.steps.layouts]
-    if len({(each.width, each.is_state) for each in contents}) > 1:
-        raise InputError(
-            "plot cannot combine load cases whose observe_via differ in shape, or are left out in "
-            "only some; use export"
-        )
 
 
 def with_amplitudes(step: Answer, answer: SeriesAnswer) -> Answer:

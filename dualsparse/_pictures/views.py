@@ -148,11 +148,14 @@ def surface_view(boundary: Sampler, frame: Array, facets: Mapping[Sampler, Mask]
                 lift = 2 * np.linalg.norm(high - low) * chosen[batch].repeat(facing.sum(axis=1))
                 yield Triangles(samples[facing], lift[:, None])
 
-    return render(boundary, frame, seen_from(frame), triangles())
+    is_inside = any(each.region.is_interior for each in facets)
+    return render(boundary, frame, seen_from(frame, is_inside), triangles())
 
 
-def seen_from(frame: Array) -> str:
+def seen_from(frame: Array, is_inside: bool = False) -> str:
     signs = [f"{'+' if c > 0 else '−'}{a}" for a, c in zip("xyz", frame[2], strict=True) if c]
+    if is_inside:
+        return f"inside, from {' '.join(signs)}"
     # Face on, the axes run the same way from either side, as on a map.
     return f"the {signs[0]} side" if len(signs) == 1 else f"from {' '.join(signs)}"
 
