@@ -59,7 +59,9 @@ def scene_of(solution):
 
 def page_of(solution, units=None):
     scene = COMM.bcast(compose(solution._answer))
-    return figure.draw(scene, solution._answer.report, checked_units(units))
+    return figure.draw(
+        scene, solution._answer.report, checked_units(units, len(scene.contents.parts))
+    )
 
 
 def forced(V, control, **options):
