@@ -35,7 +35,7 @@ def draw_view(
     image[defined] = _colours(values[defined], name, scale)
     if view.normals is not None:
         if view.rest is not None:  # the light shows the shape
-            image[defined, :3] *= 0.6 + 0.45 * (view.normals[defined] @ _LIGHT)[:, None]
+            image[defined, :3] *= 0.72 + 0.3 * (view.normals[defined] @ _LIGHT)[:, None]
         image[_creases(view.normals)] = to_rgba(INK)
     extent = (view.low[0], view.high[0], view.low[1], view.high[1])
     image = (255 * image.clip(0, 1)).round().astype(np.uint8)

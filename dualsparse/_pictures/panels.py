@@ -98,7 +98,8 @@ def _region_panels(scene: Scene, units: Units) -> list[Panel]:
     error_scale = colours.error_scale(errors, contents.width == 1)
     title = titled("Target", contents.width)
     target = region_panel(title, "target", scene.views["target"], target_scale, unit, [])
-    error = region_panel("Tracking error", "error", scene.views["error"], error_scale, unit, notes)
+    title = titled("Tracking error", contents.width)
+    error = region_panel(title, "error", scene.views["error"], error_scale, unit, notes)
     observed = replace(observed, scale=scale)
     if contents.is_state and observed.views != scene.views["target"]:
         # A hot underside would leave the observed face in one colour.
@@ -115,9 +116,7 @@ def part_panel(scene: Scene, part: Part, scale: ScalarMappable, units: Units) ->
     panel = _state_panel(scene, part, scale, units.of_part(part))
     if part != scene.contents.displacement or not (views := scene.views.get("deformed")):
         return panel
-    factor = views[0].exaggeration
-    power = common_power(factor)
-    times = f"×{factor / 10.0**power:.6g}{power_label(power)}".replace("×1×", "×")
+    times = f"×{views[0].exaggeration:,.12g}".replace("-", "−")
     notes = [f"colour: magnitude of {part.label}; dashed: at rest", *panel.notes]
     title = f"{labelled('Displacement', panel.unit)}, drawn {times}"
     return Panel(title, part.name, views, scale, "", notes, may_grow=True)

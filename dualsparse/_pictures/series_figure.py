@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from dualsparse._parallel import Array
 from dualsparse._pictures import colours, courses, panels
+from dualsparse._pictures.contents import titled
 from dualsparse._pictures.courses import Timeline
 from dualsparse._pictures.figure import Chart, Page, convergence_chart, is_wide
 from dualsparse._pictures.film import SNAPSHOTS, Film
@@ -124,6 +125,7 @@ def _step_panels(film: Film, units: Units) -> dict[int, list[Panel]]:
     control_scale = colours.control_scale(film.control_range)
     placed = replace(film.placement, views={"control": film.placement.views["control"][:1]})
     unit, notes = units.of_observed(contents), [contents.difference("target")]
+    title = titled("Tracking error", contents.width)
 
     rows = {}
     for step, scene in film.scenes.items():
@@ -132,9 +134,7 @@ def _step_panels(film: Film, units: Units) -> dict[int, list[Panel]]:
         if observed.size:
             row.append(panels.observed_panel(scene, views, observed_scale, units))
         if largest.size:
-            row.append(
-                panels.region_panel("Tracking error", "error", views, error_scale, unit, notes)
-            )
+            row.append(panels.region_panel(title, "error", views, error_scale, unit, notes))
         rows[step] = [*row, panels.control_panel(scene, control_scale, units.control, placed)]
     return rows
 

@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from general_cases import arguments, between, block, held, mixed, part, plane
 from matplotlib.quiver import Quiver
 from PIL import Image
@@ -126,7 +126,7 @@ def test_slices_of_a_field_meet_the_spot_that_the_target_asks_for():
 def test_a_beam_is_bent_by_the_round_factor_in_its_title():
     solution = evaluate(shaped(space(2, (2,)), lambda x: [0, x[0] ** 2]), 3e-5)
     (view,) = scene_of(solution)["deformed"]
-    assert "Displacement (m), drawn ×2000" in texts(page_of(solution, {"state": "m"}))
+    assert "Displacement (m), drawn ×2,000" in texts(page_of(solution, {"state": "m"}))
     x, y = pixel_centres(view)
     for mask, rise in (view.inside, 0.06 * x**2), (view.rest, 0):
         depth = np.minimum(1 - abs(x - 1), 0.5 - abs(y - rise - 0.5))
@@ -145,6 +145,17 @@ def test_a_solid_is_cut_along_its_displacement():
     assert abs(z + x**2 / 8 - 0.5).max() == pytest.approx(0.5, abs=CHORDS)
     corner = surface.frame[:2] @ [2, 0, -0.5]
     assert np.linalg.norm(shown(surface, "state")[0].T - corner, axis=1).min() < 0.05
+
+
+def test_a_membrane_in_space_is_seen_to_sag():
+    solid = block((2, 1, 1), (4, 2, 1))
+    floor = mesh.locate_entities_boundary(solid, 2, plane(2, 0))
+    V = fem.functionspace(mesh.create_submesh(solid, 2, floor)[0], ("P", 2, (3,)))
+    (view,) = scene_of(evaluate(shaped(V, sagging, target=None), -0.05))["deformed"]
+    places, sizes = shown(view, "state")
+    x, _ = np.linalg.solve(view.frame[:2, :2], places + sizes * view.frame[:2, 2:])
+    assert view.exaggeration == 1
+    assert sizes == pytest.approx(0.05 * x**2, abs=0.05 * CHORDS)
 
 
 def test_a_velocity_deforms_nothing_and_bad_factors_are_refused(shared_path):
