@@ -86,10 +86,16 @@ def _through(subject: Subject, point: Array, name: str) -> list[Slice]:
 
 
 def _focus(answer: Answer, cells: Sampler) -> Array:
-    """The centre of an observed cell, amid those in which the target is large."""
+    """The centre of an observed cell, amid those in which the target is large.
+
+    If the target is zero, what is observed takes its place.
+    """
     nodes, region, shape = answer.layout.nodes, answer.tracked, answer.layout.observed.shape
     assert isinstance(region, Region)
     means = local_means(region, as_field(nodes.V, answer.target, "target", shape), shape)
+    if not global_max(nodes.comm, np.abs(means)):
+        state = answer.layout.space.function(answer.fields.state)
+        means = local_means(region, answer.layout.observed.of(state), shape)
     sizes = nodes.with_ghosts(np.linalg.norm(means, axis=1))[region.corners].mean(axis=1)
     chosen = sizes >= (_FOCUS - TIE) * global_max(nodes.comm, sizes)
     return middle(cells, _centres(cells, region.cells[chosen]))

@@ -108,6 +108,8 @@ def _region_panels(scene: Scene, units: Units) -> list[Panel]:
             target_scale, face_scale = colours.field_scales(face if is_constant else targets, face)
             target = replace(target, scale=target_scale)
             observed = replace(observed, scale=colours.field_scale(values), last_scale=face_scale)
+    if scene.constant_target == 0 and not contents.is_state:  # the error would repeat it
+        return [replace(observed, notes=[*observed.notes, "the target is 0"])]
     return [observed, error] if is_constant else [target, observed, error]
 
 

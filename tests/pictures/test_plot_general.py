@@ -122,6 +122,19 @@ def test_slices_of_a_field_meet_the_spot_that_the_target_asks_for():
         assert area(view, np.isclose(view.images["error"], 5)) == pytest.approx(1 / 9, rel=0.1)
 
 
+def test_with_a_target_of_zero_the_slices_meet_the_strongest_field():
+    V = space(2, cells=(6, 3, 3))
+    y, v, x = arguments(V)
+    data = {"control_on": part(V.mesh, "ds", plane(0, 0)), "observe_via": ufl.grad(y)}
+    problem = shaped(V, lambda _: 1.0, source=x[2] ** 2 * v * ufl.dx, **data)
+    solution = evaluate(problem, 0.0)  # the field is (0, 0, 2z)
+    (level,) = [view for view in scene_of(solution)["target"] if view.axes == [0, 1]]
+    assert shown(level, "observed")[1].min() > 1.25
+    titles = texts(page_of(solution))
+    assert "the target is 0" in titles
+    assert not [title for title in titles if "Tracking error" in title]
+
+
 @pytest.mark.three_ranks
 def test_a_beam_is_bent_by_the_round_factor_in_its_title():
     solution = evaluate(shaped(space(2, (2,)), lambda x: [0, x[0] ** 2]), 3e-5)
