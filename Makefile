@@ -28,7 +28,8 @@ test: setup ## run the tests
 lint: setup ## run ruff, mypy and import-linter
 	$(ACTIVATE) ruff check . && ruff format --check . && mypy && mypy scripts && lint-imports
 
-peers: setup ## install dolfinx-adjoint, skglm and SCIP, for the benchmarks alone
+peers: setup ## install dolfinx-adjoint, skglm, SCIP and Gmsh, for the benchmarks alone
+	$(ACTIVATE) python -m pip install gmsh==4.15.2  # --target would leave out its library
 	$(ACTIVATE) python -m pip install --no-deps --upgrade --target "$(PEERS)" -r benchmarks/requirements.txt
 
 bench: setup ## run the benchmarks

@@ -15,6 +15,7 @@ NAMES = (
     "limits",
     "choose",
     "locate",
+    "physics",
     "compare_parts",
     "transient",
     "forward_solves",

@@ -78,6 +78,14 @@ def mixed(domain, *parts):
     return fem.functionspace(domain, basix.ufl.mixed_element(elements))
 
 
+def shaped(V, shape, **changes):
+    """A problem whose state is the control times a polynomial `shape` of x that V holds."""
+    y, v, x = arguments(V)
+    field = ufl.as_vector(shape(x)) if y.ufl_shape else shape(x)
+    data = {"operator": ufl.inner(y, v) * ufl.dx, "bcs": [], "control_via": ufl.inner(field, v)}
+    return Problem(V, **data | {"target": 0.0, "alpha": 1, "beta": 0} | changes)
+
+
 def electrodes(comm=MPI.COMM_WORLD):
     """An insulated, layered block. The field in one spot is steered under a cap on the current."""
     domain = block((0.16, 0.16, 0.1), (8, 8, 5), comm)

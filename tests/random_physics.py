@@ -188,9 +188,11 @@ class Physics:
                 basis = skfem.FacetBasis(other, element, intorder=5, facets=np.flatnonzero(chosen))
             table = np.zeros((*basis.dx.shape, self.dimension + 1, basis.N))
             for (phi,), dofs in zip(basis.basis, basis.element_dofs, strict=True):
-                table[np.arange(dofs.size), :, :, dofs] = np.moveaxis([phi.value, *phi.grad], 0, -1)
+                table[np.arange(dofs.size), :, :, dofs] = np.moveaxis(
+                    [np.asarray(phi), *phi.grad], 0, -1
+                )
             tables.append(table.reshape(-1, *table.shape[2:]))
-        x = basis.global_coordinates().value.reshape(self.dimension, -1)
+        x = np.asarray(basis.global_coordinates()).reshape(self.dimension, -1)
         return self._joined(tables), x, basis.dx.ravel()
 
     def _at_points(self, points):
@@ -292,7 +294,7 @@ class Physics:
         settings.verbose = False
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
         found = clarabel.DefaultSolver(
-            sparse.triu(u.T @ H @ u, format="csc"),
+            sparse.csc_matrix(np.triu(u.T @ H @ u)),
             np.r_[gram[0, 1:], self.beta * W],
             sparse.csc_matrix(np.vstack(rows)),
             np.r_[np.hstack(sides), np.zeros(n + size)],

@@ -41,7 +41,7 @@ class SpreadCondition(fem.DirichletBC):
         self, condition: fem.DirichletBC, constant: fem.Constant, components: Indices
     ) -> None:
         super().__init__(condition._cpp_object)
-        self._constant, self._components = constant, components
+        self.constant, self._components = constant, components
         self._spread()
 
     def set(self, *arguments: Any, **options: Any) -> None:
@@ -49,7 +49,12 @@ class SpreadCondition(fem.DirichletBC):
         super().set(*arguments, **options)
 
     def _spread(self) -> None:
-        self._cpp_object.value.x.array[:] = self._constant.value.ravel()[self._components]
+        self._cpp_object.value.x.array[:] = self.constant.value.ravel()[self._components]
+
+
+def value_of(condition: fem.DirichletBC) -> Any:
+    """The Constant or Function that it reads when it is used."""
+    return condition.constant if isinstance(condition, SpreadCondition) else condition.g
 
 
 def fixed_by(space: Dofs, condition: fem.DirichletBC) -> Indices:

@@ -1,8 +1,9 @@
 """Load cases as one state operator: block k is the operator of case k, times its weight."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -63,7 +64,7 @@ class CasesOperator:
 
 
 class CaseByCase:
-    """Cases with the same matrix have the same solver."""
+    """Cases with the same matrix have the same solver, and with the same load one solve."""
 
     def __init__(self, solvers: list[StateSolver], weights: Array, stack: Stack) -> None:
         self._solvers, self._weights, self._stack = solvers, weights, stack
@@ -80,18 +81,33 @@ class CaseByCase:
         return [part / w for part, w in zip(self._stack.split(b), self._weights, strict=True)]
 
     def solve(self, b: Array, accuracy: float = 1e-11, floor: float = 0.0) -> Array:
-        self.iterations, solutions = 0, []
-        for solver, load in zip(self._solvers, self._loads(b), strict=True):
-            solutions.append(solver.solve(load, accuracy, floor))
-            self.iterations = max(self.iterations, solver.iterations)
-        return np.concatenate(solutions)
+        self.iterations, solutions, loads, firsts = 0, [], self._loads(b), self._firsts([b])
+        for k in dict.fromkeys(firsts):
+            solutions.append(self._solvers[k].solve(loads[k], accuracy, floor))
+            self.iterations = max(self.iterations, self._solvers[k].iterations)
+        return self._joined(firsts, solutions)
 
     def solve_each(self, loads: Loads, numbers: range, accuracy: float = 1e-11) -> Iterator[Array]:
         def of_case(k: int) -> Iterator[Array]:
             solver = self._solvers[k]
             return solver.solve_each(lambda i: self._loads(loads(i))[k], numbers, accuracy)
 
-        return map(np.concatenate, zip(*map(of_case, range(len(self._solvers))), strict=True))
+        firsts = self._firsts(map(loads, numbers))
+        solutions = zip(*map(of_case, dict.fromkeys(firsts)), strict=True)
+        return (self._joined(firsts, each) for each in solutions)
+
+    def _firsts(self, vectors: Iterable[Array]) -> list[int]:
+        """For each case, the first that has its solver and its part of all these vectors."""
+        is_alike = np.array([[a is b for a in self._solvers] for b in self._solvers])
+        for parts in map(self._stack.split, vectors if any(self._is_shared) else ()):
+            for k, earlier in np.argwhere(np.tril(is_alike, -1)):
+                is_alike[k, earlier] = np.array_equal(parts[k], parts[earlier])
+        self._stack.comm.Allreduce(MPI.IN_PLACE, is_alike, op=MPI.LAND)
+        return is_alike.argmax(axis=1).tolist()
+
+    def _joined(self, firsts: list[int], solutions: Sequence[Array]) -> Array:
+        found, weights = dict(zip(dict.fromkeys(firsts), solutions, strict=True)), self._weights
+        return np.concatenate([found[j] * (weights[j] / weights[k]) for k, j in enumerate(firsts)])
 
     def shift(self, values: Array | None, brief: bool = False) -> None:
         if values is not self._shift:

@@ -8,11 +8,11 @@ import numpy as np
 from dolfinx import fem
 
 from dualsparse._assembly.answer import Answer
+from dualsparse._assembly.at_vertices import observed_at_vertices, state_at_vertices
 from dualsparse._assembly.nodes import Nodes
 from dualsparse._assembly.series.answer import SeriesAnswer
 from dualsparse._errors import InputError
 from dualsparse._files.frames import Frames
-from dualsparse._files.geometry import observed_at_vertices, state_at_vertices
 from dualsparse._files.paths import writable_path
 from dualsparse._files.suffixes import with_known_suffix
 from dualsparse._files.vtk import pyvista_grid, write_pvd, write_vtu

@@ -3,10 +3,10 @@
 import numpy as np
 
 from dualsparse._assembly.answer import Answer
+from dualsparse._assembly.at_vertices import local_means, state_at_vertices
 from dualsparse._assembly.fields import as_field
 from dualsparse._assembly.regions import Region
 from dualsparse._assembly.sensors import LocatedSensors
-from dualsparse._files.geometry import local_means, state_at_vertices
 from dualsparse._parallel import Array, Indices, Mask, all_or_none, global_max, global_sum, on_root
 from dualsparse._pictures import views
 from dualsparse._pictures.sampling import Sampler

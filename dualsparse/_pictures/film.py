@@ -10,6 +10,7 @@ import ufl
 
 from dualsparse._assembly.actuators import find_actuators
 from dualsparse._assembly.answer import Answer
+from dualsparse._assembly.at_vertices import observed_at_vertices
 from dualsparse._assembly.fields import as_field, call, is_callable, may_jump
 from dualsparse._assembly.forms import reusing_forms
 from dualsparse._assembly.layout import Layout
@@ -17,7 +18,6 @@ from dualsparse._assembly.regions import Region
 from dualsparse._assembly.series.answer import SeriesAnswer
 from dualsparse._assembly.series.courses import read
 from dualsparse._assembly.series.stand_ins import StandIns
-from dualsparse._files.geometry import observed_at_vertices
 from dualsparse._parallel import Array, global_sum
 from dualsparse._pictures.cameras import Cameras, choose_cameras
 from dualsparse._pictures.contents import Contents, size_of

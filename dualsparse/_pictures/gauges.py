@@ -9,13 +9,13 @@ import numpy as np
 import ufl
 
 from dualsparse._assembly.answer import Answer
+from dualsparse._assembly.at_vertices import local_means
 from dualsparse._assembly.fields import as_field, call, coefficients, is_callable, may_jump
 from dualsparse._assembly.forms import compile_expression
 from dualsparse._assembly.nodes import Nodes
 from dualsparse._assembly.regions import Region
 from dualsparse._assembly.state_space import StateSpace
 from dualsparse._dolfinx import vector_values
-from dualsparse._files.geometry import local_means
 from dualsparse._parallel import Array, Indices
 
 _ASKEW = np.array([1, np.e, np.pi])

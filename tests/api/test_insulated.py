@@ -16,7 +16,7 @@ pytestmark = pytest.mark.parallel
 
 V = fem.functionspace(block((1, 1), (8, 8)), ("P", 1))
 y, v, x = arguments(V)
-PLACES = dict(zip("abcdef", [(0, 0.25), (0, 0.75), (1, 0.25), (1, 0.6), (0.5, 0), (0.4, 1)]))
+PLACES = {"a": (0, 0.25), "b": (0, 0.75), "c": (1, 0.25), "d": (1, 0.6), "e": (0.4, 1)}
 POINTS = np.array([(0.2, 0.3), (0.7, 0.2), (0.5, 0.5), (0.9, 0.8), (0.1, 0.9), (0.4, 0.1)])
 GOAL = {"target": 293 + x[0] ** 2 + 0.2 * x[1], "alpha": 0, "beta": 1e-3, "bounds": (-2, 2)}
 

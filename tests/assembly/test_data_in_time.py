@@ -82,6 +82,17 @@ def test_a_flat_list_of_another_length_is_refused_unless_one_overrides_one(V):
     assert values_on(TransientProblem(V, bcs=bcs[:2], **DATA), wall(V, 0)) == pytest.approx(0.25)
 
 
+def test_a_vector_that_a_loop_has_changed_gets_a_warning(V):
+    W = fem.functionspace(V.mesh, ("Lagrange", 1, (2,)))
+    shift, conditions = fem.Constant(V.mesh, (0.0, 0.0)), []
+    for time in TIMES[1:]:
+        shift.value = (0.0, time)
+        conditions.append([fem.dirichletbc(shift, wall(W, 0), W)])
+    data = {"control_via": ufl.TestFunction(W)[0], "target": 0.0, "alpha": 1, "beta": 0}
+    with pytest.warns(UserWarning, match=r"all entries of bcs .* get its last value"):
+        TransientProblem(W, times=TIMES, bcs=conditions, **data)
+
+
 def test_a_list_of_formulas_of_the_loops_variable_is_refused(V):
     x, t = ufl.SpatialCoordinate(V.mesh), fem.Constant(V.mesh, 0.0)
     functions, expressions, conditions = [], [], []

@@ -5,21 +5,13 @@ import pytest
 import pyvista
 import ufl
 from dolfinx import fem
-from general_cases import arguments, block, mixed, part, plane
+from general_cases import block, mixed, part, plane, shaped
 from test_export import one_curved_cell, read_back, read_with_vtk
 from test_export_series import played
 
-from dualsparse import LoadCases, Problem, evaluate
+from dualsparse import LoadCases, evaluate
 
 pytestmark = pytest.mark.parallel
-
-
-def shaped(V, shape, **changes):
-    """A problem whose state is the control times a polynomial `shape` of x that V holds."""
-    y, v, x = arguments(V)
-    field = ufl.as_vector(shape(x)) if y.ufl_shape else shape(x)
-    data = {"operator": ufl.inner(y, v) * ufl.dx, "bcs": [], "control_via": ufl.inner(field, v)}
-    return Problem(V, **data | {"target": 0.0, "alpha": 1, "beta": 0} | changes)
 
 
 def bending(x):

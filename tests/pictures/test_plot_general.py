@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from general_cases import arguments, between, block, held, mixed, part, plane
+from general_cases import arguments, between, block, held, mixed, part, plane, shaped
 from matplotlib.quiver import Quiver
 from PIL import Image
 from test_plot import _coarse_pictures, area, page_of, pixel_centres, scene_of, texts  # noqa: F401
@@ -24,14 +24,6 @@ pytestmark = pytest.mark.parallel
 
 COMM = MPI.COMM_WORLD
 CHORDS = 0.02  # a picture is linear between its samples
-
-
-def shaped(V, shape, **changes):
-    """A problem whose state is the control times a polynomial `shape` of x that V holds."""
-    y, v, x = arguments(V)
-    field = ufl.as_vector(shape(x)) if y.ufl_shape else shape(x)
-    data = {"operator": ufl.inner(y, v) * ufl.dx, "bcs": [], "control_via": ufl.inner(field, v)}
-    return Problem(V, **data | {"target": 0.0, "alpha": 1, "beta": 0} | changes)
 
 
 def bending(x):

@@ -12,6 +12,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from dualsparse._assembly.conditions import value_of
 from dualsparse._assembly.series.steps import Steps
 from dualsparse._errors import InputError
 
@@ -32,8 +33,8 @@ def refuse_late_binding(entries: list[Any], name: str, steps: Steps) -> None:
     variables = _variables(entries[0])
     if steps.clock is not None and any(x is steps.clock._cpp_object for x in variables.values()):
         return
-    numbers = {label: value for label, x in variables.items() if (value := _number(x)) is not None}
-    loop = [label for label, x in numbers.items() if x in (steps.labels[-1], len(steps) - 1)]
+    numbers = {label: values for label, x in variables.items() if (values := _numbers(x))}
+    loop = [label for label, x in numbers.items() if x in ([steps.labels[-1]], [len(steps) - 1])]
     fault = (
         f"all entries of {name} read {' and '.join(loop or numbers)} only now, and so get its last "
         "value. Give each its own number, as in `lambda x, t=t: ...`, or give one entry for all "
@@ -54,14 +55,14 @@ def _is_copy(entry: Any, first: Any) -> bool:
         is_same_code = entry.__code__ is first.__code__
         return is_same_code and not has_own_values and all(a is b for a, b in cells)
     if isinstance(entry, fem.DirichletBC):
-        return entry.g is first.g
+        return value_of(entry) is value_of(first)
     return isinstance(entry, ufl.Form | ufl.core.expr.Expr) and bool(entry == first)
 
 
 def _variables(entry: Any) -> dict[str, Any]:
     """What it reads when it is used. A Constant is given as DOLFINx holds it."""
     if isinstance(entry, fem.DirichletBC):
-        read = {"one Constant": entry.g}
+        read = {"one Constant": value_of(entry)}
     elif inspect.isfunction(entry):
         found = inspect.getclosurevars(entry)
         read = {repr(name): x for name, x in (*found.globals.items(), *found.nonlocals.items())}
@@ -70,8 +71,8 @@ def _variables(entry: Any) -> dict[str, Any]:
     return {label: getattr(x, "_cpp_object", x) for label, x in read.items()}
 
 
-def _number(variable: Any) -> float | None:
-    value = getattr(variable, "value", None)
-    if isinstance(value, np.ndarray) and not value.ndim:
-        return float(value)
-    return float(variable) if isinstance(variable, Real) else None
+def _numbers(variable: Any) -> list[float]:
+    """Those of a number or a Constant."""
+    if isinstance(value := getattr(variable, "value", None), np.ndarray):
+        return value.ravel().tolist()
+    return [float(variable)] if isinstance(variable, Real) else []
