@@ -31,6 +31,8 @@ FORWARD = {
     "GAMG": {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8},
     "MUMPS": {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"},
 }
+# As quick as GAMG's default smoother on the head, where that breaks down on the finest mesh.
+SWEEPS = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor", "mg_levels_ksp_max_it": 1}
 
 
 def tetrahedra(name: str, width: float) -> mesh.Mesh:
@@ -114,10 +116,11 @@ def best_actuators(V: fem.FunctionSpace, data: dict[str, Any]) -> int:
 
 def tasks(name: str, width: float) -> tuple[int, dict[str, Callable[[], int]]]:
     V, data = (electrodes.head if name == "head" else mirror.mirror)(tetrahedra(name, width))
-    found = {solver: partial(forward, V, data, options) for solver, options in FORWARD.items()}
     if name == "head":
-        found = {"GAMG": found["GAMG"], "32 electrodes": partial(optimum, V, data)}
+        found = {"GAMG": partial(forward, V, data, FORWARD["GAMG"] | SWEEPS)}
+        found["32 electrodes"] = partial(optimum, V, data)
     else:
+        found = {solver: partial(forward, V, data, options) for solver, options in FORWARD.items()}
         bent = data | {"target": mirror.shapes(V.mesh)["astigmatism"]}
         back = mesh.locate_entities_boundary(V.mesh, 2, lambda x: np.isclose(x[2], 0))
         ds = ufl.Measure("ds", V.mesh, subdomain_data=mesh.meshtags(V.mesh, 2, back, 1))
