@@ -33,6 +33,7 @@ FORWARD = {
 }
 # As quick as GAMG's default smoother on the head, where that breaks down on the finest mesh.
 SWEEPS = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor", "mg_levels_ksp_max_it": 1}
+AT_BOTH_SIZES = ("GAMG", "32 electrodes", "24 actuators, one shape")
 
 
 def tetrahedra(name: str, width: float) -> mesh.Mesh:
@@ -135,8 +136,8 @@ def measure(name: str, size: int) -> tuple[int, dict[str, dict[str, float]]]:
     for task in tasks(name, WIDTHS[name][0])[1].values():
         task()
     unknowns, found = tasks(name, WIDTHS[name][size * (not QUICK)])
-    if size > 1:
-        found.pop("MUMPS", None)  # its factor would take more than 10 GB
+    if size > 1:  # MUMPS would take more than 10 GB, and the other designs half an hour
+        found = {task: found[task] for task in found if task in AT_BOTH_SIZES}
     return unknowns, best_of(found, dict.fromkeys(found, 1 if size > 1 else 2))
 
 
