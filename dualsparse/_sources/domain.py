@@ -166,10 +166,11 @@ class Domain:
         if cells.curved is not None:
             shape, nodes = cells.curved[0].tabulate(1, point)[:, 0, :, 0], cells.curved[1][cell]
         is_used = basis[0] > _ROUNDING
+        origin = nodes[shape[0].argmax()]  # so that rounding moves no place off a level wall
         return Place(
             x=weights @ flat,
             tangent=inverse @ (flat[1:] - flat[0]),
-            position=(shape[0] * (np.abs(shape[0]) > _TABULATED)) @ nodes,
+            position=origin + (shape[0] * (np.abs(shape[0]) > _TABULATED)) @ (nodes - origin),
             position_slopes=chain @ shape[1:] @ (nodes - nodes[0]),
             sites=sites,
             shares=basis[0] * is_used,

@@ -22,10 +22,9 @@ GOAL = {"target": 293 + x[0] ** 2 + 0.2 * x[1], "alpha": 0, "beta": 1e-3, "bound
 
 
 def body(leak=0.0, wind=(0.0, 0.0), **changes):
-    """A leak draws the state towards 293."""
     leak, wind = fem.Constant(V.mesh, leak), fem.Constant(V.mesh, wind)
     operator = (dot(grad(y), grad(v)) + (dot(wind, grad(y)) + leak * y) * v) * ufl.dx
-    data = GOAL | {"control_on": Candidates(PLACES), "source": 293 * leak * v * ufl.dx}
+    data = GOAL | {"control_on": Candidates(PLACES)}
     return Problem(V, operator=operator, bcs=[], **data | changes)
 
 
@@ -44,11 +43,13 @@ def integral(expression):
     ids=["electrodes", "flow", "a field on the wall", "sensors"],
 )
 def test_it_is_the_limit_of_a_vanishing_leak(changes, each_route):
+    """The leaky body is posed in degrees above 293, as a small leak magnifies their rounding."""
     insulated = dualsparse.solve(body(**changes), tol=1e-8)
+    excess = changes | {"target": (GOAL | changes)["target"] - 293, "discretization": "lumped"}
     errors = []
     for leak in 1e-2, 1e-3:
-        leaky = dualsparse.solve(body(leak, discretization="lumped", **changes), tol=1e-8)
-        apart = np.sqrt(integral((leaky.state - insulated.state) ** 2))
+        leaky = dualsparse.solve(body(leak, **excess), tol=1e-8)
+        apart = np.sqrt(integral((293 + leaky.state - insulated.state) ** 2))
         errors.append([abs(leaky.objective / insulated.objective - 1), apart])
     assert np.all(np.array(errors[1]) < np.minimum(0.2 * np.array(errors[0]), 1e-3))
     assert abs(insulated.constraints["net load"].value) < 1e-7
