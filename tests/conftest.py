@@ -1,4 +1,5 @@
 import gc
+import importlib
 import signal
 import sys
 from pathlib import Path
@@ -9,6 +10,7 @@ from petsc4py import PETSc
 import pytest
 from dolfinx import jit
 from hypothesis import settings
+from launch import ROOT
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=20)
 settings.load_profile("seeded")
@@ -68,3 +70,9 @@ def pytest_runtest_logreport(report):
     if report.failed and MPI.COMM_WORLD.size > 1:
         print(f"{report.nodeid} failed:\n{report.longreprtext}", file=sys.__stderr__, flush=True)
         MPI.COMM_WORLD.Abort(1)
+
+
+@pytest.fixture
+def demo(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "demos")
+    return importlib.import_module

@@ -1,4 +1,3 @@
-import importlib
 import re
 from functools import partial
 from itertools import combinations
@@ -7,7 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from launch import ROOT, run
+from launch import run
 from scipy.optimize import LinearConstraint, milp
 from scipy.spatial.distance import pdist
 
@@ -16,12 +15,6 @@ import dualsparse
 pytestmark = pytest.mark.launches
 
 COARSE = {"heater_placement": 18, "source_identification": 60, "dewatering": 60}
-
-
-@pytest.fixture
-def demo(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "demos")
-    return importlib.import_module
 
 
 @pytest.fixture(scope="module")

@@ -1,6 +1,5 @@
 """The head against the series for a layered ball, and the mirror against scikit-fem."""
 
-import importlib
 import re
 from functools import cache
 from itertools import combinations
@@ -8,7 +7,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 import skfem
-from launch import ROOT, run
+from launch import run
 from scipy.optimize import minimize
 from scipy.sparse.linalg import splu
 from scipy.special import eval_legendre
@@ -20,12 +19,6 @@ from dualsparse._dolfinx import cell_nodes
 pytestmark = pytest.mark.launches
 
 COARSE = {"electrodes": 20, "mirror": 12}
-
-
-@pytest.fixture
-def demo(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "demos")
-    return importlib.import_module
 
 
 @pytest.fixture(scope="module")

@@ -1,15 +1,7 @@
-import importlib
-
 import meshio
 import numpy as np
 import pytest
-from launch import ROOT, run
-
-
-@pytest.fixture
-def demo(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "demos")
-    return importlib.import_module
+from launch import run
 
 
 def table(name, folder, *flags):
