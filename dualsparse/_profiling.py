@@ -21,6 +21,7 @@ _EVENTS = {
         "MassSolve",
         "ControlLaw",
         "PDESolve",
+        "StateSolve",
         "Certificate",
     )
 }

@@ -25,9 +25,9 @@ class Outcome:
         rms_error: the root mean square of state − target there, with the sensors' weights.
         violation: the most by which the state breaks `state_bounds` at a node.
         constraints: for each by name, its `value`, `price`, `lower` and `upper`.
-        gap: the duality gap.
+        gap: the duality gap; for a nonlinear state, that of the last linearized problem.
         error_bound: √(2 gap/α), which bounds the L² distance of the control to the discrete
-            optimum. It is infinite if α = 0, or if the control breaks a limit.
+            optimum. It is infinite if α = 0, if the control breaks a limit, or with `unknown`.
         residual: an estimate of that distance, relative to the control's norm. If α = 0, the gap
             relative to the objective.
         support_share: the share of the control region on which `sparse_control` is not zero.
@@ -49,7 +49,7 @@ class Outcome:
         self.constraints = {name: x.shown() for name, x in answer.rows.items() if name != RAMP}
         # A control that breaks a limit can beat the optimum from any distance.
         is_broken = self.violation or any(rows.is_broken for rows in answer.rows.values())
-        has_bound = report.alpha and not is_broken
+        has_bound = report.alpha and not (is_broken or answer.is_nonlinear)
         self.error_bound = math.sqrt(2 * report.gap / report.alpha) if has_bound else math.inf
         self.status, self.converged = report.status, report.status == "converged"
         self.history: tuple[Iteration, ...] = report.history
@@ -109,6 +109,9 @@ class Outcome:
             bound = f"{self.error_bound / self._norm:.2g} of the control's norm"
         if not self._answer.report.alpha:
             bound = f"none, as alpha is 0; the gap is {self.gap:.2g}"
+        if self._answer.is_nonlinear:
+            outcome += " to a local optimum" * self.converged
+            bound = f"none, as the state is nonlinear; the linearized gap is {self.gap:.2g}"
         violation = f"  violation    {self.violation:.2g}\n" if self.violation else ""
         return (
             f"{type(self).__name__}: {outcome}\n"

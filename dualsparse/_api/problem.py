@@ -40,6 +40,8 @@ class Problem(AnyProblem[Solution]):
         constraints: further limits, as `Constraint` objects by name.
         operator: the bilinear form a. Default: the Laplacian. If it leaves a constant free, the
             loads must sum to zero, and the constant is the one that fits the target best.
+        unknown: for a nonlinear state, the `Function` in V that `operator` holds, which is then a
+            residual form F(y; v). Its values are the first guess, and are left as they are.
         source: a field, or the linear form ℓ, which may hold Neumann and Robin data.
         bcs: Dirichlet conditions on the state. Default: zero on the whole boundary.
         control_on: a measure over cells or facets, or `Candidates`. Default: the domain.
@@ -71,6 +73,7 @@ class Problem(AnyProblem[Solution]):
         state_bounds: Bounds = None,
         constraints: Mapping[str, Constraint] | None = None,
         operator: ufl.Form | None = None,
+        unknown: fem.Function | None = None,
         source: Field | ufl.Form | None = None,
         bcs: Sequence[fem.DirichletBC] | None = None,
         control_on: ufl.Measure | Candidates | None = None,
@@ -92,6 +95,7 @@ class Problem(AnyProblem[Solution]):
                 constraints=constraints,
             ),
             operator=operator,
+            unknown=unknown,
             bcs=bcs,
             control_on=control_on,
             control_via=control_via,

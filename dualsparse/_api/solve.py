@@ -4,10 +4,11 @@ import dataclasses
 import inspect
 import os
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 from dualsparse._api.any_problem import AnyProblem, handle_of
-from dualsparse._api.handle import Handle, naming_solver
+from dualsparse._api.handle import Handle
 from dualsparse._api.outcome import Outcome, answer_of
 from dualsparse._assembly.answer import Answer
 from dualsparse._assembly.checks import same_space
@@ -17,11 +18,9 @@ from dualsparse._driver.settings import Settings
 from dualsparse._driver.signals import held_signals
 from dualsparse._errors import ConvergenceError, InputError
 from dualsparse._files.checkpoint import Checkpoint
-from dualsparse._linear.solvers import LinearSolvers
 from dualsparse._parallel import all_or_none
 from dualsparse._profiling import event, single_threaded_blas
 from dualsparse._records.report import Iteration
-from dualsparse._records.result import Result
 
 _EXPLANATIONS = {
     "max_iterations": 'max_iterations was reached. Raise it, or use method="auto" or "newton"',
@@ -118,12 +117,8 @@ def solve_from[S: Outcome](
         start = resumed or start
         monitor = Monitor(comm, settings, signals, resumed.report.history if resumed else ())
         guess = model.start(start) if start else None
-
-        def run(solvers: LinearSolvers) -> Result:
-            save = (lambda result: file.save(naming_solver(result, solvers))) if file else None
-            result = Run(model.system, settings, guess, signals, monitor, save, is_late)(solvers)
-            return naming_solver(result, solvers)
-
+        begin, save = partial(handle.optimiser, settings, guess), file.save if file else None
+        run = Run(begin, model.system.cost, settings, signals, monitor, save, is_late)
         result = handle.with_solvers(settings.petsc_options, run)
         solution = handle.solution(model.answer(result))
         if solution.status == "interrupted":

@@ -23,8 +23,9 @@ class TransientProblem(AnyProblem[Series]):
     """As `Problem`, for capacity ∂y/∂t + A y = u + source, by implicit Euler steps.
 
     `target`, `source`, `bcs` and each side of `bounds` and `state_bounds` may be a list with one
-    entry a step. With `Sensors`, `target` is an array (steps, sensors), which may be masked. The
-    operator is constant in time, and may be singular. The discretization is always "lumped".
+    entry a step. With `Sensors`, `target` is an array (steps, sensors), which may be masked. A
+    bilinear operator is constant in time; a residual form may hold the clock. Either may be
+    singular. The discretization is always "lumped".
 
     Args:
         times: increasing; the first is that of the initial state.
@@ -61,6 +62,7 @@ class TransientProblem(AnyProblem[Series]):
         constraints: Mapping[str, Constraint] | None = None,
         ramp: float | ByName | None = None,
         operator: ufl.Form | None = None,
+        unknown: fem.Function | None = None,
         source: Any = None,
         bcs: Any = None,
         control_on: ufl.Measure | Candidates | None = None,
@@ -89,6 +91,7 @@ class TransientProblem(AnyProblem[Series]):
             tracking_weights=tracking_weights,
             sparsity=sparsity,
             operator=operator,
+            unknown=unknown,
             bcs=bcs,
             control_on=control_on,
             control_via=control_via,

@@ -11,7 +11,7 @@ from dualsparse._assembly.constraint import RowValues
 from dualsparse._assembly.layout import Frame, Layout
 from dualsparse._assembly.regions import Region
 from dualsparse._assembly.sensors import LocatedSensors
-from dualsparse._assembly.signature import Signature
+from dualsparse._assembly.signature import NONLINEAR, Signature
 from dualsparse._parallel import Array, Indices, global_sum
 from dualsparse._records.memory import Memory
 from dualsparse._records.report import Report
@@ -64,6 +64,10 @@ class Answer:
     @property
     def frame(self) -> Frame:
         return self.layout
+
+    @property
+    def is_nonlinear(self) -> bool:
+        return NONLINEAR in self.signature
 
     @property
     def tracked(self) -> Region | LocatedSensors | None:

@@ -1,6 +1,6 @@
 """From the arguments of `Problem` to a model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -15,8 +15,10 @@ from dualsparse._assembly.data import Data, lumped_only
 from dualsparse._assembly.fields import Field
 from dualsparse._assembly.model import Model
 from dualsparse._assembly.nodal_sites import NodalSites
+from dualsparse._assembly.nonlinear import NonlinearSetUp
 from dualsparse._assembly.quantity import Quantity
 from dualsparse._assembly.regions import Region
+from dualsparse._assembly.residual import Residual, check_linear_operator
 from dualsparse._assembly.sites import Sites
 from dualsparse._assembly.state_space import StateSpace
 from dualsparse._assembly.steady import Physics, SteadySetUp
@@ -45,9 +47,9 @@ def assemble(
         features += ["a state that is not a scalar of degree 1"] * (not space.is_nodal)
         _cost_kind(discretization, features)
         checks.check_conditions(space.V, [] if bcs is None else bcs)
-    physics = physics_of(space, **arguments)
+    physics = physics_of(space, data, **arguments)
     beta, (lower, upper) = physics.sites.beta(data["beta"]), physics.sites.bounds(data["bounds"])
-    setup = SteadySetUp(
+    setup = (NonlinearSetUp if physics.residual else SteadySetUp)(
         physics,
         dirichlet_data(space, bcs),
         (lower > 0) | (upper < 0),
@@ -63,17 +65,26 @@ def assemble(
 
 def physics_of(
     space: StateSpace,
+    data: Mapping[str, Any],
+    clock: fem.Constant | None = None,
     *,
     operator: ufl.Form | None,
+    unknown: fem.Function | None,
     control_on: Any,
     control_via: Any,
     observe_on: Any,
     observe_via: Any,
     thickness: Field | None,
 ) -> Physics:
+    """`data` are the problem's other arguments."""
+    residual = None if unknown is None else Residual(space, operator, unknown, clock)
+    if residual:
+        others = {"control_on": control_on, "control_via": control_via, "thickness": thickness}
+        residual.require_absent({**data, **others, "observe_via": observe_via})
+        operator = residual.derivative
     with all_or_none(space.comm):
-        if operator is not None:
-            checks.check_form(space.V, operator, "operator", arity=2)
+        if operator is not None and not residual:
+            check_linear_operator(space.V, operator)
         pushed = Quantity.given(space, control_via, "control_via")
         observed = Quantity.given(space, observe_via, "observe_via")
     depth = cellwise_thickness(space.nodes, thickness)
@@ -85,7 +96,7 @@ def physics_of(
     else:
         region = Region(space.nodes, control_on, "control_on", depth)
         sites = NodalSites(region) if pushed.is_nodal else VertexSites(region, pushed)
-    return Physics(space, operator, sites, observe_on, observed, depth)
+    return Physics(space, operator, sites, observe_on, observed, depth, residual)
 
 
 def _cost_kind(discretization: str | None, used: list[str]) -> type[Cost]:

@@ -25,6 +25,8 @@ from dualsparse._dolfinx import interpolation_points, load_form
 from dualsparse._parallel import Array, Indices, all_or_none, on_root, require
 from dualsparse._petsc.blocks import from_rows
 
+type AnyForm = ufl.Form | list[fem.Form]  # or what `compile_form` has made of one
+
 
 @contextmanager
 def reusing_forms(dofs: Dofs) -> Iterator[None]:
@@ -44,8 +46,10 @@ def _kept[T](dofs: Dofs, key: Hashable, make: Callable[[], T]) -> T:
     return kept[key]
 
 
-def compile_form(dofs: Dofs, form: ufl.Form, name: str) -> list[fem.Form]:
+def compile_form(dofs: Dofs, form: AnyForm, name: str) -> list[fem.Form]:
     """Forms that add up to this one."""
+    if isinstance(form, list):
+        return form
 
     def compiled() -> list[fem.Form]:
         _create_entities(dofs.V.mesh, form)
@@ -80,7 +84,7 @@ def empty_matrix(dofs: Dofs, form: ufl.Form, name: str) -> la.MatrixCSR:
     return la.matrix_csr(pattern)
 
 
-def assemble_matrix(dofs: Dofs, matrix: la.MatrixCSR, form: ufl.Form, name: str) -> None:
+def assemble_matrix(dofs: Dofs, matrix: la.MatrixCSR, form: AnyForm, name: str) -> None:
     """Overwrite the matrix. Its owned rows are complete afterwards."""
     compiled = compile_form(dofs, form, name)
     with all_or_none(dofs.comm):
@@ -105,10 +109,10 @@ def assemble_rectangular(rows: Dofs, columns: Dofs, form: ufl.Form, name: str) -
     return from_rows(rows.comm, entries, columns.owned)
 
 
-def assemble_load(dofs: Dofs, form: ufl.Form, name: str) -> Array:
+def assemble_load(dofs: Dofs, form: AnyForm, name: str) -> Array:
     """The linear form at the basis function of each owned one."""
     local = np.zeros(dofs.local)
-    if not form.empty():
+    if isinstance(form, list) or not form.empty():
         compiled = compile_form(dofs, form, name)
         with all_or_none(dofs.comm):
             for part in compiled:

@@ -7,7 +7,7 @@ import ufl
 from scipy import sparse
 
 from dualsparse._assembly.dofs import Dofs
-from dualsparse._assembly.forms import assemble_matrix, empty_matrix
+from dualsparse._assembly.forms import AnyForm, assemble_matrix, empty_matrix
 from dualsparse._assembly.measures import by_set_of_tags
 from dualsparse._parallel import require
 from dualsparse._petsc.blocks import from_rows
@@ -36,7 +36,7 @@ class Assembler:
         numbers = np.r_[np.arange(*column_map.local_range), column_map.ghosts]
         self._columns = numbers.astype(PETSc.IntType)[columns]
 
-    def matrix(self, form: ufl.Form, name: str) -> Matrix:
+    def matrix(self, form: AnyForm, name: str) -> Matrix:
         dofs, size = self._dofs, self._dofs.block_size
         assemble_matrix(dofs, self._csr, form, name)
         values = self._csr.data[: size**2 * self._starts[-1]]

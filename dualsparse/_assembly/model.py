@@ -21,6 +21,7 @@ from dualsparse._assembly.signature import (
     Signature,
     data_signature,
     differences,
+    equation_signature,
     operator_signature,
 )
 from dualsparse._discrete.actuation import Actuation
@@ -96,6 +97,7 @@ class Model:
     def replace(self, **data: Unpack[Data]) -> Self:
         """With other data, as a user gives them to `Problem.replace`."""
         setup, layout, system = self.setup, self.layout, self.system
+        setup.check_data(data)
         own: dict[str, Any] = {}
         on_sites: dict[str, Array] = {}
         with all_or_none(layout.nodes.comm):
@@ -302,18 +304,19 @@ class Model:
 
     # Between vectors and the mesh.
 
-    def signature(self, ids: Indices | None = None) -> Signature:
-        """To compare it with a file's, give that file's numbers for the nodes."""
+    def signature(self, state: Array, ids: Indices | None = None) -> Signature:
+        """For an answer with this state. To compare it with a file's, give that file's `ids`."""
         setup, ops, places = self.setup, self.system.operators, (self.layout, self.frame)
-        if ids is None:
-            return setup.signature(ops) | data_signature(*places, self.system, setup.marks)
-        marks = Marks.of(self.layout, ids)
-        return operator_signature(*places, ops, marks) | data_signature(*places, self.system, marks)
+        marks = setup.marks if ids is None else Marks.of(self.layout, ids)
+        found = setup.signature(ops) if ids is None else operator_signature(*places, ops, marks)
+        if setup.equation:
+            found = found | equation_signature(self.frame, ops, setup.equation, state, marks)
+        return found | data_signature(*places, self.system, marks)
 
     def answer(self, result: Result) -> Answer:
         frame, point, constraints = self.frame, result.point, self.system.constraints
         nu = constraints.box.admissible(point.nu)
-        signature, control = self.signature(), frame.from_controls(result.control)
+        control = frame.from_controls(result.control)
         is_sparse = result.sparse_control is result.control
         controls = Controls(
             control=control,
@@ -339,6 +342,7 @@ class Model:
         )
         violation, rows = self._at_limits(result, nu)
         report = dataclasses.replace(result.report, violation=violation)
+        signature = self.signature(fields.state)
         parts = self.target, self.observed_size, fields, controls, report, signature
         return self.setup.own(Answer(self.layout, *parts, memory=result.memory, rows=rows))
 
@@ -386,7 +390,10 @@ class Model:
         return Start(point, u, on_free(fields.state), alpha, method, memory)
 
     def _is_problem_of(self, answer: Answer) -> bool:
+        state = answer.fields.state
         if not answer.layout.sites.has_levels_of(self.layout.sites):
             return False
-        is_alike = answer.report.discretization == self.system.cost.name
-        return is_alike and not differences(self.signature(answer.ids), answer.signature)
+        steps = self.frame.from_free(self.system.f).shape[:-1]
+        if (answer.report.discretization, state.shape[:-1]) != (self.system.cost.name, steps):
+            return False
+        return not differences(self.signature(state, answer.ids), answer.signature)

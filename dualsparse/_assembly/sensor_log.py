@@ -12,7 +12,7 @@ from dualsparse._discrete.state import StateSolver
 from dualsparse._discrete.stepping import Sweep
 from dualsparse._errors import InputError
 from dualsparse._parallel import Array, shared_norm
-from dualsparse._sources.transfer import Mixing, in_time, separate
+from dualsparse._sources.transfer import Mixing, in_time, pairwise, separate
 
 
 class SensorLog:
@@ -27,6 +27,7 @@ class SensorLog:
         self._model, frame, Mo = model, model.frame, model.system.operators.Mo
         steps = frame if isinstance(frame, Steps) else Steps([model.layout], np.ones(1))
         self.is_series, self.times, self.lengths = steps is frame, steps.times, steps.weights
+        self._varies = self.times is not None and model.setup.equation is not None
         self._layouts, self._sensors = steps.layouts, list[LocatedSensors]()
         for layout in steps.layouts:
             if not isinstance(layout.observation, LocatedSensors):
@@ -53,12 +54,19 @@ class SensorLog:
 
     @property
     def mixing(self) -> Mixing:
-        return (separate if self.times is None else in_time)(self.lengths)
+        kind = separate if self.times is None else pairwise if self._varies else in_time
+        return kind(self.lengths)
+
+    @property
+    def kernel_shape(self) -> tuple[int, int]:
+        """For one site."""
+        return len(self.labels), self.lengths.size ** (1 + self._varies)
 
     @property
     def mixing_entries(self) -> int:
         """The most numbers that `mixing` holds at once, if they are worth counting."""
-        return 3 * self.lengths.size**3 if self.times is not None and np.ptp(self.lengths) else 0
+        is_uneven = self.times is not None and not self._varies and np.ptp(self.lengths)
+        return 3 * self.lengths.size**3 if is_uneven else 0
 
     def in_sigmas(self, table: Array) -> float:
         """Its norm, which rounds alike on every rank."""
@@ -71,25 +79,31 @@ class SensorLog:
             table[self._rows[k], k] = self._sensors[k].probes @ state
         return table
 
-    def kernels(self, adjoint: StateSolver, accuracy: float) -> Iterator[tuple[int, Array]]:
-        """Each sensor that has readings, with its kernels: an array (steps, owned sites).
+    def kernels(
+        self, adjoint: StateSolver, accuracy: float
+    ) -> Iterator[tuple[tuple[int, slice], Array]]:
+        """Parts of the `kernel_shape`, each with an array (steps, owned sites).
 
-        By reciprocity that takes one adjoint solve, for a load on the sensor.
+        By reciprocity, each takes one adjoint solve, for a load on a sensor that has readings. If
+        the operator changes in time, every reading needs its own.
         """
-        order = loaded = list(range(self.lengths.size))
-        if isinstance(adjoint, Sweep):
+        count = self.lengths.size
+        order = loaded = list(range(count))
+        if isinstance(adjoint, Sweep) and not self._varies:
             order = np.argsort(self.lengths, kind="stable").tolist()
             adjoint, loaded = adjoint.in_order(order), order[:1]
-        rows = np.flatnonzero(self.precisions.any(axis=1))
+        read = self.precisions if self._varies else self.precisions.any(axis=1, keepdims=True)
+        rows, steps = np.nonzero(read)
 
         def load(number: int) -> Array:
             blocks = [np.zeros(layout.free.size) for layout in self._layouts]
-            for k in loaded:
+            for k in [steps[number]] if self._varies else loaded:
                 probe = self._sensors[k].probes.combined(1.0 * (self._rows[k] == rows[number]))
                 blocks[k] = self._layouts[k].free.loads(probe)
             return np.concatenate(blocks)
 
         frame, E = self._model.frame, self._model.system.operators.E
         adjoints = adjoint.solve_each(load, range(rows.size), accuracy)
-        for row, p in zip(rows.tolist(), adjoints, strict=True):
-            yield row, np.atleast_2d(frame.from_controls(E.restrict(p)))[order]
+        for row, k, p in zip(rows.tolist(), steps.tolist(), adjoints, strict=True):
+            place = row, slice(k * count, (k + 1) * count)
+            yield place, np.atleast_2d(frame.from_controls(E.restrict(p)))[order]

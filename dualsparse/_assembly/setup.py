@@ -1,7 +1,7 @@
 """The part of a problem that takes time to build, and that related problems share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ from dualsparse._assembly.signature import Marks, Signature, operator_signature
 from dualsparse._assembly.tracking import Tracked
 from dualsparse._assembly.visibility import Responses, Visibility, find_visibility
 from dualsparse._discrete.constraints import StateBounds
+from dualsparse._discrete.equation import Equation
 from dualsparse._discrete.mass import Mass
 from dualsparse._discrete.observation import Observation
 from dualsparse._discrete.rows import Rows
@@ -34,6 +35,14 @@ class SetUp(ABC):
     @property
     @abstractmethod
     def frame(self) -> Frame: ...
+
+    @property
+    def equation(self) -> Equation | None:
+        """If the state is nonlinear. The system's A then only stands for its linearizations."""
+        return None
+
+    def check_data(self, data: Mapping[str, Any]) -> None:  # noqa: B027
+        """Raise `InputError` if they depend on the unknown of a nonlinear state."""
 
     @abstractmethod
     def state_load(self, source: Any) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from dualsparse._assembly.layout import Frame, Layout
 from dualsparse._assembly.nodes import Nodes, scrambled
 from dualsparse._discrete.constraints import RAMP
+from dualsparse._discrete.equation import Equation
 from dualsparse._discrete.rows import Rows
 from dualsparse._discrete.system import Operators, System
 from dualsparse._dolfinx import coordinate_map
@@ -16,7 +17,10 @@ from dualsparse._parallel import Array, Indices, global_sum
 
 type Signature = dict[str, tuple[float, float]]
 
+NONLINEAR = "operator (nonlinear)"  # only such a problem has this part
+
 _ROUNDING = 1e-12
+_NEARBY = 1e-3  # of the state; far above rounding, and as a rule within the equation's domain
 
 
 def mesh_signature(nodes: Nodes) -> dict[str, Any]:
@@ -78,6 +82,18 @@ def operator_signature(layout: Layout, frame: Frame, ops: Operators, marks: Mark
         load = ops.E.extend(_of_controls(layout, frame, marks) * ops.M.W)
         sums["control_via"] = _sums(left * load)
     return _summed(ops.comm, sums)
+
+
+def equation_signature(
+    frame: Frame, ops: Operators, equation: Equation, state: Array, marks: Marks
+) -> Signature:
+    """From its values near this state. It replaces that of A, which depends on the first guess."""
+    left, right = (frame.on_free(frame.marked(each)) for each in marks[:2])
+    y = frame.on_free(state)
+    y = y + _NEARBY * right * np.where(y, y, 1.0)
+    terms = np.nan_to_num(left * equation.values(y), posinf=0, neginf=0)
+    size = np.abs(terms).sum() + np.abs(left * ops.A.diagonal * y).sum()  # as the terms of N cancel
+    return _summed(ops.comm, {"operator": (0.0, 0.0), NONLINEAR: (terms.sum(), size)})
 
 
 def data_signature(layout: Layout, frame: Frame, system: System, marks: Marks) -> Signature:

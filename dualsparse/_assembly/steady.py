@@ -23,6 +23,7 @@ from dualsparse._assembly.matrices import Assembler
 from dualsparse._assembly.moments import moments
 from dualsparse._assembly.quantity import Quantity
 from dualsparse._assembly.regions import Region
+from dualsparse._assembly.residual import Residual
 from dualsparse._assembly.sensors import LocatedSensors, Sensors
 from dualsparse._assembly.setup import SetUp
 from dualsparse._assembly.singularity import (
@@ -68,6 +69,7 @@ class Physics:
     observe_on: Any
     observed: Quantity
     thickness: fem.Function | None
+    residual: Residual | None  # of a nonlinear state; `operator` is then its derivative
     steps: int | None = None  # in time
 
 
@@ -85,7 +87,7 @@ class SteadySetUp(SetUp):
         """`dirichlet` has the fixed unknowns and the values there. `must_act` marks the sites whose
         bounds exclude zero. `kind` takes any further features that need "lumped". In time, A is the
         operator plus a `capacity` over the length of a step."""
-        space, operator, sites, observe_on, observed, thickness, steps = vars(physics).values()
+        space, operator, sites, observe_on, observed, thickness, _, steps = vars(physics).values()
         self._space, self._must_act = space, must_act
         observation = (
             LocatedSensors(observed, observe_on, steps)
@@ -100,8 +102,8 @@ class SteadySetUp(SetUp):
                 "the state. By default that is the whole boundary, which includes both faces of a "
                 "sheet one cell thick; pass bcs= to fix less of it, or refine the mesh"
             )
-        assembler = Assembler(space, operator)
-        self._full = full = assembler.matrix(operator, "operator")
+        assembler, full = self._assembled(operator)
+        self._full = full
         added = lumped(capacity[0]) / capacity[1] if capacity else 0.0
         self._free = free = Free.of(space, self._fixed, full, added)
         self._lifted_load = -free.loads(full @ lift)
@@ -115,9 +117,7 @@ class SteadySetUp(SetUp):
             full.destroy()
         At = _transpose(self._A)
         self._ground = self._grounded(At, may_float=capacity is None)
-        if space.shape:
-            accurate = {each: AccurateMatrix(each) for each in dict.fromkeys((self._A, At))}
-            self._A, At = accurate[self._A], accurate[At]
+        self._A, At = _accurate(space, self._A, At)
         self.has_free_constant = self._ground is not None
         self.kind = kind(["an operator that leaves a constant free"] * self.has_free_constant)
 
@@ -143,6 +143,10 @@ class SteadySetUp(SetUp):
         )
         self.E, self.M = control.E, control.M
         self._has_net_load = bool(self._ground and self._ground.takes_load_from(self.E, self.M.W))
+
+    def _assembled(self, operator: ufl.Form) -> tuple[Assembler, Matrix]:
+        assembler = Assembler(self._space, operator)
+        return assembler, assembler.matrix(operator, "operator")
 
     def _grounded(self, At: Matrix, may_float: bool) -> Ground | None:
         """If A leaves a constant free, this ties it and its transpose to ground."""
@@ -270,6 +274,17 @@ class SteadySetUp(SetUp):
             part.destroy()
         for capacity in self.capacities or ():
             shifts.destroy(capacity)
+
+
+def with_transpose(space: StateSpace, A: Matrix) -> tuple[Matrix, Matrix]:
+    """They take over A."""
+    return _accurate(space, A, _transpose(A))
+
+
+def _accurate(space: StateSpace, A: Matrix, At: Matrix) -> tuple[Matrix, Matrix]:
+    """Only the terms of a vector cancel enough to need it."""
+    found = {x: AccurateMatrix(x) if space.shape else x for x in dict.fromkeys((A, At))}
+    return found[A], found[At]
 
 
 def _transpose(A: Matrix) -> Matrix:

@@ -66,6 +66,7 @@ class Constraints:
     state_bounds: StateBounds
     controls: int  # on this rank
     named: Mapping[str, Rows] = field(default_factory=dict)
+    moved: Box | None = None  # the limits, if they are not those of the bounds and the rows
 
     @property
     def unknowns(self) -> int:
@@ -80,7 +81,8 @@ class Constraints:
     @cached_property
     def box(self) -> Box:
         bounds, rows = self.state_bounds, self.rows
-        return Box(self.joined(bounds.lower, rows.lower), self.joined(bounds.upper, rows.upper))
+        given = Box(self.joined(bounds.lower, rows.lower), self.joined(bounds.upper, rows.upper))
+        return self.moved or given
 
     @cached_property
     def exist(self) -> bool:

@@ -1,4 +1,4 @@
-"""Implicit Euler as one state operator. Block row k is C (y_k − y_{k−1}) + τ_k A y_k.
+"""Implicit Euler as one state operator. Block row k is C (y_k − y_{k−1}) + τ_k A_k y_k.
 
 With the rows scaled by τ, the adjoint is one for each unit of time, and its equation is the same
 scheme run backwards.
@@ -29,10 +29,11 @@ from dualsparse._petsc.matrix import Matrix
 
 @dataclass(frozen=True, eq=False)
 class SteppingOperator:
-    """Each step's matrix is that of the longest plus a multiple of C, so one solver serves all."""
+    """Steps with one A share the block of the longest and its solver, and add a multiple of C."""
 
     comm: MPI.Comm
-    longest: SteadyOperator  # A + C / max τ, which is regular even if A is not
+    blocks: Sequence[SteadyOperator]  # A_k + C / lengths_k, which is regular even if A_k is not
+    lengths: Array
     capacity: Shift  # C
     transposed_capacity: Shift
     steps: Array
@@ -42,30 +43,33 @@ class SteppingOperator:
     dimension = 3  # time fills a factorization as a dimension of space does
 
     @property
-    def blocks(self) -> list[SteadyOperator]:
-        return [self.longest] * self.steps.size
+    def is_constant(self) -> bool:
+        """Whether all steps have one A."""
+        return all(block is self.blocks[0] for block in self.blocks)
 
     @property
     def volumes(self) -> Array:
-        return np.outer(self.steps, self.longest.volumes).ravel()
+        return np.outer(self.steps, self.blocks[0].volumes).ravel()
 
     @property
     def diagonal(self) -> Array:
-        diagonal = np.outer(self.steps, self.longest.diagonal)
-        diagonal += np.outer(1 - self.steps / self.steps.max(), lumped(self.capacity))
+        diagonal = np.array([block.diagonal for block in self.blocks])
+        diagonal *= self.steps[:, None]
+        diagonal += np.outer(1 - self.steps / self.lengths, lumped(self.capacity))
         return diagonal.ravel()
 
     @property
     def row_sums(self) -> Array:
         held = times(self.capacity, np.ones(self.size))
-        sums = np.outer(self.steps, self.longest.row_sums - held / self.steps.max())
+        terms = zip(self.steps, self.blocks, self.lengths, strict=True)
+        sums = np.array([step * (block.row_sums - held / length) for step, block, length in terms])
         sums[0] += held
         return sums.ravel()
 
     @property
     def size(self) -> int:
         """This rank's unknowns in one step."""
-        return self.longest.volumes.size
+        return self.blocks[0].volumes.size
 
     def by_step(self, vector: Array) -> Array:
         return vector.reshape(self.steps.size, self.size)
@@ -79,37 +83,37 @@ class SteppingOperator:
     def transposed_times(self, p: Array) -> Array:
         return self._times(p, backwards=True)
 
-    def matrices(self, transposed: bool) -> tuple[Matrix, Shift]:
-        """That of the longest step, and C."""
+    def matrices(self, transposed: bool) -> tuple[list[Matrix], Shift]:
+        """Those of the blocks, and C."""
         if transposed:
-            return self.longest.transpose, self.transposed_capacity
-        return self.longest.matrix, self.capacity
+            return [block.transpose for block in self.blocks], self.transposed_capacity
+        return [block.matrix for block in self.blocks], self.capacity
 
     def _times(self, vector: Array, backwards: bool) -> Array:
-        matrix, capacity = self.matrices(backwards)
-        x, longest = self.by_step(vector), self.steps.max()
+        (matrices, capacity), x = self.matrices(backwards), self.by_step(vector)
         image, previous = np.empty_like(x), np.zeros(self.size)
         for k in self.order(backwards):
-            step = self.steps[k]
-            np.multiply(matrix @ x[k], step, out=image[k])
-            if step < longest:
-                previous = previous - (1 - step / longest) * x[k]
+            step, length = self.steps[k], self.lengths[k]
+            np.multiply(matrices[k] @ x[k], step, out=image[k])
+            if step < length:
+                previous = previous - (1 - step / length) * x[k]
             image[k] -= times(capacity, previous)
             previous = x[k]
         return image.ravel()
 
     def solver(self, for_matrix: MatrixSolver, transposed: bool) -> StateSolver:
-        return Sweep(self, transposed, for_matrix(self.longest, transposed), self.order(transposed))
+        solvers = [for_matrix(block, transposed) for block in self.blocks]
+        return Sweep(self, transposed, solvers, self.order(transposed))
 
     @contextmanager
     def assembled(self) -> Iterator[tuple[PETSc.Mat, PETSc.Mat]]:
         with ExitStack() as held:
-            capacity, longest = assembled(self.comm, self.capacity), self.steps.max()
+            capacity = assembled(self.comm, self.capacity)
             held.callback(capacity.destroy)
             blocks = [Block(k + 1, k, capacity, -1.0) for k in range(self.steps.size - 1)]
             for k, step in enumerate(self.steps):
-                blocks.append(Block(k, k, self.longest.matrix.petsc, step))
-                blocks.append(Block(k, k, capacity, 1 - step / longest))
+                blocks.append(Block(k, k, self.blocks[k].matrix.petsc, step))
+                blocks.append(Block(k, k, capacity, 1 - step / self.lengths[k]))
             sizes = [self.size] * self.steps.size
             matrix = block_matrix(self.comm, sizes, sizes, blocks)
             held.callback(matrix.destroy)
@@ -118,7 +122,8 @@ class SteppingOperator:
             yield matrix, transpose
 
     def destroy(self) -> None:
-        self.longest.destroy()
+        for block in dict.fromkeys(self.blocks):
+            block.destroy()
 
 
 class Sweep:
@@ -132,50 +137,52 @@ class Sweep:
         self,
         operator: SteppingOperator,
         transposed: bool,
-        solver: ShiftingSolver,
+        solvers: Sequence[ShiftingSolver],
         order: Sequence[int],
     ) -> None:
-        self._operator, self._transposed, self._solver = operator, transposed, solver
-        self._matrix, capacity = operator.matrices(transposed)
+        self._operator, self._transposed, self._solvers = operator, transposed, solvers
+        self._matrices, self._capacity = operator.matrices(transposed)
         self._order, self._steps = order, operator.steps
-        self._least_rate = capacity * (1 / operator.steps.max())
         self._nodes = global_sum(operator.comm, operator.size)[0]
         self._shift: Array | None = None
         self.iterations = 0
 
     @property
     def name(self) -> str:
-        return self._solver.name
+        return " and ".join(dict.fromkeys(solver.name for solver in self._solvers))
 
     def in_order(self, steps: Sequence[int]) -> "Sweep":
-        """The same matrix, with the steps in this order. It borrows this one's solver."""
-        return Sweep(self._operator, self._transposed, self._solver, steps)
+        """The same matrix, with the steps in this order. It borrows this one's solvers."""
+        return Sweep(self._operator, self._transposed, self._solvers, steps)
 
-    def resolvents(self, loads: Loads, numbers: range, length: float) -> Iterator[Array]:
-        """(A + C/length)⁻¹ of each, on the nodes of one step."""
-        longest = self._steps.max()
-        rate = None if length == longest else self._least_rate * (longest / length - 1)
-        return self._solver.solve_each(loads, numbers, shift=rate)
+    def resolvents(self, loads: Loads, numbers: range, k: int, length: float) -> Iterator[Array]:
+        """(A_k + C/length)⁻¹ of each, on the nodes of one step."""
+        return self._solvers[k].solve_each(loads, numbers, shift=self._rates(k, length)[1])
 
-    def _with_rates(self) -> Iterator[tuple[int, Shift | None]]:
-        """Each step, with what its matrix has beyond that of the longest."""
-        longest = length = self._steps.max()
-        rate = None
+    def _rates(self, k: int, length: float) -> tuple[Shift, Shift | None]:
+        """The multiple of C in block k, and what a step of this length has beyond it."""
+        own = self._operator.lengths[k]
+        held = self._capacity * (1 / own)
+        return held, None if length == own else held * (own / length - 1)
+
+    def _with_rates(self) -> Iterator[tuple[int, Shift, Shift | None]]:
+        """Like steps get the same objects, so that a solver sees that its shift is unchanged."""
+        known = None
         for k in self._order:
-            if self._steps[k] != length:
-                length = self._steps[k]
-                rate = self._least_rate * (longest / length - 1) if length < longest else None
-            yield k, rate
+            if known != (key := (self._steps[k], self._operator.lengths[k])):
+                known, rates = key, self._rates(k, self._steps[k])
+            yield k, *rates
 
     def solve(self, b: Array, accuracy: float = 1e-11, floor: float = 0.0) -> Array:
         loads, comm = self._operator.by_step(b), self._operator.comm
         solution, x = np.empty_like(loads), np.zeros(self._operator.size)
         self.iterations, size = 0, 0.0
-        for k, rate in self._with_rates():
-            defect = loads[k] / self._steps[k] - self._matrix @ x + times(self._least_rate, x)
+        for k, held, rate in self._with_rates():
+            solver = self._solvers[k]
+            defect = loads[k] / self._steps[k] - self._matrices[k] @ x + times(held, x)
             allowed = max(floor, accuracy * size) / self._steps.size  # the steps' errors add up
-            x = np.add(x, self._solver.solve(defect, accuracy, allowed, rate), out=solution[k])
-            self.iterations = max(self.iterations, self._solver.iterations)
+            x = np.add(x, solver.solve(defect, accuracy, allowed, rate), out=solution[k])
+            self.iterations = max(self.iterations, solver.iterations)
             size = math.sqrt(global_sum(comm, x @ x)[0] / self._nodes)
         return solution.ravel()
 
@@ -189,17 +196,18 @@ class Sweep:
         loads = self._operator.by_step(b)
         shifts = None if self._shift is None else self._operator.by_step(self._shift)
         solution, x = np.empty_like(loads), np.zeros(self._operator.size)
-        for k, rate in self._with_rates():
+        for k, held, rate in self._with_rates():
             defect = loads[k] / self._steps[k]
-            defect -= self._matrix @ x
-            defect += times(self._least_rate, x)
+            defect -= self._matrices[k] @ x
+            defect += times(held, x)
             if shifts is not None:
                 own = shifts[k] / self._steps[k]
                 defect -= own * x
                 rate = own if rate is None else own + rate
-            self._solver.shift(rate, brief=rate is not None)
-            x = np.add(x, self._solver.cycle(defect), out=solution[k])
+            self._solvers[k].shift(rate, brief=rate is not None)
+            x = np.add(x, self._solvers[k].cycle(defect), out=solution[k])
         return solution.ravel()
 
     def destroy(self) -> None:
-        self._solver.destroy()
+        for solver in dict.fromkeys(self._solvers):
+            solver.destroy()

@@ -52,6 +52,7 @@ def evaluated(system: System, solvers: LinearSolvers, u: Array) -> Result:
         gap=gap,
         seconds=ops.comm.bcast(time.perf_counter() - began),
         history=(),
+        linear_solver=solvers.state.name,
     )
     point = Point(y, p, *cost.multipliers(controlled_p, u))
     return Result(u, cost.sparse(u, None), y, p, point, report)

@@ -3,7 +3,7 @@
 import gc
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -43,6 +43,13 @@ class Workspace:
         self._operators, self._explain_failure = operators, explain_failure
         self._solvers: LinearSolvers | None = None
         self._lenders, self.is_closed = lenders, False
+
+    @classmethod
+    def around(cls, solvers: LinearSolvers) -> Self:
+        """For a linearization, which comes with its solvers."""
+        self = cls(solvers.operators, lambda: None, ())
+        self._solvers = solvers
+        return self
 
     def require_open(self) -> None:
         if self.is_closed:

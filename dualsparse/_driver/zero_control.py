@@ -1,13 +1,35 @@
 """When the best control is none."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dualsparse._discrete.system import Point, System
-from dualsparse._parallel import global_sum
+from dualsparse._parallel import Array, global_sum
+from dualsparse._records.memory import Memory
 
 _SLACK = 1e-9  # two solves agree on the adjoint to about this share
+
+
+@dataclass(frozen=True)
+class ZeroControl:
+    """A `Method` that has nothing to do."""
+
+    point: Point
+    control: Array
+
+    name, patience, residual, linear_iterations = "zero test", 0, 0.0, 0
+
+    @property
+    def state(self) -> Array:
+        return self.point.y
+
+    @property
+    def memory(self) -> Memory:
+        return {}
+
+    def step(self) -> None:
+        """It has converged."""
 
 
 def zero_optimum(system: System, uncontrolled: Point, slack: float = _SLACK) -> Point | None:

@@ -123,7 +123,7 @@ def read(path: Any, model: Model) -> tuple[Answer, str]:
     if version == 1:  # its sparse control came from a formula that magnifies errors by 1/α
         assert isinstance(model.setup, SteadySetUp)
         answer = model.setup.with_new_sparse_control(answer)
-    changed += differences(model.signature(answer.ids), signature)
+    changed += differences(model.signature(saved.state, answer.ids), signature)
     if report.discretization != model.system.cost.name:
         changed.append("discretization")
     if not changed:

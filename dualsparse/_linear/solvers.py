@@ -9,12 +9,13 @@ import numpy as np
 from dualsparse._discrete.costs.base import Cost
 from dualsparse._discrete.curvature import Curvature
 from dualsparse._discrete.penalised import PenalisedObservation
-from dualsparse._discrete.state import StateSolver, SteadyOperator
+from dualsparse._discrete.state import StateSolver
 from dualsparse._discrete.system import Operators, Point, System
 from dualsparse._linear.basis import Basis
 from dualsparse._linear.border import Border
+from dualsparse._linear.by_matrix import MatrixSolvers
 from dualsparse._linear.coupled import CoupledSolver
-from dualsparse._linear.elliptic import ACCURACY, EllipticSolver
+from dualsparse._linear.elliptic import ACCURACY
 from dualsparse._linear.factorization import Factorization
 from dualsparse._linear.krylov import KeptKrylov
 from dualsparse._linear.poll import Poll
@@ -25,7 +26,6 @@ from dualsparse._linear.sizes import Sizes
 from dualsparse._linear.store import Store
 from dualsparse._linear.usage import OptionUsage
 from dualsparse._parallel import Array, global_sum
-from dualsparse._petsc.matrix import Matrix
 from dualsparse._petsc.options import FACTORIZATIONS, Options, with_prefix
 
 # Free nodes, by dimension.
@@ -37,7 +37,11 @@ _ROUGH, _BENIGN_ROUGH = 1e-3, 0.05
 
 class LinearSolvers:
     def __init__(
-        self, operators: Operators, user: Options, failed: "LinearSolvers | None" = None
+        self,
+        operators: Operators,
+        user: Options,
+        failed: "LinearSolvers | None" = None,
+        poll: Poll | None = None,
     ) -> None:
         """`failed` are the multigrid solvers for which these are the fallback."""
         self.operators, self.user, self.is_fallback = operators, user, failed is not None
@@ -54,14 +58,19 @@ class LinearSolvers:
         # All steps at once would take far more memory than a series is promised to.
         is_modest = self._factorization_fits or math.isinf(operators.A.spare_bytes)
         self._factorizes_coupled = self.factorizes and is_modest
-        self._built: list[EllipticSolver] = []
-        self._by_matrix: dict[Matrix, EllipticSolver] = {}
-        self.poll, own = Poll(operators.comm), with_prefix(user, "coupled_")
+        self.by_matrix = MatrixSolvers(self.factorizes, user)
+        self.poll, own = poll or Poll(operators.comm), with_prefix(user, "coupled_")
         self._krylov = KeptKrylov(operators.comm, own, size, operators.A.spare_bytes, self.poll)
         self._full: CoupledSolver | None = None
         self._latest: CoupledSolver | None = None
         self._penalised: CoupledSolver | None = None
         self._uncontrolled: tuple[System, Point, bool] | None = None
+
+    def for_operators(self, operators: Operators) -> "LinearSolvers":
+        """For a linearization of the same equation. They take up the solvers of its matrices."""
+        other = LinearSolvers(operators, self.user, self if self.is_fallback else None, self.poll)
+        other.usage, other.by_matrix = self.usage, self.by_matrix
+        return other
 
     def has_fallback(self) -> bool:
         """Whether a factorization should take over if multigrid fails. Call it on every rank.
@@ -72,25 +81,13 @@ class LinearSolvers:
 
     @cached_property
     def state(self) -> StateSolver:
-        return self._elliptic("the state", transposed=False)
+        return self.operators.A.solver(self.by_matrix, transposed=False)
 
     @cached_property
     def adjoint(self) -> StateSolver:
         if self.operators.A.symmetric:
             return self.state
-        return self._elliptic("the adjoint", transposed=True)
-
-    def _elliptic(self, subject: str, transposed: bool) -> StateSolver:
-        def for_matrix(block: SteadyOperator, transposed: bool) -> EllipticSolver:
-            A = block.transpose if transposed else block.matrix
-            if A not in self._by_matrix:  # sweeps and load cases ask for one matrix again
-                # No multigrid suits every mixed operator.
-                is_mixed = block.structure.is_mixed and "pc_type" not in self.user
-                settings = self.factorizes or is_mixed, self.user, self._built, block.structure
-                self._by_matrix[A] = EllipticSolver(subject, A, block.symmetric, *settings)
-            return self._by_matrix[A]
-
-        return self.operators.A.solver(for_matrix, transposed)
+        return self.operators.A.solver(self.by_matrix, transposed=True)
 
     @cached_property
     def store(self) -> Store:

@@ -14,7 +14,7 @@ from dualsparse._convex.stages import Stage, Stages
 from dualsparse._discrete.observation import Observation
 from dualsparse._discrete.shifts import times
 from dualsparse._discrete.stacked import Stack, StackedObservation
-from dualsparse._discrete.state import StateSolver
+from dualsparse._discrete.state import StateSolver, SteadyOperator
 from dualsparse._discrete.stepping import SteppingOperator, Sweep
 from dualsparse._discrete.system import Operators
 from dualsparse._linear.poll import Poll
@@ -99,6 +99,7 @@ class RationalKrylov:
     """For time steps: (A + C/τ)⁻¹ of each site's load, then of C times that, and so on.
 
     With the length of each step as a pole τ it is exact, and a few lengths serve for many steps.
+    If A changes from step to step, each pole has another step's, and every other one begins anew.
     """
 
     def __init__(self, ops: Operators, sweep: Sweep, poll: Poll) -> None:
@@ -106,6 +107,7 @@ class RationalKrylov:
         self._ops, self._A, self._sweep, self._poll = ops, ops.A, sweep, poll
         self._own, self._count = _own_sites(ops)
         self._Z, self._ends = np.zeros((ops.A.size, 0)), [0]
+        self.is_exact = ops.A.is_constant and ops.A.steps.size <= FIRST_POLES  # with a pole a step
         self._solved: list[Array] = []  # for the next pole, so that an interruption loses nothing
 
     def basis(self, poles: int) -> StateBasis:
@@ -113,30 +115,32 @@ class RationalKrylov:
             self._extend()
         A, comm, Z = self._A, self._ops.comm, np.ascontiguousarray(self._Z[:, : self._ends[poles]])
         C = comm.allreduce(Z.T @ _each(partial(times, A.capacity), Z))
-        K = comm.allreduce(Z.T @ _each(A.longest.__matmul__, Z)) - C / A.steps.max()
+        projected = {
+            x: comm.allreduce(Z.T @ _each(x.__matmul__, Z)) for x in dict.fromkeys(A.blocks)
+        }
         B = comm.allreduce(np.array([self._load(site) @ Z for site in range(self._count)]).T)
         root = cache(lambda Mo: _root(comm, Mo, Z))
         tracked = cache(lambda Mo, factor: math.sqrt(factor) * root(Mo)[: None if factor else 0])
         roots = [tracked(*pair) for pair in _observations(self._ops.Mo)]
 
         @cache
-        def step(length: float) -> list[Array]:
+        def step(block: SteadyOperator, held: float, length: float) -> list[Array]:
+            K = projected[block] - C / held
             return np.hsplit(np.linalg.solve(C + length * K, np.hstack([C, B])), [len(C)])
 
         stages: list[Stage] = []
-        for length, G in zip(A.steps, roots, strict=True) if not comm.rank else ():
-            T, pulse = step(length)
+        for k, G in enumerate(roots) if not comm.rank else ():
+            T, pulse = step(A.blocks[k], A.lengths[k], A.steps[k])
             stages.append(Stage(T if stages else None, pulse, G))
         return StateBasis(self._ops, [Z] * A.steps.size, stages, False)
 
-    def _pole(self, index: int) -> float:
-        """From the shortest step to the whole time, ever more finely on a log scale."""
+    def _pole(self, index: int) -> tuple[int, float]:
+        """The step whose A it has, and a length from the shortest step to the whole time."""
         steps = self._A.steps
         if steps.size <= FIRST_POLES:
-            return steps[index % steps.size]
-        bits = f"{index - 1:b}"[::-1]  # van der Corput's sequence
-        share = index if index < 2 else int(bits, 2) / 2 ** len(bits)
-        return steps.min() * (steps.sum() / steps.min()) ** share
+            return index % steps.size, steps[index % steps.size]
+        k = round((steps.size - 1) * (1 - _evenly(index // 2)))
+        return k, steps.min() * (steps.sum() / steps.min()) ** _evenly(index)
 
     def _load(self, site: int) -> Array:
         own, moments = self._own, np.zeros_like(self._ops.M.W)
@@ -146,9 +150,10 @@ class RationalKrylov:
     def _extend(self) -> None:
         comm, Z, done = self._ops.comm, self._Z, len(self._ends) - 1
         latest = Z[:, self._ends[done - 1] :]
-        loads = (lambda index: times(self._A.capacity, latest[:, index])) if done else self._load
-        left = range(len(self._solved), latest.shape[1] if done else self._count)
-        for state in self._sweep.resolvents(loads, left, self._pole(done)):
+        goes_on = done if self._A.is_constant else done % 2
+        loads = (lambda i: times(self._A.capacity, latest[:, i])) if goes_on else self._load
+        left = range(len(self._solved), latest.shape[1] if goes_on else self._count)
+        for state in self._sweep.resolvents(loads, left, *self._pole(done)):
             self._solved.append(state)
             self._poll()
         new, self._solved = np.array(self._solved).reshape(len(self._solved), len(Z)).T, []
@@ -162,6 +167,12 @@ class RationalKrylov:
             new = new @ (directions[:, kept] / np.sqrt(values[kept]))
         self._Z = np.hstack([Z, new])
         self._ends.append(self._Z.shape[1])
+
+
+def _evenly(index: int) -> float:
+    """0, 1, and then van der Corput's sequence, which fills the interval ever more finely."""
+    bits = f"{index - 1:b}"[::-1]
+    return index if index < 2 else int(bits, 2) / 2 ** len(bits)
 
 
 def _own_sites(ops: Operators) -> tuple[slice, int]:

@@ -35,6 +35,7 @@ class Store:
         self._rough, self._probe, self._poll = rough, probe, poll
         self._krylov = RationalKrylov(ops, state, poll) if isinstance(state, Sweep) else None
         self.has_poles = self._krylov is not None
+        self.has_exact_states = self._krylov is None or self._krylov.is_exact
         self._states: tuple[int, StateBasis] | None = None
         self._rows: dict[float, Array] = {}
         self._graphs: dict[object, Rows] = {}

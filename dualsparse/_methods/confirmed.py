@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from dualsparse._methods.base import Builder, Task, recalled
 from dualsparse._methods.wrapper import Wrapper
+from dualsparse._parallel import Array
 from dualsparse._records.memory import Memory, Notes
 from dualsparse._records.result import Start
 
@@ -39,11 +40,15 @@ class Confirmed(Wrapper):
         return self.inner.memory | {"confirmed": Notes({"tol": self._tol})}
 
     def _judge(self) -> None:
-        task, cost = self._task, self._task.system.cost
+        task = self._task
         self.residual = self.inner.residual * (task.tol / self._tol)
         if self.residual <= task.tol:
             objective, gap = task.certified(self)
-            bound = _LARGEST_BOUND * task.tol * max(cost.M.norm(self.control), task.least_norm)
-            allowed = max(_LARGEST_GAP * task.tol * objective, cost.alpha / 2 * bound**2)
-            if gap > allowed:
+            if gap > (allowed := allowed_gap(task, objective, self.control)):
                 self.residual = task.tol * gap / allowed
+
+
+def allowed_gap(task: Task, objective: float, u: Array) -> float:
+    cost = task.system.cost
+    bound = _LARGEST_BOUND * task.tol * max(cost.M.norm(u), task.least_norm)
+    return max(_LARGEST_GAP * task.tol * objective, cost.alpha / 2 * bound**2)

@@ -74,7 +74,7 @@ class ByStates:
     def miss(self, u: Array, change: Array) -> float:
         """By what share it misses the true change that this control makes in the state."""
         store, ops = self._task.solvers.store, self._task.system.operators
-        if not store.has_poles or self.blocks <= FIRST_POLES:  # it is exact
+        if store.has_exact_states:
             return 0.0
         error = store.states(self.level).changes(ops.M.W * u, 0 * change)[0] - change
         return global_max(ops.comm, np.abs(error)) / (global_max(ops.comm, np.abs(change)) or 1.0)

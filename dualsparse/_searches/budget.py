@@ -15,10 +15,11 @@ from dualsparse._driver.signals import Hold, held_signals
 from dualsparse._errors import InfeasibleError, InputError
 from dualsparse._parallel import all_or_none
 from dualsparse._searches.crossing import Limit, crossing
+from dualsparse._searches.nonlinear_shortlist import best_sets
 from dualsparse._searches.placement import Best, Placement, better, on_support
 from dualsparse._searches.scan import LOWEST, Budget, confirmed, first_range, sharp_trial
 from dualsparse._searches.search_monitor import SearchMonitor
-from dualsparse._searches.shortlist import Request, shortlist
+from dualsparse._searches.shortlist import Request
 from dualsparse._searches.warm_solver import Trial, WarmSolver
 
 _LOOSEST = 1e-3  # tol for a total, as that share of it may stay unspent
@@ -103,14 +104,14 @@ def _best_candidates(solver: WarmSolver, budget: Budget, signals: Hold) -> tuple
     allowed = math.inf if settings.time_limit is None else settings.time_limit / 2
     monitor = SearchMonitor(None, allowed, settings.progress, _CHOICE_SECONDS)
     try:
-        found = shortlist(
+        found = best_sets(
             handle, settings, Request(budget.pieces, share=budget.share), monitor, signals
         )
     except InfeasibleError as error:
         raise InfeasibleError(f"no beta meets the budget ({budget}): {error}") from None
     if not (names := found.sets[0][0]):
         raise _needless(budget)
-    if not (found.is_proved or signals.agree()):
+    if not (found.is_proved or found.is_complete or signals.agree()):
         solver.deadline.is_missed |= allowed < _CHOICE_SECONDS
         warnings.warn(
             f"these {len(names)} candidates are the best that were found in the time, but are not "

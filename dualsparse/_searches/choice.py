@@ -8,15 +8,17 @@ from typing import Any
 
 from dualsparse._api.any_problem import AnyProblem, handle_of
 from dualsparse._api.handle import Handle
-from dualsparse._api.outcome import Outcome
+from dualsparse._api.outcome import Outcome, answer_of
 from dualsparse._api.solve import settings_from, solve_from
 from dualsparse._arguments import check_integer, non_negative_number
+from dualsparse._assembly.answer import Answer
 from dualsparse._driver.settings import Settings
 from dualsparse._driver.signals import held_signals
 from dualsparse._errors import ConvergenceError, InfeasibleError, InputError
 from dualsparse._parallel import all_or_none
+from dualsparse._searches.nonlinear_shortlist import best_sets
 from dualsparse._searches.search_monitor import SearchMonitor
-from dualsparse._searches.shortlist import NoCountSuffices, Request, shortlist
+from dualsparse._searches.shortlist import NoCountSuffices, Request
 
 _DEFAULT_SECONDS = 50.0  # which leaves time for the PDE solves within a minute
 
@@ -41,6 +43,8 @@ class Choice[S: Outcome]:
             *(f"  alternative  {value:<12.6g} {', '.join(x)}" for x, value in self.alternatives),
             f"  lower bound  {self.lower_bound:<12.6g} {'' if self.proved else f'{gap:.1%} less'}",
         ]
+        if answer_of(self.solution).is_nonlinear:
+            lines[-1] = "  lower bound  none, as the state is nonlinear; this is a local optimum"
         return "\n".join(line.rstrip() for line in lines)
 
 
@@ -59,6 +63,7 @@ def choose[S: Outcome](
     """Find the candidates with the least objective, within all limits. Call it on every rank.
 
     A search that a limit or a signal cuts short returns its best set, which is not `proved`.
+    With a nonlinear state, no set is `proved`, and `lower_bound` is zero.
 
     Args:
         problem: one with `Candidates`. Its own α and β count.
@@ -98,14 +103,15 @@ def choose[S: Outcome](
     monitor = SearchMonitor(max_nodes, time_limit, progress, seconds)
     with held_signals(comm) as signals:
         try:
-            found = shortlist(handle, settings, request, monitor, signals)
+            found = best_sets(handle, settings, request, monitor, signals)
         except NoCountSuffices as error:
             # This names the limits, if they are to blame.
             solve_from(handle, replace(settings, raise_on_failure=False), None)
             raise InfeasibleError(str(error)) from None
         signals.answer()
         (names, predicted), *others = found.sets
-        solution = _solved(handle.with_model(model.confined(model.named(names))), settings)
+        chosen = handle.with_model(model.confined(model.named(names)))
+        solution = _solved(chosen, settings, found.best)
 
     # The search has seen only the reduced problem, and the true one shows what that is worth.
     least = solution.objective - solution.gap
@@ -118,10 +124,10 @@ def choose[S: Outcome](
     return Choice(used, solution, found.is_proved, bound, others)
 
 
-def _solved[S: Outcome](handle: Handle[S], settings: Settings) -> S:
+def _solved[S: Outcome](handle: Handle[S], settings: Settings, start: Answer | None) -> S:
     """The search's work is not lost if rounding keeps the solve from its `tol`."""
     try:
-        return solve_from(handle, settings, None)
+        return solve_from(handle, settings, start)
     except ConvergenceError as error:
         if error.solution is None or error.solution.status != "stalled":
             raise

@@ -67,7 +67,7 @@ def findings_of(survey: Survey, found: Inference, log: SensorLog, names: Sequenc
         )
     elif suspects:
         doubts.append(f"{without}, fewer sources would do: check for a faulty reading, and mask it")
-    scenarios = [_scenario(survey, fit, each) for each in [fit, *ranges.fits]]
+    scenarios = [scenario(survey, fit, each) for each in [fit, *ranges.fits]]
     sigma = math.sqrt(found.noise.variance)
     return Findings(
         sources,
@@ -80,7 +80,7 @@ def findings_of(survey: Survey, found: Inference, log: SensorLog, names: Sequenc
     )
 
 
-def _scenario(survey: Survey, best: Fit, fit: Fit) -> Scenario:
+def scenario(survey: Survey, best: Fit, fit: Fit) -> Scenario:
     pairs = zip(fit.rates, fit.places, strict=True)
     loads = [np.zeros((survey.lengths.size, 0)), *(np.outer(q, x.shares) for q, x in pairs)]
     sites = np.concatenate([np.zeros(0, dtype=int), *(place.sites for place in fit.places)])

@@ -11,14 +11,11 @@ from typing import Any
 import numpy as np
 
 from dualsparse._api.any_problem import AnyProblem, handle_of
-from dualsparse._api.handle import Handle
 from dualsparse._api.outcome import Outcome, answer_of
 from dualsparse._arguments import check_integer
 from dualsparse._assembly.sensor_log import SensorLog
 from dualsparse._assembly.source_domain import Numbering, gathered_domain
 from dualsparse._errors import InputError
-from dualsparse._linear.elliptic import ACCURACY
-from dualsparse._linear.solvers import LinearSolvers
 from dualsparse._memory import machine_memory
 from dualsparse._parallel import Array, all_or_none, on_root
 from dualsparse._pictures.source_report import SourceReport
@@ -27,10 +24,10 @@ from dualsparse._pictures.units import UnitNames
 from dualsparse._profiling import single_threaded_blas
 from dualsparse._searches.findings import Findings, findings_of, summary
 from dualsparse._searches.next_sensor import next_sensor
+from dualsparse._searches.responses import Responses
 from dualsparse._sources.inference import infer
-from dualsparse._sources.survey import KERNEL_ACCURACY, Survey
 
-_ERROR_IN_SIGMAS = 1e-4  # that the adjoints may cause, which leaves room for a place seen dimly
+_MOST_SEARCHES = 4  # for a nonlinear state; each is at the linearization of the last one's answer
 
 
 class Location[S: Outcome]:
@@ -118,25 +115,27 @@ def locate[S: Outcome](
     domain = gathered_domain(model, numbering, log.lengths.size)
     with all_or_none(comm):
         if domain is not None:
-            entries = len(domain.positions) * log.readings.size + log.mixing_entries
+            entries = len(domain.positions) * math.prod(log.kernel_shape) + log.mixing_entries
             _check_sizes(domain.allowed.size, count, 8 * entries)
-    respond = partial(_responses, handle, log, numbering)
-    kernels, background = handle.with_solvers(petsc_options, respond)
+    responses = Responses(handle, log, numbering, domain, petsc_options)
+    centre = responses.first(count)
 
     def search() -> Findings:
-        assert domain is not None
-        steps = log.mixing, log.lengths, log.times is not None
-        survey = Survey(domain, kernels, *steps, log.readings - background, log.precisions)
-        if not survey.resolution:
-            raise InputError("no sensor that has a reading sees any place where a source may be")
+        survey = centre.survey
+        assert survey is not None
         inference = infer(survey, count, log.has_noise)
         return findings_of(survey, inference, log, model.layout.sites.names)
 
-    findings = on_root(comm, search)
-    best = findings.scenarios[0]
-    solution = handle.of_loads(numbering.spread(best.sites, best.loads), petsc_options)
-    fitted = log.read(answer_of(solution).fields.state)
-    error = log.in_sigmas(fitted - background - findings.fitted)
+    for _ in range(_MOST_SEARCHES):
+        findings = on_root(comm, search)
+        loads = responses.loads(findings.scenarios[0])
+        solution = handle.of_loads(loads, petsc_options, centre.state)
+        fitted = log.read(answer_of(solution).fields.state)
+        predicted = centre.background + findings.fitted
+        if centre.state is None or responses.agree(predicted, fitted):
+            break
+        centre = responses.towards(centre, loads)
+    error = log.in_sigmas(fitted - predicted)
     doubts = findings.doubts + _doubts(solution, error / (1 if log.has_noise else findings.sigma))
     if doubts:
         warnings.warn("; ".join(doubts), stacklevel=3)
@@ -149,7 +148,12 @@ def _doubts(solution: Outcome, error: float) -> list[str]:
     doubts = []
     if solution.violation or any(x.is_broken for x in answer_of(solution).rows.values()):
         doubts.append("the sources break the problem's limits, which the search does not heed")
-    if error > 1:
+    if error > 1 and answer_of(solution).is_nonlinear:
+        doubts.append(
+            f"the linearizations of the state have not settled: the last one misses the readings "
+            f"of its answer by {error:.2g} sigmas, which is not in the ranges. Try count="
+        )
+    elif error > 1:
         doubts.append(
             f"the errors of the linear solver amount to {error:.2g} sigmas, and are not in the "
             'ranges. Check sigma, or pass petsc_options={"pc_type": "lu"}'
@@ -164,23 +168,6 @@ def _check_sizes(places: int, count: int | None, size: float) -> None:
         raise InputError(
             f"locate needs {size / 1e9:,.1f} GB on rank 0, which may use "
             f"{machine_memory() / 1e9:,.1f} GB: 8 bytes for each sensor, step and node of the "
-            "control region, and more for uneven steps. Take a smaller control region, fewer steps "
-            "or a coarser mesh"
+            "control region, and more for uneven steps or a nonlinear state. Take a smaller "
+            "control region, fewer steps or a coarser mesh"
         )
-
-
-def _responses(
-    handle: Handle, log: SensorLog, numbering: Numbering, solvers: LinearSolvers
-) -> tuple[Array, Array]:
-    """The kernels, on rank 0, and the readings with no source."""
-    comm, model = handle.comm, handle.model
-    with all_or_none(comm):
-        kernels = np.zeros((len(numbering.positions), *log.readings.shape))
-    state = model.frame.from_free(solvers.state.solve(model.system.f)) + model.frame.lift
-    background = log.read(state)
-    # With no stated noise, the readings may be exact.
-    signal = log.in_sigmas(log.readings - background) if log.has_noise else math.inf
-    accuracy = min(max(_ERROR_IN_SIGMAS / max(signal, 1), ACCURACY), KERNEL_ACCURACY)
-    for sensor, own in log.kernels(solvers.adjoint, accuracy):
-        kernels[:, sensor] = numbering.gathered(own)
-    return kernels, background

@@ -54,9 +54,9 @@ def next_sensor(
             found = sensors.probes @ states.T
         return found.reshape(len(points), math.prod(via.shape) * len(states))
 
-    def changes(solvers: LinearSolvers) -> Array:
-        ops, centre = model.system.operators, numbering.spread(best.sites, best.loads)
+    ops, centre = model.system.operators, numbering.spread(best.sites, best.loads)
 
+    def changes(solvers: LinearSolvers) -> Array:
         def load(number: int) -> Array:
             loads = numbering.spread(others[number].sites, others[number].loads)
             return ops.E.extend(ops.M.W * model.control_for(loads - centre))
@@ -64,7 +64,9 @@ def next_sensor(
         states = solvers.state.solve_each(load, range(len(others)), _ACCURACY)
         return np.stack([at_points(model.frame.from_free(y)) for y in states], axis=1)
 
-    signals = handle.with_solvers(petsc_options, changes)  # (points, scenarios, steps)
+    u, state = model.control_for(centre), model.frame.on_free(answer.fields.state)
+    with handle.for_point_sources().linearized(petsc_options, u, state) as linear:
+        signals = linear.with_solvers(petsc_options, changes)  # (points, scenarios, steps)
     expected = at_points(answer.fields.state)
     with all_or_none(comm):
         sigmas = findings.sigma * _sigmas(log, fitted, expected)

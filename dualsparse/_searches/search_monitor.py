@@ -25,6 +25,14 @@ class SearchMonitor:
         self._asked, self._printed, self._shown = -math.inf, self._began, (0, math.inf)
         self.cause = ""  # of the end, if the search was cut short
 
+    def part(self, share: float) -> "SearchMonitor":
+        """For one of several searches, which may take this share of the time."""
+        left = share * max(self._deadline - time.perf_counter(), 0.0)
+        return SearchMonitor(self._max_nodes, left, self._progress, share * self._seconds)
+
+    def is_late(self) -> bool:
+        return time.perf_counter() >= min(self._deadline, self._began + self._seconds)
+
     def follow(self, search: Search, has_signal: Callable[[], bool]) -> None:
         self._search, self._has_signal = search, has_signal
         self._deadline = min(self._deadline, time.perf_counter() + self._seconds)

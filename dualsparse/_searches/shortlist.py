@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from dualsparse._api.handle import Handle
+from dualsparse._assembly.answer import Answer
 from dualsparse._assembly.candidates import CandidateSites
 from dualsparse._assembly.model import Model
 from dualsparse._driver.certificate import Certifier
-from dualsparse._driver.run import task_of
+from dualsparse._driver.optimiser import task_of
 from dualsparse._driver.settings import Settings
 from dualsparse._driver.signals import Hold
 from dualsparse._errors import ConvergenceError, InfeasibleError, InputError
@@ -35,6 +36,8 @@ class Shortlist:
     sets: list[tuple[tuple[str, ...], float]]  # the best first, with their objectives
     bound: float
     is_proved: bool
+    is_complete: bool = False  # whether a search that can prove nothing has run to its end
+    best: Answer | None = None  # on the first set, if that has been solved for
 
 
 class NoCountSuffices(InfeasibleError):

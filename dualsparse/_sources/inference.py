@@ -37,7 +37,7 @@ class Inference:
 def infer(survey: Survey, count: int | None, has_noise: bool) -> Inference:
     search = Search(survey, Scan(survey))
     fits = search.fits(0)
-    while len(fits) <= count if count else _needs_more(survey, fits):
+    while len(fits) <= count if count else needs_more(survey, fits):
         fits.append(search.best(len(fits)))
     while not count and len(fits) > 2 and search.pruned(fits[-1]).chi2 <= survey.limit:
         fits[-2:] = [search.exchanged(len(fits) - 2)]
@@ -60,6 +60,12 @@ def infer(survey: Survey, count: int | None, has_noise: bool) -> Inference:
                 return replace(judged, suspects=list(found), leaves_out=True)
             break
     return _judged(search, fit if count else _significant(survey, fits))
+
+
+def quick_fit(survey: Survey, count: int) -> Fit:
+    """The best with this many sources, with no ranges and no doubts."""
+    search = Search(survey, Scan(survey))
+    return [search.best(number + 1) for number in range(count)][-1]
 
 
 def _judged(search: Search, fit: Fit, has_noise: bool = True) -> Inference:
@@ -111,7 +117,7 @@ def _rare_gain(survey: Survey) -> float:
     return float(special.chdtri(_unknowns(survey) + 1, _RARE))
 
 
-def _needs_more(survey: Survey, fits: list[Fit]) -> bool:
+def needs_more(survey: Survey, fits: list[Fit]) -> bool:
     """Not if those that are left would fall short, even with the last one's gain each."""
     fit, left = fits[-1], min(_FEW, _most(survey)) + 1 - len(fits)
     if fit.chi2 <= survey.limit or not left:

@@ -19,7 +19,7 @@ KERNEL_ACCURACY = 1e-9  # of the adjoint solves, relative to their peaks, unless
 @dataclass(frozen=True, eq=False)
 class Survey:
     domain: Domain
-    kernels: Array  # (sites, sensors, steps)
+    kernels: Array  # (sites, sensors, steps or their pairs)
     mixing: Mixing
     lengths: Array  # of the steps; a source's total is the sum of its rates times these
     is_in_time: bool

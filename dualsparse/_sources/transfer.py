@@ -30,6 +30,11 @@ def in_time(lengths: Array) -> Mixing:
     return lambda kernels: kernels[..., delays] * factors
 
 
+def pairwise(lengths: Array) -> Mixing:
+    """For an operator that changes in time: the kernel has an entry for each pair of steps."""
+    return lambda kernels: kernels.reshape(*kernels.shape[:-1], -1, lengths.size) * lengths
+
+
 def _mixtures(lengths: Array) -> Array:
     """Entry (m, k, j) is the share of the m + 1 shortest steps in the way from step j to step k.
 

@@ -11,7 +11,7 @@ from reference_cases import reference_problem, strong_flow
 
 import dualsparse
 from dualsparse._api.handle import Handle
-from dualsparse._driver import certificate, run, signals
+from dualsparse._driver import certificate, optimiser, signals
 from dualsparse._linear.elliptic import EllipticSolver
 
 pytestmark = pytest.mark.parallel
@@ -103,7 +103,7 @@ def test_a_signal_is_not_lost_in_a_solve_that_fails(problem, monkeypatch, delive
     ("owner", "name", "call", "betas"),
     [
         (certificate, "certify", 1, BETAS),
-        (run, "certify_zero", 1, [4.0, 3.0, 2.0]),
+        (optimiser, "certify_zero", 1, [4.0, 3.0, 2.0]),
         (Handle, "replace", 2, BETAS),
     ],
     ids=["certificate", "no iteration", "between solves"],
@@ -171,7 +171,7 @@ def test_ctrl_c_survives_a_break_out_of_a_path(problem):
     ("owner", "name"),
     [
         (Handle, "beta_max"),
-        (run, "certify_zero"),
+        (optimiser, "certify_zero"),
         (certificate, "certify"),
         (dualsparse.Solution, "actuators"),
     ],

@@ -12,27 +12,28 @@ from dualsparse._parallel import require
 _BYTES = 600
 _SPARE_BYTES = 160  # the share of that for Krylov vectors, or for a basis
 _SPARE_AT_ANY_SIZE = 100e6
+_MATRIX_BYTES = 2000  # for two linearizations with their multigrid, on triangles; more on others
 
 
 def spare_bytes(dofs: Dofs, count: int) -> float:
     return max(_SPARE_BYTES * count * dofs.count, _SPARE_AT_ANY_SIZE)
 
 
-def require_room(dofs: Dofs, count: int, kind: str) -> None:
-    size = dofs.count
+def require_room(dofs: Dofs, count: int, kind: str, has_own_matrices: bool = False) -> None:
+    size, each = dofs.count, _BYTES + _MATRIX_BYTES * has_own_matrices
     # Both at once, or the user would find more machines only to be refused again.
-    lacks = _lack_of_memory(dofs, count, kind), _lack_of_indices(size, count, kind)
+    lacks = _lack_of_memory(dofs, count, kind, each), _lack_of_indices(size, count, kind)
     reasons = ". They also ".join(filter(None, lacks))
     require(dofs.comm, not reasons, f"{count:,} {kind}s on {size:,} nodes {reasons}")
 
 
-def _lack_of_memory(dofs: Dofs, count: int, kind: str) -> str | None:
-    needed, available = _BYTES * count * machine_sum(dofs.comm, dofs.owned), machine_memory()
+def _lack_of_memory(dofs: Dofs, count: int, kind: str, each: int) -> str | None:
+    needed, available = each * count * machine_sum(dofs.comm, dofs.owned), machine_memory()
     if needed <= available:
         return None
     return (
         f"need about {needed / 1e9:,.1f} GB of memory on a machine where this job may use "
-        f"{available / 1e9:,.1f} GB, at {_BYTES} bytes for each node and {kind}. Take fewer "
+        f"{available / 1e9:,.1f} GB, at {each} bytes for each node and {kind}. Take fewer "
         f"{kind}s or a coarser mesh, or run with more memory or on more machines"
     )
 

@@ -1,13 +1,15 @@
 """The set-up of a series: each step's data are read by a steady set-up, and then stacked."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from dualsparse._assembly.answer import Answer
 from dualsparse._assembly.constraint import Constraint, steady_row
+from dualsparse._assembly.series import memory
 from dualsparse._assembly.series.answer import SeriesAnswer
 from dualsparse._assembly.series.clock import require_constant
 from dualsparse._assembly.series.courses import course, course_of_bounds, read
@@ -18,7 +20,9 @@ from dualsparse._assembly.state_bounds import nodal_state_bounds
 from dualsparse._assembly.steady import SteadySetUp
 from dualsparse._assembly.tracking import Tracked, require_seen, snapshot
 from dualsparse._assembly.visibility import sensors_of
+from dualsparse._discrete.cases import CasesOperator
 from dualsparse._discrete.constraints import StateBounds
+from dualsparse._discrete.equation import Equation, LinearBlock
 from dualsparse._discrete.mass import LumpedMass
 from dualsparse._discrete.observation import Observation
 from dualsparse._discrete.rows import Rows
@@ -44,6 +48,23 @@ class SeriesSetUp(SetUp):
     @property
     def frame(self) -> Steps:
         return self.steps
+
+    @cached_property
+    def equation(self) -> Equation | None:
+        """That of load cases."""
+        steps, parts = self.steps, self._parts
+        if not any(part.equation for part in parts):
+            return None
+        blocks = [x.equation.blocks[0] if x.equation else LinearBlock(x.A) for x in parts]
+        spare = memory.spare_bytes(self.layout.space, len(steps))
+        joined = partial(
+            CasesOperator, weights=steps.weights, stack=steps.states, spare_bytes=spare
+        )
+        return Equation(blocks, steps.weights, steps.states, joined)
+
+    def check_data(self, data: Mapping[str, Any]) -> None:
+        for part in dict.fromkeys(self._parts):
+            part.check_data(data)
 
     def _course(self, given: Any, name: str) -> list[Any]:
         with all_or_none(self._comm):

@@ -1,9 +1,9 @@
 """From the arguments of `TransientProblem` to a model."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
@@ -17,6 +17,7 @@ from dualsparse._assembly.assemble import physics_of
 from dualsparse._assembly.candidates import CandidateSites
 from dualsparse._assembly.data import Data
 from dualsparse._assembly.model import Model
+from dualsparse._assembly.nonlinear import NonlinearSetUp
 from dualsparse._assembly.sensors import Sensors
 from dualsparse._assembly.series import memory, timing
 from dualsparse._assembly.series.capacity import assemble_capacity
@@ -30,14 +31,15 @@ from dualsparse._assembly.steady import SteadySetUp
 from dualsparse._discrete import shifts
 from dualsparse._discrete.costs import LumpedCost
 from dualsparse._discrete.costs.shared import SharedCost
+from dualsparse._discrete.equation import Equation
 from dualsparse._discrete.functionals import Functionals
 from dualsparse._discrete.rows import Rows
 from dualsparse._discrete.shifts import MatrixShift, Shift
 from dualsparse._discrete.stacked import repeated
-from dualsparse._discrete.state import StateSolver
+from dualsparse._discrete.state import StateSolver, SteadyOperator
 from dualsparse._discrete.stepping import SteppingOperator, Sweep
 from dualsparse._errors import InputError
-from dualsparse._parallel import Array, all_or_none
+from dualsparse._parallel import Array, all_or_none, global_max
 
 
 class TransientSetUp(SeriesSetUp):
@@ -55,6 +57,22 @@ class TransientSetUp(SeriesSetUp):
             for k, (before, now) in enumerate(pairwise([start, *lifts]))
             if not k or (isinstance(C, MatrixShift) and before is not now)
         }
+
+    @cached_property
+    def equation(self) -> Equation | None:
+        steady, steps, lengths = self._steady, self.steps, self.steps.weights
+        if not isinstance(steady, NonlinearSetUp):
+            return None
+        assert steady.capacities is not None
+        C, spare = steady.capacities, memory.spare_bytes(self.layout.space, len(steps))
+        rates = {length: C[0] * (1 / length) for length in lengths}
+        terms = zip(steps.layouts, steps.labels, lengths, strict=True)
+        blocks = [steady.block(layout.lift, time, rates[length]) for layout, time, length in terms]
+
+        def joined(jacobians: Sequence[SteadyOperator]) -> SteppingOperator:
+            return SteppingOperator(self._comm, jacobians, lengths, *C, lengths, spare)
+
+        return Equation(blocks, lengths, steps.states, joined, C[0])
 
     def stacked_load(self, loads: Iterable[Array]) -> Array:
         f = super().stacked_load(loads)
@@ -117,7 +135,8 @@ def assemble_transient(
     nodes, comm = space.nodes, space.comm
     times = timing.checked_times(comm, times)
     lengths = timing.step_lengths(times)
-    memory.require_room(space, lengths.size, "step")
+    is_linear = arguments["unknown"] is None
+    memory.require_room(space, lengths.size, "step", has_own_matrices=not is_linear)
     if tracking_weights is None:
         has_sensors = isinstance(arguments["observe_on"], Sensors)
         tracking_weights = np.ones_like(lengths) if has_sensors else lengths
@@ -134,16 +153,16 @@ def assemble_transient(
             )
         timing.check_clock(clock)
     conditions = Conditions(space, bcs, steps)
-    constant = {
-        name: arguments[name] for name in ("operator", "thickness", "control_via", "observe_via")
-    }
+    names = ["operator"] * is_linear + ["thickness", "control_via", "observe_via"]
+    constant = {name: arguments[name] for name in names}
     if isinstance(places := getattr(arguments["control_on"], "places", None), Mapping):
         constant |= {
             f"candidate {name!r}": x for name, x in places.items() if isinstance(x, ufl.Form)
         }
     require_constant(nodes, steps, capacity=capacity, beta=data["beta"], **constant)
 
-    physics = dataclasses.replace(physics_of(space, **arguments), steps=len(steps))
+    physics = physics_of(space, {**data, "capacity": capacity}, clock, **arguments)
+    physics = dataclasses.replace(physics, steps=len(steps))
     sites = physics.sites
     prices = sites.beta(data["beta"])
     lower, upper = bounds_by_step(sites, steps, data["bounds"])
@@ -153,15 +172,22 @@ def assemble_transient(
         temporary.callback(shifts.destroy, C)
         with clock_at(clock, times[0]):
             start = initial_state(physics, initial, capacity)
-        dirichlet = conditions.at(0)
-        steady = SteadySetUp(physics, dirichlet, must_act, lambda _: LumpedCost, (C, lengths.max()))
+        set_up: Callable[..., SteadySetUp] = SteadySetUp
+        if residual := physics.residual:
+            set_up = partial(NonlinearSetUp, time=times[1])
+            if not global_max(comm, np.abs(residual.guess)):  # the user has given none
+                residual.guess = start
+        steady = set_up(
+            physics, conditions.at(0), must_act, lambda _: LumpedCost, (C, lengths.max())
+        )
         with ExitStack() as on_failure:
             on_failure.callback(steady.destroy)
             steps = dataclasses.replace(steps, layouts=conditions.layouts(steady.layout))
             setup = TransientSetUp(steady, steps, weights, C, start)
             assert steady.capacities is not None
             spare = memory.spare_bytes(space, len(steps))
-            A = SteppingOperator(comm, steady.A, *steady.capacities, lengths, spare)
+            blocks = [steady.A] * len(steps), np.full(len(steps), lengths.max())
+            A = SteppingOperator(comm, *blocks, *steady.capacities, lengths, spare)
             E = repeated(steady.E, steps.states, steps.controls)
             kind: Any = partial(SharedCost, steps=lengths) if sparsity == "shared" else LumpedCost
             model = Model.of(setup, A, E, partial(kind, alpha=alpha), data, prices, lower, upper)

@@ -3,9 +3,9 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -68,6 +68,14 @@ class Cost(ABC):
     def value(self, u: Array, Mu: Array) -> float:
         """This rank's share of the cost of a feasible control."""
         return float(self.alpha / 2 * (u @ Mu) + self.beta @ np.abs(self.M.W * u))
+
+    def proximal(self, sigma: float, centre: Array) -> Self:
+        """With σ/2 ‖u − centre‖² added. Its `value` and `gap` leave out the term that is linear."""
+        return replace(self, alpha=self.alpha + sigma, pull=sigma * (self.M @ centre) / self.M.W)
+
+    def with_slope(self, lam: Array, m: Array, slope: Array) -> tuple[Array, Array]:
+        """These multipliers, once slopeᵀM u is added to the cost."""
+        return lam, m + self.M @ slope
 
     def prox(self, u: Array, step: float = 1.0) -> Array:
         """The W-proximal map of the terms that μ carries, scaled by step/α."""
@@ -143,7 +151,7 @@ class Cost(ABC):
         low = np.where(u <= self.lower, -math.inf, np.where(u > 0, kink, -kink))
         high = np.where(u >= self.upper, math.inf, np.where(u < 0, -kink, kink))
         mu = (M @ (p - start.lam - self.alpha * u)) / M.W
-        mu = mu if self.pull is None else mu + self.pull
+        mu = mu if self.pull is None or self.has_lambda else mu + self.pull
         beyond = (mu - clip(mu, low, high)) * (low < high)
         return M.solve(M.W * shares * beyond, accuracy)
 

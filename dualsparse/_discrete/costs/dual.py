@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -47,6 +48,13 @@ class DualCost(Cost):
     def value(self, u: Array, Mu: Array) -> float:
         return float(self.alpha / 2 * (u @ Mu) + self.beta @ np.abs(Mu))
 
+    def proximal(self, sigma: float, centre: Array) -> Self:
+        """Here the pull acts on M u, so λ carries it."""
+        return replace(self, alpha=self.alpha + sigma, pull=sigma * centre)
+
+    def with_slope(self, lam: Array, m: Array, slope: Array) -> tuple[Array, Array]:
+        return lam + slope, m
+
     def prox(self, u: Array, step: float = 1.0) -> Array:
         return clip(u, self.lower, self.upper)
 
@@ -62,10 +70,10 @@ class DualCost(Cost):
         The L¹ term is linear there. Left free, λ could trade any amount with μ, and the iteration
         would crawl along that valley.
         """
-        may_fall, may_rise = self.allowed_signs
+        (may_fall, may_rise), pull = self.allowed_signs, 0.0 if self.pull is None else self.pull
         return (
-            np.where(may_fall, -self.beta, self.beta * may_rise),
-            np.where(may_rise, self.beta, -self.beta * may_fall),
+            np.where(may_fall, -self.beta, self.beta * may_rise) - pull,
+            np.where(may_rise, self.beta, -self.beta * may_fall) - pull,
         )
 
     def optimality_squares(self, lam: Array, m: Array, u: Array, Mu: Array) -> list[float]:
@@ -84,7 +92,8 @@ class DualCost(Cost):
         return shares * beyond + super().overshoot(p, replace(start, lam=lam), shares, accuracy)
 
     def turn(self, start: Response, moments: Array, allowed: Mask, accuracy: float) -> Array:
-        return -2 * start.lam * (allowed & ~self._silent(start.lam) & (moments * start.lam < 0))
+        lam = start.lam if self.pull is None else start.lam + self.pull
+        return -2 * lam * (allowed & ~self._silent(start.lam) & (moments * lam < 0))
 
     def lambda_for(self, p: Array, u: Array, lam: Array, lam_p: Array) -> Array:
         """It moves only where M u vanishes, and so at no cost in slackness."""

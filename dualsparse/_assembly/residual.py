@@ -1,0 +1,138 @@
+"""A user's residual form with its unknown: checked, copied and differentiated."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dualsparse._assembly.candidates import Candidates
+from dualsparse._assembly.checks import check_form, same_space
+from dualsparse._assembly.constraint import Constraint
+from dualsparse._assembly.forms import assemble_load, compile_form
+from dualsparse._assembly.matrices import Assembler
+from dualsparse._assembly.state_space import StateSpace
+from dualsparse._errors import InputError
+from dualsparse._parallel import Array, all_or_none, require
+from dualsparse._petsc.matrix import Matrix
+
+_HOW = (
+    "For a nonlinear state, write it with a Function and name that as the unknown: "
+    "T = fem.Function(V); F = (1 + T**2) * dot(grad(T), grad(v)) * dx; "
+    "Problem(V, operator=F, unknown=T, ...)"
+)
+_VALUES_ONLY = "target", "initial", "bcs", "state_bounds"  # these can only mean the first guess
+
+
+def check_linear_operator(V: fem.FunctionSpace, operator: Any) -> None:
+    """Does not communicate."""
+    try:
+        check_form(V, operator, "operator", arity=2)
+    except InputError as error:
+        if isinstance(operator, ufl.Form) and "must be a bilinear form" in str(error):
+            raise InputError(f"{str(error).rstrip('.')}. {_HOW}") from None
+        raise
+
+
+class Residual:
+    """It works on copies of the form's Functions and Constants, so the user's may change."""
+
+    def __init__(
+        self, space: StateSpace, form: Any, unknown: Any, clock: fem.Constant | None = None
+    ) -> None:
+        self._space, self._unknown, V = space, unknown, space.V
+        with all_or_none(space.comm):
+            _check(V, form, unknown)
+            form = ufl.algorithms.expand_derivatives(form)
+            copies = {x: x.copy() for x in form.coefficients()}
+            copies |= {x: fem.Constant(V.mesh, x.value.copy()) for x in form.constants()}
+            self._state, self._clock = copies[unknown], copies.get(clock)
+            form = ufl.replace(_with_fixed_quadrature(form), copies)
+            derivative = ufl.derivative(form, self._state, ufl.TrialFunction(V))
+            self.derivative = ufl.algorithms.expand_derivatives(derivative)
+        self.guess: Array = unknown.x.array[: space.owned].copy()
+        require(space.comm, np.isfinite(self.guess).all(), "unknown contains NaN or infinity")
+        self.is_affine = self._state not in self.derivative.coefficients()
+        self._forms = [compile_form(space, x, "operator") for x in (form, self.derivative)]
+        self.assembler = Assembler(space, self.derivative)
+
+    def move_to(self, state: Array, time: float | None) -> None:
+        """`state` is on the owned unknowns."""
+        self._state.x.array[: state.size] = state
+        self._state.x.scatter_forward()
+        if self._clock is not None:
+            self._clock.value = time
+
+    def vector(self) -> Array:
+        return assemble_load(self._space, self._forms[0], "operator")
+
+    def matrix(self) -> Matrix | None:
+        """None if it is not finite."""
+        try:
+            return self.assembler.matrix(self._forms[1], "operator")
+        except InputError:
+            return None
+
+    def require_absent(self, arguments: Mapping[str, Any]) -> None:
+        """Other arguments are read once, and would not follow the state."""
+        for name, given in arguments.items():
+            require(
+                self._space.comm,
+                name in _VALUES_ONLY or not _holds(given, self._unknown),
+                f"{name} cannot be combined with the unknown: only operator may depend on it. "
+                + {
+                    "source": "Subtract that term from operator",
+                    "capacity": "Take the enthalpy as the unknown",
+                    "observe_via": "Write it with the trial function, in which it must be linear",
+                }.get(name, "If you mean its present values, use a copy"),
+            )
+
+
+def _check(V: fem.FunctionSpace, form: Any, unknown: Any) -> None:
+    if not isinstance(unknown, fem.Function) or not same_space(V, unknown.function_space):
+        raise InputError("unknown must be a Function in V")
+    if form is None or (isinstance(form, ufl.Form) and len(form.arguments()) == 2):
+        raise InputError(
+            f"with unknown, operator must be a residual form, which has no trial function. {_HOW}"
+        )
+    check_form(V, form, "operator", arity=1)
+    if unknown not in ufl.algorithms.expand_derivatives(form).coefficients():
+        raise InputError("operator does not depend on unknown; pass the Function that it holds")
+
+
+def _with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
+    """UFL would choose another rule for the derivative, which would then not be the exact one.
+
+    As in the compiler, terms over one region get the rule that the most demanding of them needs.
+    """
+    key = "quadrature_degree"
+    wanted: dict[tuple[str, Any], int] = {}
+    for integral in (x for x in form.integrals() if key not in x.metadata()):
+        data = ufl.algorithms.compute_form_data(
+            ufl.Form([integral]), do_apply_integral_scaling=True
+        )
+        parts = (part for each in data.integral_data for part in each.integrals)
+        degree = max(
+            (np.max(x.metadata()["estimated_polynomial_degree"]) for x in parts), default=0
+        )
+        region = integral.integral_type(), integral.subdomain_id()
+        wanted[region] = max(wanted.get(region, 0), int(degree))
+
+    def fixed(integral: ufl.Integral) -> ufl.Integral:
+        regions = ((integral.integral_type(), x) for x in (integral.subdomain_id(), "everywhere"))
+        degree = max(wanted.get(region, 0) for region in regions)
+        return integral.reconstruct(metadata={key: degree} | integral.metadata())
+
+    return ufl.Form(list(map(fixed, form.integrals())))
+
+
+def _holds(given: Any, unknown: fem.Function) -> bool:
+    if isinstance(given, Constraint | Candidates):
+        given = vars(given)
+    if isinstance(given, Mapping):
+        given = list(given.values())
+    if isinstance(given, list | tuple):
+        return any(_holds(part, unknown) for part in given)
+    is_ufl = isinstance(given, ufl.Form | ufl.core.expr.Expr)
+    return is_ufl and unknown in ufl.algorithms.extract_coefficients(given)

@@ -1,0 +1,45 @@
+"""Anderson's acceleration. The last few steps show the curvature that Gauss–Newton omits."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from dualsparse._discrete.mass import Mass
+from dualsparse._parallel import Array, on_root
+
+_DEPTH = 5  # differences; that curvature is smoothed by the PDE, so few directions matter
+_INDEPENDENT = 1e-3  # the share of a difference outside the others; less is the steps' error
+
+
+class Proposal(NamedTuple):
+    """The answer to a linearized problem."""
+
+    u: Array
+    y: Array
+    step: Array  # from the control at which it was linearized
+
+
+class Anderson:
+    def __init__(self, M: Mass) -> None:
+        self._M = M
+        self.proposals: list[Proposal] = []
+
+    def add(self, proposal: Proposal) -> None:
+        self.proposals = [*self.proposals[-_DEPTH:], proposal]
+
+    def mixed(self) -> tuple[Array, Array]:
+        """The control and state of the combination of the proposals whose step would be least."""
+        *older, new = self.proposals
+        comm, changes = self._M.comm, np.array([new.step - each.step for each in older])
+        products = comm.allreduce((changes * self._M.W) @ np.c_[changes.T, new.step])
+        u, y = new.u, new.y
+        for weight, each in zip(on_root(comm, partial(_weights, products)), older, strict=True):
+            u, y = u + weight * (each.u - new.u), y + weight * (each.y - new.y)
+        return u, y
+
+
+def _weights(products: Array) -> Array:
+    norms = np.sqrt(products.diagonal()).clip(np.finfo(float).tiny ** 0.5)
+    gram = products[:, :-1] / np.outer(norms, norms)
+    return np.linalg.lstsq(gram, products[:, -1] / norms, _INDEPENDENT**2)[0] / norms
