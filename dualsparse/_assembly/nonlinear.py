@@ -50,6 +50,14 @@ class FormBlock:
             value = self.free.loads(self.residual.vector())
         return value if self.rate is None else value + times(self.rate, y)
 
+    def curvature(self, y: Array, p: Array) -> Array:
+        """Its row sums. By parts, that of a conductivity k(y) is a mere factor on y² too."""
+        if self.free.space.shape or self.is_affine:
+            return np.zeros_like(y)
+        self.residual.move_to(self.free.spread(y) + self.lift, self.time)
+        sums = self.free.loads(self.residual.second_derivative(self.free.spread(p)))
+        return np.nan_to_num(sums, posinf=0, neginf=0)
+
     def jacobian(self, y: Array) -> SteadyOperator | None:
         space = self.free.space
         self.residual.move_to(self.free.spread(y) + self.lift, self.time)

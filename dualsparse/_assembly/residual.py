@@ -1,6 +1,7 @@
 """A user's residual form with its unknown: checked, copied and differentiated."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from dolfinx import fem
 from dualsparse._assembly.candidates import Candidates
 from dualsparse._assembly.checks import check_form, same_space
 from dualsparse._assembly.constraint import Constraint
-from dualsparse._assembly.forms import assemble_load, compile_form
+from dualsparse._assembly.forms import AnyForm, assemble_load, compile_form
 from dualsparse._assembly.matrices import Assembler
 from dualsparse._assembly.state_space import StateSpace
 from dualsparse._errors import InputError
@@ -73,6 +74,21 @@ class Residual:
             return self.assembler.matrix(self._forms[1], "operator")
         except InputError:
             return None
+
+    def second_derivative(self, adjoint: Array) -> Array:
+        """Of F(y; adjoint), in the direction of a constant and of each basis function."""
+        p, form = self._second
+        p.x.array[: adjoint.size] = adjoint
+        p.x.scatter_forward()
+        return assemble_load(self._space, form, "operator")
+
+    @cached_property
+    def _second(self) -> tuple[fem.Function, AnyForm]:
+        p, one, (v, y) = self._state.copy(), self._state.copy(), self.derivative.arguments()
+        one.x.array[:] = 1
+        form = ufl.derivative(ufl.replace(self.derivative, {v: p, y: one}), self._state, v)
+        form = ufl.algorithms.expand_derivatives(form)
+        return p, form if form.empty() else compile_form(self._space, form, "operator")
 
     def require_absent(self, arguments: Mapping[str, Any]) -> None:
         """Other arguments are read once, and would not follow the state."""

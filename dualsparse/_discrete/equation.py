@@ -33,6 +33,9 @@ class Block(Protocol):
     def jacobian(self, y: Array) -> SteadyOperator | None:
         """For the caller to destroy. None if y is outside the domain of N."""
 
+    def curvature(self, y: Array, p: Array) -> Array:
+        """A diagonal that stands in for the second derivative of pᵀN; zero if none can."""
+
 
 @dataclass(frozen=True, eq=False)
 class LinearBlock:
@@ -48,6 +51,9 @@ class LinearBlock:
 
     def value(self, y: Array) -> Array:
         return self.A @ y
+
+    def curvature(self, y: Array, p: Array) -> Array:
+        return np.zeros_like(y)
 
     def jacobian(self, y: Array) -> SteadyOperator:
         A = self.A
@@ -71,3 +77,7 @@ class Equation:
         """Each block's N, times its weight."""
         pairs = zip(self.blocks, self.stack.split(y), strict=True)
         return self.stack.scaled(self.weights, (block.value(part) for block, part in pairs))
+
+    def curvature(self, y: Array, p: Array) -> Array:
+        terms = zip(self.blocks, self.stack.split(y), self.stack.split(p), strict=True)
+        return self.stack.scaled(self.weights, (block.curvature(*at) for block, *at in terms))

@@ -8,9 +8,9 @@ from dualsparse._methods.base import Method, Task
 from dualsparse._parallel import Array, Mask, global_max, global_sum
 
 _FIRST_MARGIN = 10 * ACCURACY  # of a row's range, so that the error of a state does not break it
-_WIDEST_MARGIN = 0.3  # of tol
+WIDEST_MARGIN = 0.3  # of tol
 _STATE_ERROR = 1e-4  # of tol, as the gap for α = 0 has it to first order, and magnified
-_ATTEMPTS = 3  # to end inside the limits, which may leave no room for that
+ATTEMPTS = 3  # to end inside the limits, which may leave no room for that
 
 
 def true_state(task: Task, guess: Array, u: Array) -> Array:
@@ -52,8 +52,8 @@ class Margin:
     REMEMBERED = "share", "attempts"
 
     def __init__(self, task: Task) -> None:
-        self._task, self.share = task, min(_FIRST_MARGIN, _WIDEST_MARGIN * task.tol)
-        self.attempts = _ATTEMPTS * (task.final_alpha is None)  # α = 0 has no bound to earn
+        self._task, self.share = task, min(_FIRST_MARGIN, WIDEST_MARGIN * task.tol)
+        self.attempts = ATTEMPTS * (task.final_alpha is None)  # α = 0 has no bound to earn
 
     def box(self, y: Array, u: Array) -> Box:
         box = self._task.system.constraints.box
@@ -68,5 +68,5 @@ class Margin:
         if not ((missed or not self.share) and self.attempts):
             return False
         wider = max(2 * (self.share + min(contraction, 1.0) * missed), _FIRST_MARGIN)
-        self.share, self.attempts = min(wider, _WIDEST_MARGIN * self._task.tol), self.attempts - 1
+        self.share, self.attempts = min(wider, WIDEST_MARGIN * self._task.tol), self.attempts - 1
         return True

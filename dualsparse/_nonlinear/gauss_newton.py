@@ -1,10 +1,13 @@
 """Gauss–Newton: linearize at the present state, solve that problem, and find the new true state.
 
 A step that does not lower the merit is shortened, and the next problem gets a proximal term. Limits
-that a linearization cannot meet give way. Where the steps shrink slowly, they are accelerated.
+that a linearization cannot meet give way. Steps that shrink slowly are accelerated, and if that
+goes on, the problems get the equation's second derivative.
 """
 
-from dataclasses import asdict, dataclass, replace
+import sys
+from dataclasses import astuple, dataclass, replace
+from itertools import count, takewhile
 
 import numpy as np
 
@@ -14,32 +17,37 @@ from dualsparse._driver.settings import Settings
 from dualsparse._errors import InfeasibleError
 from dualsparse._linear.solvers import LinearSolvers
 from dualsparse._methods.base import recalled
-from dualsparse._methods.feasibility import ranges, violation
+from dualsparse._methods.feasibility import ATTEMPTS, WIDEST_MARGIN
 from dualsparse._nonlinear.anderson import Anderson, Proposal
-from dualsparse._nonlinear.line_search import LineSearch, Move
+from dualsparse._nonlinear.curvature import convex_part
+from dualsparse._nonlinear.line_search import DECAY, LineSearch, Move
 from dualsparse._nonlinear.states import Linearization, States
-from dualsparse._nonlinear.subproblem import Subproblem
+from dualsparse._nonlinear.subproblem import Subproblem, Terms
 from dualsparse._parallel import Array, global_max
 from dualsparse._records.memory import Memory, Notes
 from dualsparse._records.result import Start
 
 _OWNER = "Gauss-Newton"
 _FIRST_ERROR = 0.02  # of the first state, which may be one at which the Jacobian is singular
-_SLOW, _VERY_SLOW = 0.1, 0.5  # steps that shrink by less are accelerated
 _NEAR = 0.3  # of the control; longer steps say little of the curvature at the optimum
+_MOST_SETBACKS = 3  # steps that are shortened or slow, before the second derivative pays
 _LEAST_RESTORED = 2**-7  # if a linearization cannot mend this share of a violation, none will
 _PATIENCE = 5  # linearizations
-_WIDEST_MARGIN, _ATTEMPTS = 0.3, 3  # as for a linear state
+_LOCAL = (
+    "The state is nonlinear, so this holds near the control that breaks the limits least; a very "
+    "different one is not ruled out"
+)
 
 
 @dataclass
-class Safeguards:
-    sigma: float = 0.0  # of the proximal term
-    restored: float = 1.0  # the share of the violations that a step must mend
+class Course:
+    """How it has gone so far."""
+
+    error: float  # an estimate, after the last step
+    setbacks: int = 0
+    was_mixed: bool = False
     margin: float = 0.0  # inside the limits, as a share of their ranges
-    attempts: int = _ATTEMPTS  # to end inside them
-    was_mixed: bool = False  # whether the last step was an accelerated one
-    estimate: float = 1.0  # of the error after the last step
+    attempts: int = ATTEMPTS  # to end inside them
 
 
 class GaussNewton:
@@ -51,16 +59,15 @@ class GaussNewton:
     def __init__(self, states: States, settings: Settings, start: Start | None) -> None:
         self._states, self._settings, self._start = states, settings, start
         self._cost, self._is_affine = states.system.cost, states.equation.is_affine
-        self._guards = Safeguards(estimate=settings.tol * 2 if self._is_affine else 1.0)
-        self._anderson, self._stagnation = Anderson(self._cost.M), Stagnation()
-        self._margins: Array | None = None
+        self._course = Course(2 * settings.tol if self._is_affine else 1.0)
+        self._terms, self._anderson, self._stagnation = Terms(), Anderson(self._cost.M), Stagnation()
         self._sub: Subproblem | None = None
-        self._gap: float | None = None  # of the problem that led to the base, if it is the answer
-        self._earlier_iterations, self.patience = 0, 10**9
+        self._gap: float | None = None  # of the problem that led to the base, if that is the answer
+        self._refusal, self._earlier_iterations, self._is_stuck = "", 0, False
         self._base = self._first_base(start)
         try:
-            if notes := recalled(start, _OWNER):
-                self._resume(notes)
+            if self._start and (notes := recalled(start, _OWNER)):
+                self._resume(self._start, notes)
             self._posed()
         except BaseException:
             self.destroy()
@@ -71,8 +78,7 @@ class GaussNewton:
         if start is not None:
             notes, u = recalled(start, _OWNER), np.clip(start.control, cost.lower, cost.upper)
             guess = notes.states["at"] if notes else start.state
-            error = _FIRST_ERROR * global_max(cost.M.comm, np.abs(guess))
-            if base := states.trial(u, guess, error):
+            if base := states.trial(u, guess, _FIRST_ERROR * global_max(cost.M.comm, np.abs(guess))):
                 return base
             self._start = None  # the answer to another problem need not have a state in this one
         return states.exact(None, None, _FIRST_ERROR)
@@ -90,14 +96,14 @@ class GaussNewton:
             self._advance(sub)
 
     def _is_ready(self, sub: Subproblem) -> bool:
-        return sub.is_solved or sub.verdict is not None or (not self._is_affine and sub.is_close)
+        is_over = sub.is_solved or sub.has_stalled
+        return is_over or (not self._is_affine and sub.is_close(self._course.error))
 
     def _posed(self) -> Subproblem:
+        base, equation = self._base, self._states.equation
         while self._sub is None:
-            guards = self._guards
             try:
-                terms = guards.sigma, guards.restored, self._margins
-                self._sub = Subproblem(self._base, self._settings, self._start, *terms)
+                self._sub = Subproblem(base, equation.stack, self._terms, self._settings, self._start)
                 self._show(self._sub)
             except InfeasibleError as error:
                 self._give_way(error)
@@ -106,18 +112,18 @@ class GaussNewton:
     def _show(self, sub: Subproblem) -> None:
         self.name, self.point = sub.method.name, sub.point
         self.linear_iterations = self._earlier_iterations + sub.method.linear_iterations
-        self.residual = max(self._guards.estimate, sub.method.residual)
+        self.residual = max(self._course.error, sub.method.residual)
 
     def _give_way(self, error: InfeasibleError) -> None:
-        guards = self._guards
-        if self._is_affine and self._margins is None:
+        terms = self._terms
+        if self._is_affine:
             raise error
-        if guards.restored <= _LEAST_RESTORED:
+        if terms.restored == 1 or not self._refusal:
+            self._refusal = str(error)
+        if terms.restored <= _LEAST_RESTORED:
             raise InfeasibleError(f"{self._refusal}. {_LOCAL}") from None
-        if self._margins is None or guards.restored < 1:
-            guards.restored /= 2
-        self._refusal = str(error)
-        self._margins, guards.margin, self._anderson.proposals = None, 0.0, []
+        restored = terms.restored / 2 if terms.margins is None else terms.restored
+        self._terms, self._anderson.proposals = replace(terms, restored=restored, margins=None), []
         self._drop_subproblem(self._start and replace(self._start, memory={}))
 
     def _drop_subproblem(self, start: Start | None) -> None:
@@ -127,78 +133,78 @@ class GaussNewton:
 
     def _advance(self, sub: Subproblem) -> None:
         """Take the subproblem's step, and judge the result."""
-        tol, guards, search = self._settings.tol, self._guards, LineSearch(self._states, sub)
-        length, mixed = sub.relative(search.proposal.step), self._mixed(sub, search.proposal)
-        error = min(search.error(), 1.0) if not self._is_affine else 0.0
-        if mixed is not None:  # the steps that are still to come add up to this
-            error *= max(sub.relative(mixed[0] - self._base.u) / length, 1.0)
-        may_end = error <= tol and sub.is_solved and guards.restored == 1
-        certificate = sub.certificate() if may_end else None
-        if certificate is not None:
-            error = max(error, tol * sub.excess_gap(certificate) * bool(guards.sigma))
-            may_end = error <= tol
-        move = search.move(None if may_end else mixed, certificate if may_end else None)
-        if move is None:
-            self.patience = -1
+        tol, search = self._settings.tol, LineSearch(self._states, sub)
+        error, mixed = 0.0 if self._is_affine else search.error(), self._mixed(sub, search.proposal)
+        if mixed is not None and self._cost.alpha:  # the steps that are to come add up to this
+            error = max(error, sub.relative(mixed[0] - self._base.u))
+        may_end = error <= tol and sub.is_solved and sub.terms.restored == 1
+        final = sub.certificate() if may_end else None
+        if final is not None and sub.terms.sigma:  # a damped step is short anywhere
+            error = max(error, tol * sub.excess_gap(final))
+            final = final if error <= tol else None
+        if (move := search.move(mixed, final)) is None:
+            self._is_stuck = True
             return
         new = move.to
-        estimate = max(error, sub.method.residual, violation(sub.method.task, new.y, new.u))
-        if not (may_end and move.length == 1 and self._is_inside(sub, new, estimate)):
-            estimate = max(estimate, 2 * tol)
-        self._gap = certificate.gap if certificate and estimate <= tol else None
-        self._damp(move)
+        error = max(error, sub.method.residual, 0.0 if self._is_affine else search.error_after(new))
+        if final is not None and move.length == 1 and error <= tol and self._is_inside(search, new):
+            self._gap = final.gap
+        else:
+            error = max(error, 2 * tol)
+            self._adapt(search, move, was_slow=mixed is not None)
         if _TRACE:
-            print(
-                f"  GN err {error:.2e} len {length:.2e} t {move.length:.2g} mixed {mixed is not None}/{move.is_mixed} pred {search.predicted:.2e} J {search._merit.objective:.8e} sigma {guards.sigma:.1e} rest {guards.restored} inner {sub.method.residual:.1e} {self.name} {sub.method.linear_iterations} viol {violation(sub.method.task, new.y, new.u):.1e} {sub.verdict}"
-            )
-        guards.restored, guards.estimate = min(2 * guards.restored, 1.0), estimate
-        self.residual = estimate
-        if self._stagnation.verdict(estimate, _PATIENCE):
-            self.patience = -1
+            print(f"  GN err {error:.2e} len {sub.relative(search.proposal.step):.2e} t {move.length:.2g} mixed {mixed is not None}/{move.is_mixed} pred {search._predicted:.2e} J {search._merit.objective:.8e} sigma {sub.terms.sigma:.1e} D {sub.terms.curvature is not None} rest {sub.terms.restored} inner {sub.method.residual:.1e} {self.name} {sub.method.linear_iterations} viol {search.violation(new, True):.1e} {sub.has_stalled}")
+        self.residual = self._course.error = error
+        self._is_stuck = bool(self._stagnation.verdict(error, _PATIENCE))
         self._drop_subproblem(Start(self.point, new.u, new.y, self._cost.alpha, self.name))
         if new is not self._base:
             self._base.destroy()
             self._base = new
 
     def _mixed(self, sub: Subproblem, proposal: Proposal) -> tuple[Array, Array] | None:
-        """An accelerated control with a guess at its state, if Gauss–Newton has proved slow."""
-        anderson, cost, M = self._anderson, self._cost, self._cost.M
-        if sub.relative(proposal.step) > _NEAR or self._guards.restored < 1:
+        """An accelerated control with a guess at its state, if the steps shrink slowly."""
+        anderson, length = self._anderson, sub.relative(proposal.step)
+        if not 0 < length <= _NEAR or sub.terms.restored < 1:
             anderson.proposals = []
             return None
         anderson.add(proposal)
-        lengths = [M.norm(each.step) for each in anderson.proposals[-3:]]
-        if len(lengths) < 2 or not lengths[-1]:
-            return None
-        # The first of these steps may still be on the way to quadratic convergence.
-        is_slow = lengths[-1] > (_SLOW if len(lengths) > 2 else _VERY_SLOW) * lengths[-2]
-        if not (is_slow or self._guards.was_mixed):
+        if not (anderson.is_slow() or (self._course.was_mixed and len(anderson.proposals) > 1)):
             return None
         u, y = anderson.mixed()
-        return np.clip(u, cost.lower, cost.upper), y
+        return np.clip(u, self._cost.lower, self._cost.upper), y
 
-    def _is_inside(self, sub: Subproblem, new: Linearization, estimate: float) -> bool:
+    def _is_inside(self, search: LineSearch, new: Linearization) -> bool:
         """If the true state is just outside a limit, the next problem aims further inside."""
-        guards, task, box = self._guards, sub.method.task, new.system.constraints.box
-        if not new.system.constraints.exist or self._is_affine or estimate > self._settings.tol:
+        course, missed = self._course, search.violation(new, of_equations=False)
+        if self._is_affine or not (missed and course.attempts):
             return True
-        task = replace(task, system=new.system)
-        if not (
-            guards.attempts and (missed := violation(task, new.y, new.u, box.lower < box.upper))
-        ):
-            return True
-        guards.margin = min(2 * (guards.margin + missed), _WIDEST_MARGIN * self._settings.tol)
-        self._margins, guards.attempts = (
-            guards.margin * ranges(task, new.y, new.u),
-            guards.attempts - 1,
-        )
+        widest = WIDEST_MARGIN * self._settings.tol / max(search.leverage, 1.0)
+        course.margin = min(2 * (course.margin + missed), widest)
+        course.attempts -= 1
+        self._terms = replace(self._terms, margins=course.margin * search.ranges)
         return False
 
-    def _damp(self, move: Move) -> None:
-        guards = self._guards
-        if move.sigma != guards.sigma or move.is_mixed is False:
-            self._anderson.proposals = self._anderson.proposals[-1:] * (move.sigma == guards.sigma)
-        guards.sigma, guards.was_mixed = move.sigma, bool(move.is_mixed)
+    def _adapt(self, search: LineSearch, move: Move, was_slow: bool) -> None:
+        """Set the terms of the next problem."""
+        course, old, new, anderson = self._course, self._terms, move.to, self._anderson
+        course.setbacks += was_slow or move.length < 1
+        course.was_mixed, curvature = move.is_mixed, None
+        if course.setbacks >= _MOST_SETBACKS:
+            curvature = convex_part(new.system, self._states.equation, new.y, self.point.p)
+        # A mixed step is smooth, and says little of the curvature that σ has to match.
+        sigma = old.sigma if move.is_mixed and not anderson.is_full else search.next_sigma(move)
+        is_first = old.curvature is None and curvature is not None
+        if is_first or sigma != old.sigma:  # the steps are then those of another iteration
+            anderson.proposals = []
+        elif was_slow and not move.is_mixed:
+            del anderson.proposals[:-1]
+        restored = min(2 * old.restored, 1.0)
+        self._terms = Terms(sigma / DECAY**is_first, restored, old.margins, curvature)
+
+    @property
+    def patience(self) -> int:
+        """It watches its own progress, as its residual rests while a subproblem is solved."""
+        return -1 if self._is_stuck else sys.maxsize
 
     @property
     def control(self) -> Array:
@@ -225,39 +231,37 @@ class GaussNewton:
 
     @property
     def memory(self) -> Memory:
+        terms, proposals = self._terms, self._anderson.proposals
+        values = {"course": list(astuple(self._course)), "terms": [terms.sigma, terms.restored]}
         states, controls = {"at": self._base.at}, {}
-        for k, each in enumerate(self._anderson.proposals):
+        if terms.curvature is not None:
+            states["curvature"] = terms.curvature
+        for k, each in enumerate(proposals):
             states[f"y{k}"], controls[f"u{k}"], controls[f"step{k}"] = each.y, each.u, each.step
-        values = asdict(self._guards) | {"proposals": len(self._anderson.proposals)}
-        inner = self._sub.method.memory if self._sub else {}
+        # A margin is not kept, and a method's notes would not hold without it.
+        inner = self._sub.method.memory if self._sub and terms.margins is None else {}
         if self._sub and inner:
             states["y"], controls["u"] = self._sub.method.state, self._sub.method.control
         return inner | {_OWNER: Notes(values, states, controls)}
 
-    def _resume(self, notes: Notes) -> None:
-        values, states, controls = dict(notes.values), notes.states, notes.controls
+    def _resume(self, start: Start, notes: Notes) -> None:
+        values, states, controls = notes.values, notes.states, notes.controls
+        error, setbacks, was_mixed, margin, attempts = values["course"]
+        error, (sigma, restored) = max(error, 2 * self._settings.tol), values["terms"]
+        self._course = Course(error, int(setbacks), bool(was_mixed), margin, int(attempts))
+        self._terms = Terms(sigma, restored, None, states.get("curvature"))
         self._anderson.proposals = [
             Proposal(controls[f"u{k}"], states[f"y{k}"], controls[f"step{k}"])
-            for k in range(values.pop("proposals"))
+            for k in takewhile(lambda k: f"u{k}" in controls, count())
         ]
-        self._guards = Safeguards(**values)
-        self._guards.estimate = max(self._guards.estimate, 2 * self._settings.tol)
-        if start := self._start:
-            own = (
-                {"control": controls["u"], "state": states["y"]}
-                if "u" in controls
-                else {"memory": {}}
-            )
-            self._start = replace(start, **own)
+        if "u" in controls:
+            self._start = replace(start, control=controls["u"], state=states["y"])
+        else:
+            self._start = replace(start, memory={})
 
     def destroy(self) -> None:
         self._base.destroy()
 
 
-_LOCAL = (
-    "The state is nonlinear, so this holds near the control that breaks the limits least; a very "
-    "different one is not ruled out"
-)
 import os
-
 _TRACE = os.environ.get("TRACE")

@@ -14,16 +14,16 @@ from dualsparse._parallel import Array, global_max, global_sum
 
 _ARMIJO = 1e-4  # of the predicted decrease
 _SHORTEST = 1e-6  # of a step
-_STATE_ERROR = 0.02  # allowed at the end of a step, as a share of the step
-_DECAY = 10  # the most by which the proximal term falls in one step
+# Of a state, as shares of a step: allowed at its end, and at its start if the merit is to judge it.
+_END_ERROR, _START_ERROR = 0.02, 0.1
+DECAY = 10  # the most by which the proximal term falls in one step
 
 
 @dataclass(frozen=True)
 class Move:
     to: Linearization
     length: float  # as a share of the step
-    is_mixed: bool | None  # whether the accelerated control was taken, if there was one
-    sigma: float  # for the next problem
+    is_mixed: bool = False  # whether it is the accelerated control
 
 
 class LineSearch:
@@ -34,70 +34,101 @@ class LineSearch:
         sizes = np.zeros(0)
         if sub.system.constraints.exist:
             sizes = np.maximum(ranges(self._task, y, u), ranges(self._task, base.y, base.u))
-        self._merit = Merit(sub.system, base, sub.point, np.where(sizes, sizes, 1.0))
-        self.predicted = self._merit.decrease(base.system, u, y)
-        self._change = self._largest(y - base.y)
+        self.ranges = np.where(sizes, sizes, 1.0)  # of the limits
+        self._merit = Merit(sub.system, base, sub.point, self.ranges)
+        self._predicted, self._change = self._modelled(u, y), self._largest(y - base.y)
+
+    def _modelled(self, u: Array, y: Array) -> float:
+        """The decrease of the merit that the subproblem expects."""
+        base = self._base
+        return self._merit.decrease(base.system, u, y) - self._sub.added_curvature(y - base.y)
 
     def _largest(self, values: Array) -> float:
         return global_max(self._comm, np.abs(values))
+
+    def violation(self, new: Linearization, of_equations: bool) -> float:
+        """The largest, as a share of its range."""
+        if not (constraints := new.system.constraints).exist:
+            return 0.0
+        counted = of_equations | (constraints.box.lower < constraints.box.upper)
+        return self._largest(counted * constraints.violations(new.y, new.u) / self.ranges)
+
+    @property
+    def leverage(self) -> float:
+        """By how many objectives it would fall, if all limits were eased by their ranges."""
+        return self._merit.worth / max(self._scale, np.finfo(float).eps * self._merit.worth)
+
+    @property
+    def _scale(self) -> float:
+        return self._task.objective_scale(self._merit.objective)
+
+    def _share(self, decrease: float) -> float:
+        """Of the objective, as far as rounding does not explain it."""
+        return min(max(abs(decrease) - self._merit.noise, 0.0), self._scale) / self._scale
+
+    def error_after(self, new: Linearization) -> float:
+        """What only the true state shows. With α = 0, `tol` refers to the objective."""
+        broken = self.violation(new, of_equations=True)
+        if new.system.cost.alpha:
+            return broken
+        gain = self._share(self._merit.decrease(new.system, new.u, new.y))
+        return max(gain, min(broken * max(self.leverage, 1.0), 1.0))
 
     def error(self) -> float:
         """Of the base, in the terms of `tol`. The state's linearization counts too."""
         base, task = self._base, self._task
         caused = max(self._largest(y - task.uncontrolled.y) for y in (base.y, self.proposal.y))
-        unsolved = 0.0 if base.is_exact else base.error / max(caused, base.error)
-        length = self._sub.relative(self.proposal.step)
+        unsolved = 0.0 if base.is_exact or not base.error else base.error / max(caused, base.error)
         if base.system.cost.alpha:
-            return max(length, unsolved)
-        gain = max(abs(self.predicted) - self._merit.noise, 0.0)
-        moved = self._change / caused if length and caused else 0.0
-        return max(gain / task.objective_scale(self._merit.objective), max(moved, unsolved) ** 2)
+            return min(max(self._sub.relative(self.proposal.step), unsolved), 1.0)
+        return max(self._share(self._predicted), unsolved**2)
 
     def move(self, mixed: tuple[Array, Array] | None, final: Certificate | None) -> Move | None:
         """None if no step helps. With the `final` certificate, the new state is exact."""
-        base, (u, y, step) = self._base, self.proposal
+        base, cost, (u, y, step) = self._base, self._base.system.cost, self.proposal
+        error = _END_ERROR * self._change
         if final is not None:
-            u, y = final.u, final.y
+            u, y, error = final.u, final.y, 0.0
             if base.is_exact and not self._largest(u - base.u):
-                return Move(base, 1.0, None, self._sub.sigma)
-        error = 0.0 if final is not None else _STATE_ERROR * self._change
-        is_downhill = (
-            mixed
-            and global_sum(self._comm, (mixed[0] - base.u) @ (base.system.cost.M @ step))[0] > 0
-        )
-        if mixed and is_downhill and (new := self._tried(*mixed, error, 0.0)):
-            return Move(new, 1.0, True, self._sigma(new, 1.0))
+                return Move(base, 1.0)
+        elif mixed is not None:
+            is_downhill = global_sum(self._comm, (mixed[0] - base.u) @ (cost.M @ step))[0] > 0
+            if is_downhill and (new := self._tried(*mixed, error, 0.0)):
+                return Move(new, 1.0, is_mixed=True)
         length = 1.0
         while not (new := self._tried(u, y, length * error, length)):
             if (length := length / 2) < _SHORTEST:
                 return None
-            u, y = base.u + length * step, base.y + length * (self.proposal.y - base.y)
-            u = np.clip(u, base.system.cost.lower, base.system.cost.upper)
-        return Move(new, length, None if mixed is None else False, self._sigma(new, length))
+            u = np.clip(base.u + length * step, cost.lower, cost.upper)
+            y = base.y + length * (self.proposal.y - base.y)
+        return Move(new, length)
 
     def _tried(self, u: Array, y: Array, error: float, length: float) -> Linearization | None:
         self._base.solvers.poll()
         if (new := self._states.trial(u, y, error)) is None:
             return None
-        # A rough step may predict a rise. And a base that is rough beside the step is no yardstick.
-        wanted = length * min(_ARMIJO * self.predicted, 2 * self.predicted) - self._merit.noise
-        is_blind = self._base.error > 5 * _STATE_ERROR * self._change
-        if is_blind or self._merit.decrease(new.system, new.u, new.y) >= wanted:
+        # A rough step may predict a rise.
+        wanted = length * min(_ARMIJO * self._predicted, 2 * self._predicted) - self._merit.noise
+        cannot_tell = self._base.error > _START_ERROR * self._largest(y - self._base.y)
+        if cannot_tell or self._merit.decrease(new.system, new.u, new.y) >= wanted:
             return new
         new.destroy()
         return None
 
-    def _sigma(self, new: Linearization, length: float) -> float:
+    def next_sigma(self, move: Move) -> float:
         """Enough to have shortened the step so; or else, the curvature that the model lacked."""
-        base, sigma, M = self._base, self._sub.sigma, self._base.system.cost.M
-        if self.predicted <= self._merit.noise or not (square := M.norm(new.u - base.u) ** 2):
+        base, new, sigma = self._base, move.to, self._sub.terms.sigma
+        ops, alpha = base.system.operators, base.system.cost.alpha
+        if self._predicted <= self._merit.noise or not (square := ops.M.norm(new.u - base.u) ** 2):
             return sigma
-        if length < 1:
-            return sigma + (1 / length - 1) * self.predicted / M.norm(self.proposal.step) ** 2
-        modelled, true = (self._merit.decrease(x.system, new.u, new.y) for x in (base, new))
-        lacking, dy = 2 * (modelled - true) / square, new.y - base.y
-        own = global_sum(self._comm, dy @ (base.system.operators.Mo @ dy))[0] / square
+        if move.length < 1:
+            return sigma + (1 / move.length - 1) * self._predicted / ops.M.norm(self.proposal.step) ** 2
+        if not sigma:
+            return sigma
+        true, dy = self._merit.decrease(new.system, new.u, new.y), new.y - base.y
+        lacking = 2 * (self._modelled(new.u, new.y) - true) / square
         if lacking > sigma / 2:
             return sigma
-        is_needless = sigma < (base.system.cost.alpha + own) / _DECAY**2
-        return 0.0 if is_needless else max(lacking, sigma / _DECAY)
+        own = global_sum(self._comm, dy @ (ops.Mo @ dy))[0] + 2 * self._sub.added_curvature(dy)
+        is_needless = sigma < (alpha + own / square) / DECAY
+        return 0.0 if is_needless else max(lacking, sigma / DECAY)

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from dualsparse._discrete.equation import Equation
 from dualsparse._discrete.shifts import times
-from dualsparse._discrete.system import System
+from dualsparse._discrete.system import Operators, System
 from dualsparse._errors import ConvergenceError, InputError
 from dualsparse._linear.solvers import LinearSolvers
 from dualsparse._nonlinear.snes import FAILURES, NoState, Tangent, solve_block
@@ -40,9 +40,18 @@ class Linearization:
     at: Array
     error: float
     is_exact: bool
+    _others: list[LinearSolvers] = field(default_factory=list)
+
+    def solvers_for(self, operators: Operators) -> LinearSolvers:
+        """Its A with another observation."""
+        if operators is self.system.operators:
+            return self.solvers
+        self._others.append(self.solvers.for_operators(operators))
+        return self._others[-1]
 
     def destroy(self) -> None:
-        self.solvers.destroy()
+        for solvers in (self.solvers, *self._others):
+            solvers.destroy()
         for block in self.system.operators.A.blocks:
             self.solvers.by_matrix.discard(block)
 

@@ -1,92 +1,103 @@
-"""One linearized problem, with its proximal term and its limits, on its way to an answer."""
+"""One linearized problem, with what guards its step, on its way to an answer."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dualsparse._discrete.constraints import Box
+from dualsparse._discrete.stacked import Stack
 from dualsparse._discrete.system import Point
 from dualsparse._driver.certificate import Certificate, certify
 from dualsparse._driver.loop import Stagnation
 from dualsparse._driver.optimiser import Convex
 from dualsparse._driver.settings import Settings
 from dualsparse._methods.confirmed import allowed_gap
+from dualsparse._nonlinear.curvature import with_curvature
 from dualsparse._nonlinear.states import Linearization
-from dualsparse._parallel import Array
+from dualsparse._parallel import Array, global_sum
 from dualsparse._records.result import Start
 
 _FORCING = 0.03  # its error, as a share of its step
 
 
+@dataclass(frozen=True)
+class Terms:
+    """How it differs from the plain linearization."""
+
+    sigma: float = 0.0  # the cost gains σ/2 ‖u − base.u‖²
+    restored: float = 1.0  # of what the base breaks of the limits, only this share must be mended
+    margins: Array | None = None  # inside the limits
+    curvature: Array | None = None  # as in `with_curvature`
+
+
 class Subproblem:
     def __init__(
-        self,
-        base: Linearization,
-        settings: Settings,
-        start: Start | None,
-        sigma: float,
-        restored: float,
-        margins: Array | None,
+        self, base: Linearization, stack: Stack, terms: Terms, settings: Settings, start: Start | None
     ) -> None:
-        """The cost gains σ/2 ‖u − base.u‖². Limits move in by the `margins`. Those that the base
-        breaks give way, so that only the share `restored` of that has to be mended."""
-        self.base, self._tol, self.sigma, system = base, settings.tol, sigma, base.system
+        self.base, self.terms, self._tol, system = base, terms, settings.tol, base.system
         constraints, cost, box = system.constraints, system.cost, system.constraints.box
-        if restored < 1:
-            left = (1 - restored) * box.excess(constraints.values(base.y, base.u))
+        if terms.restored < 1:
+            left = (1 - terms.restored) * box.excess(constraints.values(base.y, base.u))
             box = Box(box.lower + np.minimum(left, 0), box.upper + np.maximum(left, 0))
-        elif margins is not None:
-            box = box.tightened(margins)
-        self.system = replace(system, constraints=replace(constraints, moved=box))
-        if start is not None and sigma:
-            start = replace(
-                start, point=self._with_slope(start.point, -1), alpha=cost.alpha + sigma
-            )
-        proximal = cost.proximal(sigma, base.u) if sigma else None
-        self.method = Convex(self.system, settings, start, base.solvers, proximal)
+        elif terms.margins is not None:
+            box = box.tightened(terms.margins)
+        # Its objective is the true one, and that of the `_model` has the curvature too.
+        self.system = self._model = replace(system, constraints=replace(constraints, moved=box))
+        if terms.curvature is not None:
+            self._model = with_curvature(self.system, stack, terms.curvature, base.y)
+        proximal = cost.proximal(terms.sigma, base.u) if terms.sigma else None
+        if start and proximal:
+            start = replace(start, point=self._with_slope(start.point, -1), alpha=proximal.alpha)
+        solvers = base.solvers_for(self._model.operators)
+        self.method = Convex(self._model, settings, start, solvers, proximal)
         self._stagnation = Stagnation()
-        self.verdict: str | None = None
+        self.has_stalled = False
 
     def _with_slope(self, point: Point, sign: int) -> Point:
-        slope = sign * self.sigma * self.base.u
+        slope = sign * self.terms.sigma * self.base.u
         lam, m = self.system.cost.with_slope(point.lam, point.m, slope)
         return replace(point, lam=lam, m=m)
 
     @property
     def point(self) -> Point:
         """For the problem without the proximal term."""
-        return self._with_slope(self.method.point, 1) if self.sigma else self.method.point
+        return self._with_slope(self.method.point, 1) if self.terms.sigma else self.method.point
 
     def step(self) -> None:
         self.method.step()
-        self.verdict = self._stagnation.verdict(self.method.residual, self.method.patience)
+        self.has_stalled = bool(self._stagnation.verdict(self.method.residual, self.method.patience))
 
     def relative(self, step: Array) -> float:
         M = self.system.cost.M
         size = max(M.norm(self.method.control), M.norm(self.base.u))
         return M.norm(step) / max(size, self.method.task.least_norm) if size else 0.0
 
+    def added_curvature(self, dy: Array) -> float:
+        """What the model's objective has beyond the true one."""
+        if (diagonal := self.terms.curvature) is None:
+            return 0.0
+        return global_sum(self.system.operators.comm, diagonal @ dy**2)[0] / 2
+
     @property
     def is_solved(self) -> bool:
         return self.method.residual <= self._tol
 
-    @property
-    def is_close(self) -> bool:
+    def is_close(self, last_error: float) -> bool:
         """Whether its step is known well enough to be taken."""
-        length = min(self.relative(self.method.control - self.base.u), 1.0)
-        is_gap = not (self.system.cost.alpha or self.sigma)  # which goes as the square
-        return self.method.residual <= _FORCING * length ** (1 + is_gap)
+        length = self.relative(self.method.control - self.base.u)
+        is_gap = not (self.system.cost.alpha or self.terms.sigma)  # which goes as the square
+        wanted = min(length**2, last_error) if is_gap else length
+        return self.method.residual <= _FORCING * min(wanted, 1.0)
 
     def certificate(self) -> Certificate:
-        if not self.sigma:
+        if not self.terms.sigma:
             return self.method.certificate()
         iterate = self.method.control, self.method.state, self.point
-        return certify(self.system, self.base.solvers, *iterate, self._tol)
+        return certify(self._model, self.method.solvers, *iterate, self._tol)
 
     def excess_gap(self, certificate: Certificate) -> float:
         """The gap over that which a linear problem may end with."""
-        task = self.method.task
-        if not self.system.cost.alpha:
-            return certificate.gap / (self._tol * task.objective_scale(certificate.objective))
-        allowed = allowed_gap(task, certificate.objective, certificate.u)
-        return certificate.gap / allowed if certificate.gap else 0.0
+        task, objective = self.method.task, certificate.objective
+        if not (self.system.cost.alpha and certificate.gap):
+            return certificate.gap / (self._tol * task.objective_scale(objective))
+        return certificate.gap / allowed_gap(task, objective, certificate.u)
