@@ -97,7 +97,8 @@ def mpi_program(name: str) -> str:
 def on_ranks(ranks: int, script: str, *arguments: object) -> Any:
     """Run `script --worker arguments` in new processes, and return the result of its worker."""
     mpirun = mpi_program("mpirun")
-    command = [mpirun, "-n", str(ranks), sys.executable, script, "--worker", json.dumps(arguments)]
+    flags = [*["--quick"] * QUICK, "--worker", json.dumps(arguments)]
+    command = [mpirun, "-n", str(ranks), sys.executable, script, *flags]
     single_threaded = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     output = subprocess.check_output(command, env=single_threaded, stdin=subprocess.DEVNULL)
     return json.loads(output.splitlines()[-1])

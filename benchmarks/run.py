@@ -16,6 +16,7 @@ NAMES = (
     "choose",
     "locate",
     "physics",
+    "nonlinear",
     "compare_parts",
     "transient",
     "forward_solves",

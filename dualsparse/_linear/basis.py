@@ -71,9 +71,15 @@ class Basis:
     def require(self, error: float) -> None:
         """Make P at least this accurate."""
         if self.error > error:
-            self.error = error / 10  # so that a falling α does not ask again at once
+            # A falling α should not ask again at once; an adopted row is as good as a new one.
+            self.error = error / (3 if self.error == math.inf else 10)
             for index in range(self.size):
-                self._solve_row(index, self.error)
+                self._solve_row(index, self.error, self.adjoint(np.eye(index + 1)[index]))
+
+    def adopt(self, other: "Basis") -> None:
+        """Take over the rows of one for another A. Its P are only guesses until `require`."""
+        self._R, self._P, self._rest, self._unit = other._R, other._P, other._rest, other._unit
+        self.size, self.error, other.size = other.size, math.inf, 0
 
     def add(self, y: Array, error: float, least_share: float = NEW) -> bool:
         """Add the part of a state that the rows lack, unless it is small. There must be room."""
@@ -130,10 +136,14 @@ class Basis:
         load = self._ops.Mo @ y
         return load, self._norm(y, load) / before if before else 0.0
 
-    def _solve_row(self, index: int, error: float) -> None:
+    def _solve_row(self, index: int, error: float, guess: Array | None = None) -> None:
         y = np.zeros(self._unknowns)
         y[self.observed] = self._R[index]
-        p = self._solves.adjoint(self._ops.Mo @ y, error)
+        load = self._ops.Mo @ y
+        if guess is None:
+            p = self._solves.adjoint(load, error)
+        else:
+            p = guess + self._solves.adjoint(load - self._ops.A.transposed_times(guess), error)
         self._P[index] = self._ops.E.restrict(p)
         self._rest[index] = p[self._uncontrolled] / self._unit
 

@@ -2,6 +2,7 @@
 
 from dualsparse._discrete.state import SteadyOperator
 from dualsparse._linear.elliptic import EllipticSolver
+from dualsparse._linear.recycling import RecycledLevels
 from dualsparse._petsc.matrix import Matrix
 from dualsparse._petsc.options import Options
 
@@ -13,8 +14,16 @@ class MatrixSolvers:
         self._factorizes, self._user = factorizes, user
         self._known: dict[Matrix, EllipticSolver] = {}
         self._siblings: dict[Matrix, list[EllipticSolver]] = {}
+        self._recycled: dict[int, RecycledLevels] = {}
 
-    def __call__(self, block: SteadyOperator, transposed: bool) -> EllipticSolver:
+    def of_jacobian(self, block: SteadyOperator) -> EllipticSolver:
+        """It takes what it can of the last one's levels. An equation's have one `structure`."""
+        recycled = self._recycled.setdefault(id(block.structure), RecycledLevels(block.structure))
+        return self(block, False, recycled)
+
+    def __call__(
+        self, block: SteadyOperator, transposed: bool, recycled: RecycledLevels | None = None
+    ) -> EllipticSolver:
         A = block.transpose if transposed else block.matrix
         if A not in self._known:
             # No multigrid suits every mixed operator.
@@ -22,7 +31,9 @@ class MatrixSolvers:
             subject = "the adjoint" if transposed and not block.symmetric else "the state"
             siblings = self._siblings.setdefault(block.matrix, [])
             settings = self._factorizes or is_mixed, self._user, siblings
-            self._known[A] = EllipticSolver(subject, A, block.symmetric, *settings, block.structure)
+            self._known[A] = EllipticSolver(
+                subject, A, block.symmetric, *settings, block.structure, recycled
+            )
         return self._known[A]
 
     def discard(self, block: SteadyOperator) -> None:
@@ -32,3 +43,8 @@ class MatrixSolvers:
             if A in self._known:
                 self._known.pop(A).destroy()
         block.destroy()
+
+    def destroy(self) -> None:
+        """The solvers belong to those who have asked for them."""
+        while self._recycled:
+            self._recycled.popitem()[1].destroy()

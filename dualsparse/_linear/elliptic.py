@@ -13,6 +13,7 @@ from dualsparse._discrete.state import Loads, Structure
 from dualsparse._linear.direct import Offer, best_offer, with_package
 from dualsparse._linear.hierarchy import Level, attach_modes, galerkin_levels, transposed_levels
 from dualsparse._linear.multigrid import configures_solver, multigrid_defaults
+from dualsparse._linear.recycling import RecycledLevels
 from dualsparse._linear.shifted import ShiftedSolver
 from dualsparse._parallel import Array, global_sum
 from dualsparse._petsc.failures import LinearSolveError
@@ -55,6 +56,7 @@ class EllipticSolver:
         user: Options,
         siblings: list["EllipticSolver"] | None = None,
         structure: Structure = Structure(),  # noqa: B008  (it is frozen)
+        recycled: RecycledLevels | None = None,
     ) -> None:
         self._A, self._symmetric, self._comm = A, symmetric, A.petsc.comm.tompi4py()
         self._weights = 1 / np.abs(A.pivots())
@@ -65,7 +67,7 @@ class EllipticSolver:
         defaults = {} if factorize else multigrid_defaults(symmetric, user)
 
         has_levels = (defaults | user)["pc_type"] == "mg"
-        levels = self._levels(siblings or [], structure) if has_levels else []
+        levels = self._levels(siblings or [], structure, recycled) if has_levels else []
         if structure.rigid_modes and not (has_levels or factorize):
             attach_modes(A.petsc, structure.rigid_modes())
         self._own_levels = list(levels)  # for their settings: the solver takes the matrices
@@ -169,10 +171,17 @@ class EllipticSolver:
         self.shift(None, brief=True)
         return transposed_levels(self._solver.ksp.pc, self._own_levels)
 
-    def _levels(self, siblings: list["EllipticSolver"], structure: Structure) -> list[Level]:
+    def _levels(
+        self,
+        siblings: list["EllipticSolver"],
+        structure: Structure,
+        recycled: RecycledLevels | None,
+    ) -> list[Level]:
         for sibling in siblings:
             if levels := sibling.levels_for_transpose(self._A):
                 return levels
+        if recycled:
+            return recycled.levels(self._A, self._symmetric)
         return galerkin_levels(self._A.petsc, self._symmetric, structure)
 
     def _iterate(

@@ -1,6 +1,7 @@
 """The levels of our multigrid, which PETSc's PCMG then cycles through."""
 
 from contextlib import closing
+from copy import copy
 from dataclasses import dataclass, replace
 
 from petsc4py import PETSc
@@ -65,6 +66,16 @@ def galerkin_levels(matrix: PETSc.Mat, symmetric: bool, structure: Structure) ->
         matrix, (fine, coarse) = levels[-1].matrix, P.getSize()
         if coarse <= COARSEST or coarse > _STALLED * fine:
             return levels
+
+
+@event("LinearSetUp")
+def with_interpolations(matrix: PETSc.Mat, symmetric: bool, old: list[Level]) -> list[Level]:
+    """The levels for another matrix, on the same aggregates."""
+    levels = []
+    for level in old:
+        levels.append(_level(matrix, copy(level.interpolation), level.damping, symmetric))
+        _fill_empty_rows(matrix := levels[-1].matrix)
+    return [*levels[:-1], replace(levels[-1], offer=old[-1].offer)]
 
 
 def _level(matrix: PETSc.Mat, P: PETSc.Mat, damping: float, symmetric: bool) -> Level:

@@ -58,7 +58,7 @@ class LinearSolvers:
         # All steps at once would take far more memory than a series is promised to.
         is_modest = self._factorization_fits or math.isinf(operators.A.spare_bytes)
         self._factorizes_coupled = self.factorizes and is_modest
-        self.by_matrix = MatrixSolvers(self.factorizes, user)
+        self.by_matrix = self._own_by_matrix = MatrixSolvers(self.factorizes, user)
         self.poll, own = poll or Poll(operators.comm), with_prefix(user, "coupled_")
         self._krylov = KeptKrylov(operators.comm, own, size, operators.A.spare_bytes, self.poll)
         self._full: CoupledSolver | None = None
@@ -71,6 +71,11 @@ class LinearSolvers:
         other = LinearSolvers(operators, self.user, self if self.is_fallback else None, self.poll)
         other.usage, other.by_matrix = self.usage, self.by_matrix
         return other
+
+    def adopt_basis(self, other: "LinearSolvers") -> None:
+        """The modes that get through hardly change from one linearization to the next."""
+        if other.has_basis and other.operators.Mo is self.operators.Mo:
+            self.basis.adopt(other.basis)
 
     def has_fallback(self) -> bool:
         """Whether a factorization should take over if multigrid fails. Call it on every rank.
@@ -197,6 +202,7 @@ class LinearSolvers:
         return CoupledSolver(ops, self.sizes, curvature, alpha, inverse, *shared, border)
 
     def destroy(self) -> None:
+        self._own_by_matrix.destroy()
         for name in ("state", "adjoint", "store", "_full", "_latest", "_penalised", "_krylov"):
             if (solver := vars(self).get(name)) is not None:
                 solver.destroy()

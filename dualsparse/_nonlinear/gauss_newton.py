@@ -5,6 +5,7 @@ that a linearization cannot meet give way. Steps that shrink slowly are accelera
 goes on, the problems get the equation's second derivative.
 """
 
+import math
 import sys
 from dataclasses import astuple, dataclass, replace
 from itertools import count, takewhile
@@ -60,11 +61,17 @@ class GaussNewton:
         self._states, self._settings, self._start = states, settings, start
         self._cost, self._is_affine = states.system.cost, states.equation.is_affine
         self._course = Course(2 * settings.tol if self._is_affine else 1.0)
-        self._terms, self._anderson, self._stagnation = Terms(), Anderson(self._cost.M), Stagnation()
+        self._terms, self._anderson, self._stagnation = (
+            Terms(),
+            Anderson(self._cost.M),
+            Stagnation(),
+        )
         self._sub: Subproblem | None = None
         self._gap: float | None = None  # of the problem that led to the base, if that is the answer
         self._refusal, self._earlier_iterations, self._is_stuck = "", 0, False
+        self._ahead: Linearization | None = None
         self._base = self._first_base(start)
+        self._is_cold = self._start is None and not self._is_affine
         try:
             if self._start and (notes := recalled(start, _OWNER)):
                 self._resume(self._start, notes)
@@ -78,7 +85,9 @@ class GaussNewton:
         if start is not None:
             notes, u = recalled(start, _OWNER), np.clip(start.control, cost.lower, cost.upper)
             guess = notes.states["at"] if notes else start.state
-            if base := states.trial(u, guess, _FIRST_ERROR * global_max(cost.M.comm, np.abs(guess))):
+            if base := states.trial(
+                u, guess, _FIRST_ERROR * global_max(cost.M.comm, np.abs(guess))
+            ):
                 return base
             self._start = None  # the answer to another problem need not have a state in this one
         return states.exact(None, None, _FIRST_ERROR)
@@ -92,18 +101,59 @@ class GaussNewton:
             self._give_way(error)
             return
         self._show(sub)
-        if self._is_ready(sub):
+        if not self._is_ready(sub):
+            return
+        if self._ahead is not None:
+            self._leap(sub)
+        elif not self._looks_ahead(sub):
             self._advance(sub)
+
+    def _looks_ahead(self, sub: Subproblem) -> bool:
+        """A cold start's first step predicts a state near the final one, but not its control.
+
+        So it is not taken. The equation is linearized at that state, whatever it would take.
+        """
+        is_cold, self._is_cold, method = self._is_cold, False, sub.method
+        if (
+            is_cold
+            and sub.terms.restored == 1
+            and sub.relative(method.control - self.control) > _NEAR
+        ):
+            self._ahead = self._states.trial(method.control, method.state, math.inf)
+        if self._ahead is not None:
+            self._pose_next(sub, self._ahead)
+        return self._ahead is not None
+
+    def _leap(self, sub: Subproblem) -> None:
+        """The answer there is a better start, if it has a state."""
+        if new := LineSearch(self._states, sub).whole_step():
+            self._pose_next(sub, new)
+            self._base.destroy()
+            self._base = new
+        self._drop_ahead(self._start if new else None)
+
+    def _drop_ahead(self, start: Start | None) -> None:
+        if self._ahead is not None:
+            self._ahead.destroy()
+        self._ahead = None
+        self._drop_subproblem(start)
+
+    def _pose_next(self, sub: Subproblem, at: Linearization) -> None:
+        if at is not sub.base and self._gap is None:
+            at.solvers.adopt_basis(sub.base.solvers)
+        self._drop_subproblem(Start(self.point, at.u, at.y, self._cost.alpha, self.name))
 
     def _is_ready(self, sub: Subproblem) -> bool:
         is_over = sub.is_solved or sub.has_stalled
-        return is_over or (not self._is_affine and sub.is_close(self._course.error))
+        return is_over or (not self._is_affine and sub.is_close)
 
     def _posed(self) -> Subproblem:
-        base, equation = self._base, self._states.equation
         while self._sub is None:
+            base, equation = self._ahead or self._base, self._states.equation
             try:
-                self._sub = Subproblem(base, equation.stack, self._terms, self._settings, self._start)
+                self._sub = Subproblem(
+                    base, equation.stack, self._terms, self._settings, self._start
+                )
                 self._show(self._sub)
             except InfeasibleError as error:
                 self._give_way(error)
@@ -118,6 +168,9 @@ class GaussNewton:
         terms = self._terms
         if self._is_affine:
             raise error
+        if self._ahead is not None:
+            self._drop_ahead(None)
+            return
         if terms.restored == 1 or not self._refusal:
             self._refusal = str(error)
         if terms.restored <= _LEAST_RESTORED:
@@ -153,10 +206,12 @@ class GaussNewton:
             error = max(error, 2 * tol)
             self._adapt(search, move, was_slow=mixed is not None)
         if _TRACE:
-            print(f"  GN err {error:.2e} len {sub.relative(search.proposal.step):.2e} t {move.length:.2g} mixed {mixed is not None}/{move.is_mixed} pred {search._predicted:.2e} J {search._merit.objective:.8e} sigma {sub.terms.sigma:.1e} D {sub.terms.curvature is not None} rest {sub.terms.restored} inner {sub.method.residual:.1e} {self.name} {sub.method.linear_iterations} viol {search.violation(new, True):.1e} {sub.has_stalled}")
+            print(
+                f"  GN err {error:.2e} len {sub.relative(search.proposal.step):.2e} t {move.length:.2g} mixed {mixed is not None}/{move.is_mixed} pred {search._predicted:.2e} J {search._merit.objective:.8e} sigma {sub.terms.sigma:.1e} D {sub.terms.curvature is not None} rest {sub.terms.restored} inner {sub.method.residual:.1e} {self.name} {sub.method.linear_iterations} viol {search.violation(new, True):.1e} {sub.has_stalled}"
+            )
         self.residual = self._course.error = error
         self._is_stuck = bool(self._stagnation.verdict(error, _PATIENCE))
-        self._drop_subproblem(Start(self.point, new.u, new.y, self._cost.alpha, self.name))
+        self._pose_next(sub, new)
         if new is not self._base:
             self._base.destroy()
             self._base = new
@@ -238,8 +293,10 @@ class GaussNewton:
             states["curvature"] = terms.curvature
         for k, each in enumerate(proposals):
             states[f"y{k}"], controls[f"u{k}"], controls[f"step{k}"] = each.y, each.u, each.step
-        # A margin is not kept, and a method's notes would not hold without it.
-        inner = self._sub.method.memory if self._sub and terms.margins is None else {}
+        # Margins and a linearization ahead are not kept, and a method's notes depend on them.
+        inner = (
+            self._sub.method.memory if self._sub and terms.margins is self._ahead is None else {}
+        )
         if self._sub and inner:
             states["y"], controls["u"] = self._sub.method.state, self._sub.method.control
         return inner | {_OWNER: Notes(values, states, controls)}
@@ -260,8 +317,10 @@ class GaussNewton:
             self._start = replace(start, memory={})
 
     def destroy(self) -> None:
+        self._drop_ahead(None)
         self._base.destroy()
 
 
 import os
+
 _TRACE = os.environ.get("TRACE")

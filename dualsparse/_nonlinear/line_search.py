@@ -83,6 +83,11 @@ class LineSearch:
             return min(max(self._sub.relative(self.proposal.step), unsolved), 1.0)
         return max(self._share(self._predicted), unsolved**2)
 
+    def whole_step(self) -> Linearization | None:
+        """With no regard to the merit."""
+        u, y, _ = self.proposal
+        return self._states.trial(u, y, _END_ERROR * self._largest(y - self._task.uncontrolled.y))
+
     def move(self, mixed: tuple[Array, Array] | None, final: Certificate | None) -> Move | None:
         """None if no step helps. With the `final` certificate, the new state is exact."""
         base, cost, (u, y, step) = self._base, self._base.system.cost, self.proposal
@@ -91,6 +96,8 @@ class LineSearch:
             u, y, error = final.u, final.y, 0.0
             if base.is_exact and not self._largest(u - base.u):
                 return Move(base, 1.0)
+            if cost.alpha and (new := self._states.trial(u, y, error)):  # too short to do harm
+                return Move(new, 1.0)
         elif mixed is not None:
             is_downhill = global_sum(self._comm, (mixed[0] - base.u) @ (cost.M @ step))[0] > 0
             if is_downhill and (new := self._tried(*mixed, error, 0.0)):
@@ -108,7 +115,8 @@ class LineSearch:
         if (new := self._states.trial(u, y, error)) is None:
             return None
         # A rough step may predict a rise.
-        wanted = length * min(_ARMIJO * self._predicted, 2 * self._predicted) - self._merit.noise
+        wanted = length * (min(_ARMIJO * self._predicted, 2 * self._predicted) - self._sub.doubt)
+        wanted -= self._merit.noise
         cannot_tell = self._base.error > _START_ERROR * self._largest(y - self._base.y)
         if cannot_tell or self._merit.decrease(new.system, new.u, new.y) >= wanted:
             return new
@@ -122,7 +130,10 @@ class LineSearch:
         if self._predicted <= self._merit.noise or not (square := ops.M.norm(new.u - base.u) ** 2):
             return sigma
         if move.length < 1:
-            return sigma + (1 / move.length - 1) * self._predicted / ops.M.norm(self.proposal.step) ** 2
+            return (
+                sigma
+                + (1 / move.length - 1) * self._predicted / ops.M.norm(self.proposal.step) ** 2
+            )
         if not sigma:
             return sigma
         true, dy = self._merit.decrease(new.system, new.u, new.y), new.y - base.y

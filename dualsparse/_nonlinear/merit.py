@@ -27,7 +27,9 @@ class Merit:
             self._nu = nu = constraints.box.admissible(point.nu)
             counted = (nu != 0) | (constraints.violations(base.y, base.u) > 0)
             count, self.worth = global_sum(ops.comm, counted.sum(), np.abs(nu) @ ranges)
-            self._penalty = _PENALTY * ((self.objective + self.worth) or 1.0) / max(count, 1) / ranges**2
+            self._penalty = (
+                _PENALTY * ((self.objective + self.worth) or 1.0) / max(count, 1) / ranges**2
+            )
         self._at_base = self._rest(base.system, base.u, base.y)
         terms = (
             np.abs(point.p * ops.A.diagonal * base.y).sum() + np.abs(self._gradient * base.y).sum()

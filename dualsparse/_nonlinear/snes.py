@@ -124,7 +124,7 @@ class _Newton:
         if (jacobian := self._block.jacobian(y)) is None:
             raise NoState("the state left the range in which operator is finite and elliptic")
         self._jacobian = jacobian
-        self._correction = self._by_matrix(jacobian, False).solve(
+        self._correction = self._by_matrix.of_jacobian(jacobian).solve(
             self._value - self._load, _FORCING
         )
         self._error, self._size = (global_max(self._comm, np.abs(x)) for x in (self._correction, y))

@@ -18,6 +18,7 @@ from dualsparse._parallel import Array, global_sum
 from dualsparse._records.result import Start
 
 _FORCING = 0.03  # its error, as a share of its step
+_GAP_FORCING = 0.003  # with α = 0: its gap, as a share of the change in the objective
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,12 @@ class Terms:
 
 class Subproblem:
     def __init__(
-        self, base: Linearization, stack: Stack, terms: Terms, settings: Settings, start: Start | None
+        self,
+        base: Linearization,
+        stack: Stack,
+        terms: Terms,
+        settings: Settings,
+        start: Start | None,
     ) -> None:
         self.base, self.terms, self._tol, system = base, terms, settings.tol, base.system
         constraints, cost, box = system.constraints, system.cost, system.constraints.box
@@ -65,7 +71,9 @@ class Subproblem:
 
     def step(self) -> None:
         self.method.step()
-        self.has_stalled = bool(self._stagnation.verdict(self.method.residual, self.method.patience))
+        self.has_stalled = bool(
+            self._stagnation.verdict(self.method.residual, self.method.patience)
+        )
 
     def relative(self, step: Array) -> float:
         M = self.system.cost.M
@@ -82,12 +90,28 @@ class Subproblem:
     def is_solved(self) -> bool:
         return self.method.residual <= self._tol
 
-    def is_close(self, last_error: float) -> bool:
+    @property
+    def is_close(self) -> bool:
         """Whether its step is known well enough to be taken."""
-        length = self.relative(self.method.control - self.base.u)
-        is_gap = not (self.system.cost.alpha or self.terms.sigma)  # which goes as the square
-        wanted = min(length**2, last_error) if is_gap else length
-        return self.method.residual <= _FORCING * min(wanted, 1.0)
+        method, base = self.method, self.base
+        if self.system.cost.alpha or self.terms.sigma:
+            return method.residual <= _FORCING * min(self.relative(method.control - base.u), 1.0)
+        if self.system.constraints.exist and method.residual > _FORCING:
+            return False
+        old, new = self._objective(base.u, base.y), self._objective(method.control, method.state)
+        return method.residual * method.task.objective_scale(new) <= _GAP_FORCING * abs(old - new)
+
+    def _objective(self, u: Array, y: Array) -> float:
+        cost = self.system.cost
+        return self.system.tracking(y) + global_sum(cost.M.comm, cost.value(u, cost.M @ u))[0]
+
+    @property
+    def doubt(self) -> float:
+        """By about so much its own error may raise the objective."""
+        method, cost, share = self.method, self.system.cost, min(self.method.residual, 1.0)
+        if weight := cost.alpha + self.terms.sigma:
+            return weight * (share * cost.M.norm(method.control)) ** 2
+        return share * method.task.objective_scale(self._objective(method.control, method.state))
 
     def certificate(self) -> Certificate:
         if not self.terms.sigma:

@@ -1,0 +1,118 @@
+"""How hard must each heater run to hold a radiating plate at 1,200 K? And would a linear model do?
+
+A silicon carbide plate, 300 mm square and 8 mm thick, lies on 25 heater pads. It radiates to a
+room at 300 K, and conducts less as it warms. The middle 200 mm of its face should be evenly hot:
+
+    minimise    1/2 |T - 1200|^2 on that zone + beta * power
+    subject to  -div(k(T) grad T) = 0,  k dT/dn = u - eps sigma (T^4 - 300^4),  0 <= u <= 800 kW/m^2.
+
+    python demos/furnace_plate.py --size 60
+"""
+
+from itertools import product
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from common import parse, parser, plain_errors, say
+from dolfinx import fem, mesh
+
+import dualsparse
+
+WIDTH, THICKNESS, ZONE = 0.3, 0.008, 0.2  # m
+PADS, PAD_WIDTH = 5, 0.05  # along a side; m
+ROOM, GOAL = 300.0, 1200.0  # K
+EMISSIVITY, STEFAN_BOLTZMANN, MOST_FLUX = 0.85, 5.670374e-8, 8e5  # 1, W/m²K⁴, W/m²
+
+
+def conductivity(T: Any) -> Any:
+    """In W/mK."""
+    return 130 * ROOM / T
+
+
+def radiation(T: Any) -> Any:
+    """In W/m²."""
+    return EMISSIVITY * STEFAN_BOLTZMANN * (T**4 - ROOM**4)
+
+
+def squares(domain: mesh.Mesh, centres: list[Any], width: float, height: float) -> ufl.Measure:
+    """A measure on the facets, in which the squares on that face are numbered from 0."""
+    facets = mesh.locate_entities_boundary(domain, 2, lambda x: np.isclose(x[2], height))
+    x = mesh.compute_midpoints(domain, 2, facets)[:, None, :2]
+    inside, number = np.nonzero((np.abs(x - centres) < width / 2).all(axis=2))
+    order = np.argsort(facets[inside])
+    tags = mesh.meshtags(domain, 2, facets[inside][order], number[order].astype(np.int32))
+    return ufl.Measure("ds", domain, subdomain_data=tags)
+
+
+def plate(size: int) -> tuple[fem.FunctionSpace, dict[str, Any]]:
+    """The arguments of `Problem`."""
+    layers = max(2, round(size * THICKNESS / WIDTH))
+    corners = [[-WIDTH / 2, -WIDTH / 2, 0], [WIDTH / 2, WIDTH / 2, THICKNESS]]
+    V = fem.functionspace(mesh.create_box(MPI.COMM_WORLD, corners, [size, size, layers]), ("P", 1))
+    places = list(product(WIDTH / PADS * (np.arange(PADS) - PADS // 2), repeat=2))
+    back, names = squares(V.mesh, places, PAD_WIDTH, 0.0), map("".join, product("ABCDE", "12345"))
+
+    T, v = fem.Function(V), ufl.TestFunction(V)
+    T.x.array[:] = ROOM  # the first guess
+    conduction = conductivity(T) * ufl.dot(ufl.grad(T), ufl.grad(v)) * ufl.dx(degree=2)
+    return V, {
+        "operator": conduction + radiation(T) * v * ufl.ds(degree=5),
+        "unknown": T,
+        "bcs": [],
+        "control_on": dualsparse.Candidates({name: back(k) for k, name in enumerate(names)}),
+        "bounds": (0, MOST_FLUX),
+        "observe_on": squares(V.mesh, [(0, 0)], ZONE, THICKNESS)(0),
+        "target": GOAL,
+        "alpha": 0,
+        "beta": 1e-5,
+    }
+
+
+def linear_model(V: fem.FunctionSpace) -> dict[str, Any]:
+    """A careful one: its conductivity and its losses are exact at the goal."""
+    T, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    film = radiation(GOAL) / (GOAL - ROOM)  # W/m²K
+    conduction = conductivity(GOAL) * ufl.dot(ufl.grad(T), ufl.grad(v)) * ufl.dx
+    losses = {"operator": conduction + film * T * v * ufl.ds, "source": film * ROOM * v * ufl.ds}
+    return losses | {"unknown": None}
+
+
+def main() -> None:
+    flags = parse(parser(__doc__, size=60))
+    V, arguments = plate(flags.size)
+    with dualsparse.Problem(V, **arguments | linear_model(V)) as linear:
+        promised = dualsparse.solve(linear)
+    with dualsparse.Problem(V, **arguments) as problem:
+        design = dualsparse.solve(problem, progress=True)
+        delivered = dualsparse.evaluate(problem, promised.levels)
+        sizes = problem.sizes
+
+    say(f"\n{design}\n\nPower of each pad (W): the nonlinear design, and that of the linear model")
+    for row in "ABCDE":
+        names = [row + column for column in "12345"]
+        cells = (
+            " ".join(f"{x.levels[n] * sizes[n]:4.0f}" for n in names) for x in (design, promised)
+        )
+        say(f"  {row} ", "     ".join(cells))
+    say(f"\n{'':<30}error (K RMS)  power (kW)")
+    results = {
+        "nonlinear design": design,
+        "linear design as promised": promised,
+        "linear design in truth": delivered,
+    }
+    for label, result in results.items():
+        power = sum(pad.integral for pad in result.actuators())
+        say(f"{label:<30}{result.rms_error:13.1f}{power / 1e3:12.2f}")
+
+    stem = flags.output / "furnace_plate"
+    design.plot(stem.with_suffix(".png"), units={"length": "m", "state": "K", "control": "W/m²"})
+    design.export(stem.with_suffix(".xdmf"))
+    say(f"\nWrote {stem.name}.xdmf (for ParaView) and {stem.name}.png to {flags.output}")
+
+
+if __name__ == "__main__":
+    with plain_errors():
+        main()
