@@ -151,7 +151,9 @@ def measure(name: str) -> dict[str, Any]:
         "ours": results["ours"],
     }
     if find_spec("dolfinx_adjoint") and "state_bounds" not in data:
-        figures["peer"] = peer(V, data, FORWARD["right side"], PEER_FACTOR * results["ours"]["seconds"])
+        figures["peer"] = peer(
+            V, data, FORWARD["right side"], PEER_FACTOR * results["ours"]["seconds"]
+        )
     return figures
 
 

@@ -4,7 +4,8 @@ A silicon carbide plate, 300 mm square and 8 mm thick, lies on 25 heater pads. I
 room at 300 K, and conducts less as it warms. The middle 200 mm of its face should be evenly hot:
 
     minimise    1/2 |T - 1200|^2 on that zone + beta * power
-    subject to  -div(k(T) grad T) = 0,  k dT/dn = u - eps sigma (T^4 - 300^4),  0 <= u <= 800 kW/m^2.
+    subject to  -div(k(T) grad T) = 0,  k dT/dn = u - eps sigma (T^4 - 300^4),
+                0 <= u <= 800 kW/m^2.
 
     python demos/furnace_plate.py --size 60
 """

@@ -4,6 +4,7 @@ The equation is c ∂y/∂t − div(k(y) ∇y) + w(y) ∂y/∂x + r(y) = u, with
 All four are polynomials, so that scikit-fem and DOLFINx integrate them exactly.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 
@@ -163,19 +164,19 @@ class Model:
         k, w, r, b = self.terms
         inside = skfem.LinearForm(
             lambda v, f: (
-                k(f.y.value) * dot(f.y.grad, v.grad)
-                + (w(f.y.value) * f.y.grad[0] + r(f.y.value)) * v
+                k(np.asarray(f.y)) * dot(f.y.grad, v.grad)
+                + (w(np.asarray(f.y)) * f.y.grad[0] + r(np.asarray(f.y))) * v
             )
         )
 
         @skfem.BilinearForm
         def slope(z, v, f):
-            y, dy = f.y.value, f.y.grad
+            y, dy = np.asarray(f.y), f.y.grad
             flux = k(y) * dot(z.grad, v.grad) + k.deriv()(y) * z * dot(dy, v.grad)
             return flux + (w(y) * z.grad[0] + (w.deriv()(y) * dy[0] + r.deriv()(y)) * z) * v
 
-        out = skfem.LinearForm(lambda v, f: b(f.y.value) * v).assemble(self.walls, y=y)
-        out_slope = skfem.BilinearForm(lambda z, v, f: b.deriv()(f.y.value) * z * v)
+        out = skfem.LinearForm(lambda v, f: b(np.asarray(f.y)) * v).assemble(self.walls, y=y)
+        out_slope = skfem.BilinearForm(lambda z, v, f: b.deriv()(np.asarray(f.y)) * z * v)
         matrix = slope.assemble(self.cells, y=y) + out_slope.assemble(self.walls, y=y)
         return inside.assemble(self.cells, y=y) + out, matrix.toarray()
 
@@ -209,7 +210,7 @@ class Model:
         return np.array(states), np.array(slopes)
 
     def judged(self, u, effort, guess):
-        """The objective and the slacks, with their derivatives by u and by `effort`, which is |u|."""
+        """The objective and the slacks, with their derivatives by u and by `effort`, or |u|."""
         y, S = self.states(u, guess)
         sizes = np.outer(self.steps, self.W)
         loads = self.weights[:, None] * ((y - self.target) @ self.Mo)
@@ -252,7 +253,7 @@ class Model:
 
         bounds = [(0, self.bounds[1] / unit)] * n + [(0, -self.bounds[0] / unit)] * n
         limits = {"type": "ineq", "fun": part(2), "jac": part(3)}
-        try:
+        with suppress(ArithmeticError):
             optimize.minimize(
                 part(0),
                 np.r_[u.ravel().clip(0), (-u.ravel()).clip(0)] / unit,
@@ -262,8 +263,6 @@ class Model:
                 method="SLSQP",
                 options={"ftol": 1e-13, "maxiter": rounds},
             )
-        except ArithmeticError:
-            pass
         return min(best)
 
     def problem(self, **changes):

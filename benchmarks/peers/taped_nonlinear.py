@@ -21,7 +21,7 @@ _OPTIONS = {"maxcor": 30, "ftol": 0.0, "gtol": 0.0, "maxiter": 10**6, "maxfun": 
 
 
 class _Taped:
-    """The tracking term, as a function of the load at each node. Each solve starts from the last."""
+    """The tracking term, by the load at each node. Each solve starts from the last."""
 
     def __init__(self, model: Model, data: dict[str, Any], options: dict[str, Any]) -> None:
         V, self._model = model.layout.space.V, model

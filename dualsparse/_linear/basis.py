@@ -78,7 +78,7 @@ class Basis:
 
     def adopt(self, other: "Basis") -> None:
         """Take over the rows of one for another A. Its P are only guesses until `require`."""
-        self._R, self._P, self._rest, self._unit = other._R, other._P, other._rest, other._unit
+        vars(self).update({name: vars(other)[name] for name in ("_R", "_P", "_rest", "_unit")})
         self.size, self.error, other.size = other.size, math.inf, 0
 
     def add(self, y: Array, error: float, least_share: float = NEW) -> bool:

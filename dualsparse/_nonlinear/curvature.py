@@ -1,4 +1,4 @@
-"""The second derivative of the equation, weighted by the adjoint, as a part of the tracking term."""
+"""The second derivative of the equation, weighted by the adjoint, as part of the tracking term."""
 
 from dataclasses import replace
 

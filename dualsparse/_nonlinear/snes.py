@@ -21,7 +21,10 @@ _FORCING = 1e-4  # of a correction; a looser one need not lower the residual
 _ROUNDING = 1e-7  # of the state; so small a correction is good, even if no residual shows it
 _OUTSIDE = 1e3  # times the last residual stands in for one that is not finite, so the search cuts
 _LARGEST = 1e75  # of a residual that counts as finite; the search squares its squares
-_OPTIONS: dict[str, Any] = {"snes_type": "newtonls", "snes_linesearch_type": "bt", "snes_stol": 0}
+# Where a thin body bends, any step stretches it and raises the residual, although whole steps
+# converge. So these take over from backtracking after so many steps of at most this length.
+_LINE_SEARCHES, _MOST_SHORT_STEPS, _SHORT = ("bt", "basic"), 5, 0.2
+_OPTIONS: dict[str, Any] = {"snes_type": "newtonls", "snes_stol": 0}
 if PETSc.Sys.getVersion() < (3, 24):  # it would cap a step's norm at 10⁸, which pascals exceed
     _OPTIONS["snes_linesearch_maxstep"] = 1e300
 
@@ -75,16 +78,23 @@ def solve_block(
         pc = own(ksp.getPC())
         pc.setType("python")
         pc.setPythonContext(_Shell(newton))
-        with applied(_OPTIONS | {"snes_max_it": most_steps} | user, PREFIX):
-            try:
-                snes.setFromOptions()
-            except PETSc.Error as error:
-                raise InputError(
-                    f"PETSc cannot set up SNES; check petsc_options.\n{error}"
-                ) from None
         newton.begin(guess)
-        snes.solve(None, x)
-        return newton.outcome(snes.getIterationNumber())
+        for search in _LINE_SEARCHES:
+            options = _OPTIONS | {"snes_linesearch_type": search, "snes_max_it": most_steps}
+            _configure(snes, options | user)
+            snes.solve(None, x)
+            if not newton.is_creeping:
+                break
+            newton.short_steps = 0
+        return newton.outcome()
+
+
+def _configure(snes: PETSc.SNES, options: dict[str, Any]) -> None:
+    with applied(options, PREFIX):
+        try:
+            snes.setFromOptions()
+        except PETSc.Error as error:
+            raise InputError(f"PETSc cannot set up SNES; check petsc_options.\n{error}") from None
 
 
 class _Newton:
@@ -101,11 +111,10 @@ class _Newton:
         self._jacobian: SteadyOperator | None = None
         self._failure: BaseException | None = None
         self._error = self._size = 0.0
+        self._steps = self.short_steps = 0
 
     def begin(self, guess: Array) -> None:
         self._evaluated = guess, self._block.value(guess)
-        if not self._is_finite(self._evaluated[1]):
-            raise NoState("operator is not finite at the guess")
         self._linearize(guess)
         assert self._jacobian is not None
         self._weights = 1 / np.sqrt(np.abs(self._jacobian.diagonal))  # every material counts alike
@@ -121,8 +130,8 @@ class _Newton:
     def _linearize(self, y: Array) -> None:
         self.discard()
         self._at, self._value = y.copy(), self._value_at(y)
-        if (jacobian := self._block.jacobian(y)) is None:
-            raise NoState("the state left the range in which operator is finite and elliptic")
+        if not self._is_finite(self._value) or (jacobian := self._block.jacobian(y)) is None:
+            raise NoState("Newton's method met a state at which operator is not finite or elliptic")
         self._jacobian = jacobian
         self._correction = self._by_matrix.of_jacobian(jacobian).solve(
             self._value - self._load, _FORCING
@@ -136,9 +145,11 @@ class _Newton:
         else:
             out.array_w[:] = _OUTSIDE * self._weights * (self._value - self._load)
 
-    def linearize(self, snes: PETSc.SNES, x: PETSc.Vec, *_: PETSc.Mat) -> None:
+    def linearize(self, _: PETSc.SNES, x: PETSc.Vec, *__: PETSc.Mat) -> None:
         try:
-            if snes.getIterationNumber():
+            if moved := global_max(self._comm, np.abs(x.array_r - self._at)):
+                self._steps += 1
+                self.short_steps += moved <= _SHORT * self._error
                 self._linearize(x.array_r)
         except BaseException as error:
             self._failure = error
@@ -147,18 +158,22 @@ class _Newton:
     def _is_over(self) -> bool:
         return self._failure is not None or self._error <= self._allowed(self._size)
 
+    @property
+    def is_creeping(self) -> bool:
+        return not self._is_over and self.short_steps >= _MOST_SHORT_STEPS
+
     def correction(self) -> Array | float:
-        return 0.0 if self._is_over else self._correction
+        return 0.0 if self._is_over or self.is_creeping else self._correction
 
     def times(self, x: Array) -> Array | float:
         return 0.0 if self._jacobian is None else self._weights * (self._jacobian @ x.copy())
 
-    def outcome(self, steps: int) -> Tangent:
+    def outcome(self) -> Tangent:
         if self._failure is not None:
             raise self._failure
         if not (self._is_over or self._error <= _ROUNDING * self._size):
             raise NoState(
-                f"after {steps} steps, Newton's method still asked for a change of "
+                f"after {self._steps} steps, Newton's method still asked for a change of "
                 f"{self._error:.2g} in a state of size {self._size:.2g}"
             )
         assert self._jacobian is not None

@@ -1,0 +1,101 @@
+"""What Gauss–Newton learns from its steps, and the terms that this sets for the next problem."""
+
+from dataclasses import replace
+from itertools import count, takewhile
+
+import numpy as np
+
+from dualsparse._errors import InfeasibleError
+from dualsparse._methods.feasibility import ATTEMPTS, WIDEST_MARGIN
+from dualsparse._nonlinear.anderson import Anderson, Proposal
+from dualsparse._nonlinear.curvature import convex_part
+from dualsparse._nonlinear.line_search import DECAY, LineSearch, Move
+from dualsparse._nonlinear.states import Linearization, States
+from dualsparse._nonlinear.subproblem import Subproblem, Terms
+from dualsparse._parallel import Array
+from dualsparse._records.memory import Notes, attributes
+
+NEAR = 0.3  # of the control; a longer step says little of the curvature at the optimum
+
+_MOST_SETBACKS = 3  # steps that are shortened or slow, before the second derivative pays
+_LEAST_RESTORED = 2**-7  # if a linearization cannot mend this share of a violation, none will
+_REMEMBERED = "_setbacks", "_was_mixed", "_margin", "_attempts"
+_LOCAL = (
+    "The state is nonlinear, so this holds near the control that breaks the limits least; a very "
+    "different one is not ruled out"
+)
+
+
+class Safeguards:
+    def __init__(self, states: States, tol: float) -> None:
+        self._equation, self._cost, self._tol = states.equation, states.system.cost, tol
+        self.terms, self._anderson = Terms(), Anderson(self._cost.M)
+        self._setbacks, self._was_mixed, self._refusal = 0, False, ""
+        self._margin, self._attempts = 0.0, ATTEMPTS  # the margin is a share of the limits' ranges
+
+    def give_way(self, error: InfeasibleError) -> None:
+        """The linearization cannot meet the limits. Ask for less, or give up."""
+        terms = self.terms
+        if terms.restored == 1 or not self._refusal:
+            self._refusal = str(error)
+        if terms.restored <= _LEAST_RESTORED:
+            raise InfeasibleError(f"{self._refusal}. {_LOCAL}") from None
+        restored = terms.restored / 2 if terms.margins is None else terms.restored
+        self.terms, self._anderson.proposals = replace(terms, restored=restored, margins=None), []
+
+    def mixed(self, sub: Subproblem, proposal: Proposal) -> tuple[Array, Array] | None:
+        """An accelerated control with a guess at its state, if the steps shrink slowly."""
+        anderson = self._anderson
+        if not 0 < sub.relative(proposal.step) <= NEAR or sub.terms.restored < 1:
+            anderson.proposals = []
+            return None
+        anderson.add(proposal)
+        if not (anderson.is_slow() or (self._was_mixed and len(anderson.proposals) > 1)):
+            return None
+        u, y = anderson.mixed()
+        return np.clip(u, self._cost.lower, self._cost.upper), y
+
+    def aims_inside(self, search: LineSearch, new: Linearization) -> bool:
+        """Whether the true state is just outside a limit, and the next problem is to mend that."""
+        missed = search.violation(new, of_equations=False)
+        if self._equation.is_affine or not (missed and self._attempts):
+            return False
+        widest = WIDEST_MARGIN * self._tol / max(search.leverage, 1.0)
+        self._margin, self._attempts = min(2 * (self._margin + missed), widest), self._attempts - 1
+        self.terms = replace(self.terms, margins=self._margin * search.ranges)
+        return True
+
+    def adapt(self, search: LineSearch, move: Move, p: Array, was_slow: bool) -> None:
+        old, anderson, curvature = self.terms, self._anderson, None
+        self._setbacks += was_slow or move.length < 1
+        self._was_mixed = move.is_mixed
+        if self._setbacks >= _MOST_SETBACKS:
+            curvature = convex_part(move.to.system, self._equation, move.to.y, p)
+        # A mixed step is smooth, and says little of the curvature that σ has to match.
+        sigma = old.sigma if move.is_mixed and not anderson.is_full else search.next_sigma(move)
+        is_first = old.curvature is None and curvature is not None
+        if is_first or sigma != old.sigma:  # the steps are then those of another iteration
+            anderson.proposals = []
+        elif was_slow and not move.is_mixed:
+            del anderson.proposals[:-1]
+        restored = min(2 * old.restored, 1.0)
+        self.terms = Terms(sigma / DECAY**is_first, restored, old.margins, curvature)
+
+    @property
+    def notes(self) -> Notes:
+        """They lack the margins, which the next step would set again."""
+        values = attributes(self, _REMEMBERED) | attributes(self.terms, ["sigma", "restored"])
+        states = {} if self.terms.curvature is None else {"curvature": self.terms.curvature}
+        controls = {}
+        for k, each in enumerate(self._anderson.proposals):
+            states[f"y{k}"], controls[f"u{k}"], controls[f"step{k}"] = each.y, each.u, each.step
+        return Notes(values, states, controls)
+
+    def restore(self, notes: Notes) -> None:
+        values, states, controls = notes.values, notes.states, notes.controls
+        notes.restore(self, _REMEMBERED)
+        self.terms = Terms(values["sigma"], values["restored"], None, states.get("curvature"))
+        self._anderson.proposals = [
+            Proposal(controls[f"u{k}"], states[f"y{k}"], controls[f"step{k}"])
+            for k in takewhile(lambda k: f"u{k}" in controls, count())
+        ]
