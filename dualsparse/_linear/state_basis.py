@@ -108,6 +108,7 @@ class RationalKrylov:
         self._own, self._count = _own_sites(ops)
         self._Z, self._ends = np.zeros((ops.A.size, 0)), [0]
         self.is_exact = ops.A.is_constant and ops.A.steps.size <= FIRST_POLES  # with a pole a step
+        self._projections: dict[SteadyOperator, Array] = {}
         self._solved: list[Array] = []  # for the next pole, so that an interruption loses nothing
 
     def basis(self, poles: int) -> StateBasis:
@@ -115,9 +116,7 @@ class RationalKrylov:
             self._extend()
         A, comm, Z = self._A, self._ops.comm, np.ascontiguousarray(self._Z[:, : self._ends[poles]])
         C = comm.allreduce(Z.T @ _each(partial(times, A.capacity), Z))
-        projected = {
-            x: comm.allreduce(Z.T @ _each(x.__matmul__, Z)) for x in dict.fromkeys(A.blocks)
-        }
+        projected = {block: self._projected(block, Z) for block in dict.fromkeys(A.blocks)}
         B = comm.allreduce(np.array([self._load(site) @ Z for site in range(self._count)]).T)
         root = cache(lambda Mo: _root(comm, Mo, Z))
         tracked = cache(lambda Mo, factor: math.sqrt(factor) * root(Mo)[: None if factor else 0])
@@ -133,6 +132,18 @@ class RationalKrylov:
             T, pulse = step(A.blocks[k], A.lengths[k], A.steps[k])
             stages.append(Stage(T if stages else None, pulse, G))
         return StateBasis(self._ops, [Z] * A.steps.size, stages, False)
+
+    def _projected(self, block: SteadyOperator, Z: Array) -> Array:
+        """Zᵀ A Z. What is known of it is kept, as there may be an A for each step."""
+        known, width = self._projections.get(block, np.zeros((0, 0))), Z.shape[1]
+        if (old := len(known)) < width:
+            new, comm = Z[:, old:], self._ops.comm
+            right = comm.allreduce(Z.T @ _each(block.__matmul__, new))
+            below = right[:old].T
+            if old and not block.symmetric:
+                below = comm.allreduce(_each(block.transposed_times, new).T @ Z[:, :old])
+            self._projections[block] = known = np.c_[np.r_[known, below], right]
+        return known[:width, :width]
 
     def _pole(self, index: int) -> tuple[int, float]:
         """The step whose A it has, and a length from the shortest step to the whole time."""

@@ -100,7 +100,7 @@ class GaussNewton:
         if self._is_affine:
             raise error
         if self._ahead is None:
-            self._guards.give_way(error)
+            self._guards.give_way(error, self._base)
             self._drop_subproblem(self._start and replace(self._start, memory={}))
         else:
             self._drop_ahead(None)

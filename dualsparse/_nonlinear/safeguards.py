@@ -5,6 +5,7 @@ from itertools import count, takewhile
 
 import numpy as np
 
+from dualsparse._discrete.constraints import RAMP
 from dualsparse._errors import InfeasibleError
 from dualsparse._methods.feasibility import ATTEMPTS, WIDEST_MARGIN
 from dualsparse._nonlinear.anderson import Anderson, Proposal
@@ -12,7 +13,7 @@ from dualsparse._nonlinear.curvature import convex_part
 from dualsparse._nonlinear.line_search import DECAY, LineSearch, Move
 from dualsparse._nonlinear.states import Linearization, States
 from dualsparse._nonlinear.subproblem import Subproblem, Terms
-from dualsparse._parallel import Array
+from dualsparse._parallel import Array, global_max
 from dualsparse._records.memory import Notes, attributes
 
 NEAR = 0.3  # of the control; a longer step says little of the curvature at the optimum
@@ -21,8 +22,8 @@ _MOST_SETBACKS = 3  # steps that are shortened or slow, before the second deriva
 _LEAST_RESTORED = 2**-7  # if a linearization cannot mend this share of a violation, none will
 _REMEMBERED = "_setbacks", "_was_mixed", "_margin", "_attempts"
 _LOCAL = (
-    "The state is nonlinear, so this holds near the control that breaks the limits least; a very "
-    "different one is not ruled out"
+    "The state is nonlinear, so a very different control is not ruled out. Relax a limit, or widen "
+    "the control's bounds or region"
 )
 
 
@@ -30,16 +31,15 @@ class Safeguards:
     def __init__(self, states: States, tol: float) -> None:
         self._equation, self._cost, self._tol = states.equation, states.system.cost, tol
         self.terms, self._anderson = Terms(), Anderson(self._cost.M)
-        self._setbacks, self._was_mixed, self._refusal = 0, False, ""
+        self._setbacks, self._was_mixed = 0, False
         self._margin, self._attempts = 0.0, ATTEMPTS  # the margin is a share of the limits' ranges
 
-    def give_way(self, error: InfeasibleError) -> None:
+    def give_way(self, error: InfeasibleError, base: Linearization) -> None:
         """The linearization cannot meet the limits. Ask for less, or give up."""
         terms = self.terms
-        if terms.restored == 1 or not self._refusal:
-            self._refusal = str(error)
         if terms.restored <= _LEAST_RESTORED:
-            raise InfeasibleError(f"{self._refusal}. {_LOCAL}") from None
+            conflict = str(error).partition(": each")[0]  # the rest is about the linearization
+            raise InfeasibleError(f"{conflict}. {_breaches(base)}. {_LOCAL}") from None
         restored = terms.restored / 2 if terms.margins is None else terms.restored
         self.terms, self._anderson.proposals = replace(terms, restored=restored, margins=None), []
 
@@ -99,3 +99,13 @@ class Safeguards:
             Proposal(controls[f"u{k}"], states[f"y{k}"], controls[f"step{k}"])
             for k in takewhile(lambda k: f"u{k}" in controls, count())
         ]
+
+
+def _breaches(base: Linearization) -> str:
+    constraints = base.system.constraints
+    of_state, of_rows = constraints.split(constraints.violations(base.y, base.u))
+    worst = {"state_bounds": global_max(constraints.comm, of_state)}
+    for name, values in constraints.by_name(of_rows).items():
+        worst["the ramp" if name == RAMP else repr(name)] = values.max(initial=0)
+    broken = " and ".join(f"{name} by {most:.2g}" for name, most in worst.items() if most)
+    return f"The nearest that was found breaks {broken or 'them'}"
