@@ -76,7 +76,7 @@ def water_table(n: int) -> Case:
 CASES: dict[str, tuple[Callable[[int], Case], int, int]] = {
     "cubic, square": (partial(cubic, dim=2), 40, 316),
     "cubic, cube": (partial(cubic, dim=3), 10, 46),
-    "furnace plate": (furnace_plate.plate, 30, 140),
+    "furnace plate": (furnace_plate.plate, 30, 102),
     "water table": (water_table, 20, 129),
 }
 _GAMG = multigrid_defaults(False, {"pc_type": "gamg"}) | {"ksp_type": "gmres", "snes_rtol": 1e-8}

@@ -1,6 +1,6 @@
 """How hard must each heater run to hold a radiating plate at 1,200 K? And would a linear model do?
 
-A silicon carbide plate, 300 mm square and 8 mm thick, lies on 25 heater pads. It radiates to a
+A silicon carbide plate, 300 mm square and 25 mm thick, lies on 25 heater pads. It radiates to a
 room at 300 K, and conducts less as it warms. The middle 200 mm of its face should be evenly hot:
 
     minimise    1/2 |T - 1200|^2 on that zone + beta * power
@@ -22,7 +22,7 @@ from dolfinx import fem, mesh
 
 import dualsparse
 
-WIDTH, THICKNESS, ZONE = 0.3, 0.008, 0.2  # m
+WIDTH, THICKNESS, ZONE = 0.3, 0.025, 0.2  # m
 PADS, PAD_WIDTH = 5, 0.05  # along a side; m
 ROOM, GOAL = 300.0, 1200.0  # K
 EMISSIVITY, STEFAN_BOLTZMANN, MOST_FLUX = 0.85, 5.670374e-8, 8e5  # 1, W/m²K⁴, W/m²
@@ -68,7 +68,7 @@ def plate(size: int) -> tuple[fem.FunctionSpace, dict[str, Any]]:
         "observe_on": squares(V.mesh, [(0, 0)], ZONE, THICKNESS)(0),
         "target": GOAL,
         "alpha": 0,
-        "beta": 1e-5,
+        "beta": 1e-4,
     }
 
 

@@ -18,6 +18,7 @@ from dualsparse._records.memory import Notes, attributes
 
 NEAR = 0.3  # of the control; a longer step says little of the curvature at the optimum
 
+_CLEAR = 3  # a step within so many times its own error shows no trend
 _MOST_SETBACKS = 3  # steps that are shortened or slow, before the second derivative pays
 _LEAST_RESTORED = 2**-7  # if a linearization cannot mend this share of a violation, none will
 _REMEMBERED = "_setbacks", "_was_mixed", "_margin", "_attempts"
@@ -45,8 +46,8 @@ class Safeguards:
 
     def mixed(self, sub: Subproblem, proposal: Proposal) -> tuple[Array, Array] | None:
         """An accelerated control with a guess at its state, if the steps shrink slowly."""
-        anderson = self._anderson
-        if not 0 < sub.relative(proposal.step) <= NEAR or sub.terms.restored < 1:
+        anderson, length = self._anderson, sub.relative(proposal.step)
+        if not _CLEAR * sub.method.residual < length <= NEAR or sub.terms.restored < 1:
             anderson.proposals = []
             return None
         anderson.add(proposal)
