@@ -15,8 +15,6 @@ from ufl import div, dot, grad, inner, pi, sin
 import dualsparse
 from dualsparse._nonlinear.gauss_newton import GaussNewton
 
-pytestmark = pytest.mark.parallel
-
 
 def norm(expression):
     square = fem.form(inner(expression, expression) * ufl.dx(degree=6))
@@ -31,6 +29,7 @@ def linearizations(monkeypatch):
     return seen
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("pc_type", ["lu", "gamg"])
 @pytest.mark.parametrize("name", CASES)
 def test_the_tabulated_optima(name, pc_type):
@@ -53,6 +52,24 @@ def test_the_tabulated_optima(name, pc_type):
 @pytest.mark.parametrize("name", CASES)
 def test_the_tabulated_optima_on_the_routes_of_large_problems(name, many_controls, iterative):
     assert solved(CASES[name]()).objective == pytest.approx(OPTIMA[name][0], rel=1e-6)
+
+
+@pytest.mark.three_ranks
+def test_a_body_of_two_cells_has_the_optimum_of_its_heat_balance():
+    """Its state is uniform, with y³ = u. So ½ (y − 2)² + β y³ is least where y − 2 + 3β y² = 0."""
+    V, _, v, _ = rectangle(1, 1, 1, 1)
+    y, everywhere = guess(V, 1), dualsparse.Candidates({"all": ufl.dx(V.mesh)})
+    data = {
+        "V": V,
+        "operator": (dot(grad(y), grad(v)) + y**3 * v) * ufl.dx,
+        "unknown": y,
+        "bcs": [],
+    }
+    solution = solved(
+        data | {"control_on": everywhere, "target": 2.0, "alpha": 0, "beta": 1 / 3}, tol=1e-10
+    )
+    assert solution.levels["all"] == pytest.approx(1, rel=1e-4)
+    assert solution.objective == pytest.approx(1 / 2 + 1 / 3, rel=1e-9)
 
 
 def manufactured(n, has_ceiling):
@@ -102,6 +119,7 @@ def check_against_slsqp(seed, tol=1e-6):
     assert objective * (1 - tol) <= model.improved(u, y, rounds=15) <= objective
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("seed", range(16))
 def test_another_optimiser_finds_nothing_better(seed, request):
     if seed % 3 == 0:
@@ -116,6 +134,7 @@ def test_the_other_optimiser_does_improve_on_a_wrong_answer():
     assert model.improved(u, y, rounds=15) < (1 - 1e-4) * model.judged(u, np.abs(u), y)[0]
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("seed", [80, 86, 122])
 def test_the_least_effort_along_a_curved_limit(seed, linearizations):
     """Here the equation's second derivative is all the curvature that there is."""
@@ -205,6 +224,7 @@ def check_by_differences(data, loads):
     return solution
 
 
+@pytest.mark.parallel
 def test_a_beam_that_bends_far():
     """Saint Venant–Kirchhoff. The tip is to drop by a third of the length, and so also pulls in."""
     V = fem.functionspace(block([0.3, 0.01], [15, 1]), ("Lagrange", 2, (2,)))
@@ -232,6 +252,7 @@ def test_a_beam_that_bends_far():
     assert min(COMM.allgather(solution.state.x.array[::2].min(initial=0))) < -0.015
 
 
+@pytest.mark.parallel
 def test_a_radiating_bar_that_its_heaters_bend():
     """A mixed space: the temperature, and the displacement that it causes."""
     V = mixed(block([0.16, 0.02], [16, 2]), (1, ()), (2, (2,)))
