@@ -113,7 +113,13 @@ def _check(V: fem.FunctionSpace, form: Any, unknown: Any) -> None:
             f"with unknown, operator must be a residual form, which has no trial function. {_HOW}"
         )
     check_form(V, form, "operator", arity=1)
-    if unknown not in ufl.algorithms.expand_derivatives(form).coefficients():
+    functions = ufl.algorithms.expand_derivatives(form).coefficients()
+    if any(x is not unknown and _is_view(x, unknown) for x in functions):
+        raise InputError(
+            "operator holds a part of unknown from sub() or its own split(), which UFL cannot "
+            "differentiate; take the parts from ufl.split(unknown)"
+        )
+    if unknown not in functions:
         raise InputError("operator does not depend on unknown; pass the Function that it holds")
 
 
@@ -151,4 +157,8 @@ def _holds(given: Any, unknown: fem.Function) -> bool:
     if isinstance(given, list | tuple):
         return any(_holds(part, unknown) for part in given)
     is_ufl = isinstance(given, ufl.Form | ufl.core.expr.Expr)
-    return is_ufl and unknown in ufl.algorithms.extract_coefficients(given)
+    return is_ufl and any(_is_view(x, unknown) for x in ufl.algorithms.extract_coefficients(given))
+
+
+def _is_view(function: fem.Function, unknown: fem.Function) -> bool:
+    return function is unknown or np.shares_memory(function.x.array, unknown.x.array)

@@ -19,6 +19,7 @@ from dualsparse._petsc.options import PREFIX, applied
 
 _FORCING = 1e-4  # of a correction; a looser one need not lower the residual
 _ROUNDING = 1e-7  # of the state; so small a correction is good, even if no residual shows it
+_NEAR = 1e-4  # of the state; within it, Newton's method needs no search
 _OUTSIDE = 1e3  # times the last residual stands in for one that is not finite, so the search cuts
 _LARGEST = 1e75  # of a residual that counts as finite; the search squares its squares
 # Where a thin body bends, any step stretches it and raises the residual, although whole steps
@@ -83,7 +84,7 @@ def solve_block(
             options = _OPTIONS | {"snes_linesearch_type": search, "snes_max_it": most_steps}
             _configure(snes, options | user)
             snes.solve(None, x)
-            if not newton.is_creeping:
+            if not newton.needs_whole_steps:
                 break
             newton.short_steps = 0
         return newton.outcome()
@@ -159,11 +160,17 @@ class _Newton:
         return self._failure is not None or self._error <= self._allowed(self._size)
 
     @property
-    def is_creeping(self) -> bool:
+    def _is_creeping(self) -> bool:
         return not self._is_over and self.short_steps >= _MOST_SHORT_STEPS
 
+    @property
+    def needs_whole_steps(self) -> bool:
+        """Also if the search has failed so near the solution that rounding hides the residual."""
+        is_near = not self._is_over and self._error <= _NEAR * self._size
+        return self._is_creeping or is_near
+
     def correction(self) -> Array | float:
-        return 0.0 if self._is_over or self.is_creeping else self._correction
+        return 0.0 if self._is_over or self._is_creeping else self._correction
 
     def times(self, x: Array) -> Array | float:
         return 0.0 if self._jacobian is None else self._weights * (self._jacobian @ x.copy())

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from general_cases import block, mixed
 from limit_cases import held_at, rectangle
 from nonlinear_cases import (
     CASES,
@@ -310,3 +311,22 @@ def test_replace_refuses_data_that_depend_on_the_unknown():
     data = cubic(4)
     with build(data) as problem, pytest.raises(dualsparse.InputError, match="source cannot be"):
         problem.replace(source=data["unknown"] ** 2)
+
+
+def test_a_part_of_the_unknown_that_ufl_cannot_see_is_refused():
+    V = mixed(block([1, 1], [2, 2]), (1, ()), (1, ()))
+    y, v = fem.Function(V), ufl.TestFunction(V)
+    F = (1 + y.sub(0) ** 2) * ufl.inner(grad(y), grad(v)) * ufl.dx
+    with pytest.raises(dualsparse.InputError, match=r"ufl.split\(unknown\)"):
+        dualsparse.Problem(
+            V, operator=F, unknown=y, control_via=v[0], target=(1, 1), alpha=1, beta=0
+        )
+
+
+@pytest.mark.parametrize("alpha", [0, 1e-5])
+def test_a_control_of_zero_has_its_true_state_whatever_the_first_guess(alpha):
+    data = cubic(8) | {"beta": 1.0, "alpha": alpha}
+    data["unknown"].x.array[:] = 0.7
+    solution = solved(data)
+    assert not solution.support_share
+    assert extremes(solution.state) == pytest.approx([0, 0], abs=1e-12)

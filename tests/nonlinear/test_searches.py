@@ -196,3 +196,24 @@ def test_fit_noise_explains_the_readings_with_the_true_state():
         true = dualsparse.evaluate(problem, found.control)
     assert np.sum(true.misfits**2) == pytest.approx(20 + 2 * np.sqrt(40), rel=0.02)
     assert np.linalg.norm(found.actuators()[0].centroid[:2] - SPOTS[0]) < 0.03
+
+
+@pytest.mark.parallel
+def test_searches_span_load_cases():
+    site, powers = sheet(), [400.0, 1200.0]
+    with contextlib.ExitStack() as held:
+        cases = [
+            held.enter_context(observed(site, readings(site, SPOTS[:1], [q]), 0.01)) for q in powers
+        ]
+        (source,) = dualsparse.locate(dualsparse.LoadCases(cases)).sources
+    assert source.position == pytest.approx(SPOTS[0], abs=1e-4)
+    assert source.rate == pytest.approx(powers, rel=1e-3)
+
+    spots = dualsparse.Candidates(
+        {str(k): tuple(x) for k, x in enumerate([*SENSORS[6:9], SPOTS[0]])}
+    )
+    with observed(site | {"control_on": spots}, readings(site, SPOTS[:1], [400.0]), 1.0) as first:
+        second = first.replace(target=readings(site, SPOTS[:1], [1200.0]))
+        best = dualsparse.choose(dualsparse.LoadCases([first, second]), 1)
+    assert best.names == ("3",)
+    assert best.solution.levels["3"] == pytest.approx(powers, rel=1e-4)
