@@ -23,7 +23,9 @@ from dualsparse._records.result import Start
 _OWNER, _SAFEGUARDS = "Gauss-Newton", "safeguards"
 _FIRST_ERROR = 0.02  # of the first state, which may be one at which the Jacobian is singular
 _PATIENCE = 5  # linearizations
-_REMEMBERED = "_error", "_is_cold"
+# At a small α, a slight change in A can leave a warm start worse than none. It gets so many steps.
+_TRIAL_STEPS = 3
+_REMEMBERED = "_error", "_is_cold", "_is_warm"
 
 
 class GaussNewton:
@@ -42,7 +44,9 @@ class GaussNewton:
         self._ahead: Linearization | None = None
         self._earlier_iterations, self._is_stuck = 0, False
         self._base = self._first_base(start)
+        # Whether the whole solve has had no start; and whether the present subproblem has one.
         self._is_cold = self._start is None and not self._is_affine
+        self._is_warm = self._start is not None and not self._is_affine
         try:
             if self._start and _OWNER in self._start.memory:
                 self._resume(self._start)
@@ -72,6 +76,8 @@ class GaussNewton:
             return
         self._show(sub)
         if not self._is_ready(sub):
+            if self._is_warm and sub.steps >= _TRIAL_STEPS and sub.method.residual > 1:
+                self._drop_subproblem(None)
             return
         if self._ahead is not None:
             self._leap(sub)
@@ -166,7 +172,7 @@ class GaussNewton:
     def _drop_subproblem(self, start: Start | None) -> None:
         if self._sub is not None:
             self._earlier_iterations += self._sub.method.linear_iterations
-        self._sub, self._start = None, start
+        self._sub, self._start, self._is_warm = None, start, start is not None
 
     def _drop_ahead(self, start: Start | None) -> None:
         if self._ahead is not None:
@@ -224,7 +230,9 @@ class GaussNewton:
         at = self._ahead or self._base
         inner = {x: each for x, each in start.memory.items() if x not in (_OWNER, _SAFEGUARDS)}
         u, y = controls.get("u", at.u), states.get("y", at.y)
-        self._start = replace(start, control=u, state=y, memory=inner)
+        self._start = (
+            replace(start, control=u, state=y, memory=inner) if inner or self._is_warm else None
+        )
 
     def destroy(self) -> None:
         self._drop_ahead(None)

@@ -29,7 +29,7 @@ class Move:
 class LineSearch:
     def __init__(self, states: States, sub: Subproblem) -> None:
         self._states, self._sub, self._base = states, sub, (base := sub.base)
-        u, y, self._task = sub.method.control, sub.method.state, sub.method.task
+        u, y, self._task = sub.method.control, sub.state(), sub.method.task
         self.proposal, self._comm = Proposal(u, y, u - base.u), sub.system.operators.comm
         sizes = np.zeros(0)
         if sub.system.constraints.exist:
@@ -72,7 +72,16 @@ class LineSearch:
         if new.system.cost.alpha:
             return broken
         gain = self._share(self._merit.decrease(new.system, new.u, new.y))
-        return max(gain, min(broken * max(self.leverage, 1.0), 1.0))
+        constraints, unearned = new.system.constraints, 0.0
+        if broken:
+            prices = np.abs(constraints.box.admissible(self._sub.point.nu))
+            unearned = global_sum(self._comm, prices @ constraints.violations(new.y, new.u))[0]
+        return max(gain, broken, self._share(unearned))
+
+    @property
+    def is_blurred(self) -> bool:
+        """Whether the subproblem was left too early for its step to be sure to help."""
+        return not self._sub.is_solved and self._predicted <= self._sub.doubt
 
     def error(self) -> float:
         """Of the base, in the terms of `tol`. The state's linearization counts too."""

@@ -79,13 +79,15 @@ class Safeguards:
             anderson.proposals = []
         elif was_slow and not move.is_mixed:
             del anderson.proposals[:-1]
-        restored = min(2 * old.restored, 1.0)
-        self.terms = Terms(sigma / DECAY**is_first, restored, old.margins, curvature)
+        restored, care = min(2 * old.restored, 1.0), old.care / DECAY**search.is_blurred
+        self.terms = Terms(sigma / DECAY**is_first, restored, old.margins, curvature, care)
 
     @property
     def notes(self) -> Notes:
         """They lack the margins, which the next step would set again."""
-        values = attributes(self, _REMEMBERED) | attributes(self.terms, ["sigma", "restored"])
+        values = attributes(self, _REMEMBERED) | attributes(
+            self.terms, ["sigma", "restored", "care"]
+        )
         states = {} if self.terms.curvature is None else {"curvature": self.terms.curvature}
         controls = {}
         for k, each in enumerate(self._anderson.proposals):
@@ -95,7 +97,9 @@ class Safeguards:
     def restore(self, notes: Notes) -> None:
         values, states, controls = notes.values, notes.states, notes.controls
         notes.restore(self, _REMEMBERED)
-        self.terms = Terms(values["sigma"], values["restored"], None, states.get("curvature"))
+        self.terms = Terms(
+            values["sigma"], values["restored"], None, states.get("curvature"), values["care"]
+        )
         self._anderson.proposals = [
             Proposal(controls[f"u{k}"], states[f"y{k}"], controls[f"step{k}"])
             for k in takewhile(lambda k: f"u{k}" in controls, count())

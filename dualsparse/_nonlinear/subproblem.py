@@ -29,6 +29,7 @@ class Terms:
     restored: float = 1.0  # of what the base breaks of the limits, only this share must be mended
     margins: Array | None = None  # inside the limits
     curvature: Array | None = None  # as in `with_curvature`
+    care: float = 1.0  # a factor on the error with which it may end early
 
 
 class Subproblem:
@@ -57,7 +58,7 @@ class Subproblem:
         solvers = base.solvers_for(self._model.operators)
         self.method = Convex(self._model, settings, start, solvers, proximal)
         self._stagnation = Stagnation()
-        self.has_stalled = False
+        self.steps, self.has_stalled = 0, False
 
     def _with_slope(self, point: Point, sign: int) -> Point:
         slope = sign * self.terms.sigma * self.base.u
@@ -71,6 +72,7 @@ class Subproblem:
 
     def step(self) -> None:
         self.method.step()
+        self.steps += 1
         self.has_stalled = bool(
             self._stagnation.verdict(self.method.residual, self.method.patience)
         )
@@ -93,13 +95,24 @@ class Subproblem:
     @property
     def is_close(self) -> bool:
         """Whether its step is known well enough to be taken."""
-        method, base = self.method, self.base
+        method, base, care = self.method, self.base, self.terms.care
         if self.system.cost.alpha or self.terms.sigma:
-            return method.residual <= _FORCING * min(self.relative(method.control - base.u), 1.0)
-        if self.system.constraints.exist and method.residual > _FORCING:
+            length = self.relative(method.control - base.u)
+            return method.residual <= care * _FORCING * min(length, 1.0)
+        if self.system.constraints.exist and method.residual > care * _FORCING:
             return False
         old, new = self._objective(base.u, base.y), self._objective(method.control, method.state)
-        return method.residual * method.task.objective_scale(new) <= _GAP_FORCING * abs(old - new)
+        if method.residual * method.task.objective_scale(new) > care * _GAP_FORCING * abs(
+            old - new
+        ):
+            return False
+        found = method.certificate()  # that estimate may rest on the last linearization's state
+        return found.gap <= care * _GAP_FORCING * abs(old - found.objective)
+
+    def state(self) -> Array:
+        """Of its control. A method may leave an error in its own that the control does not feel."""
+        y, Mu = self.method.state, self.system.cost.M @ self.method.control
+        return y + self.base.solvers.state.solve(self.system.exact_state_defect(y, Mu), _FORCING**2)
 
     def _objective(self, u: Array, y: Array) -> float:
         cost = self.system.cost

@@ -134,6 +134,16 @@ def test_the_other_optimiser_does_improve_on_a_wrong_answer():
     assert model.improved(u, y, rounds=15) < (1 - 1e-4) * model.judged(u, np.abs(u), y)[0]
 
 
+@pytest.mark.parametrize("seed", [3029, 3286])
+def test_a_field_with_no_alpha_is_not_judged_by_the_last_linearization(seed, iterative):
+    check_against_slsqp(seed)
+
+
+def test_a_warm_start_that_misleads_at_a_tiny_alpha_is_given_up():
+    with Model(Case.of(5270)).problem(sparsity="shared") as problem:
+        assert dualsparse.solve(problem, max_iterations=150).converged
+
+
 @pytest.mark.parallel
 @pytest.mark.parametrize("seed", [80, 86, 122])
 def test_the_least_effort_along_a_curved_limit(seed, linearizations):
