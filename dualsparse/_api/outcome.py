@@ -48,8 +48,7 @@ class Outcome:
         self.violation = report.violation
         self.constraints = {name: x.shown() for name, x in answer.rows.items() if name != RAMP}
         # A control that breaks a limit can beat the optimum from any distance.
-        is_broken = self.violation or any(rows.is_broken for rows in answer.rows.values())
-        has_bound = report.alpha and not (is_broken or answer.is_nonlinear)
+        has_bound = report.alpha and not (answer.breaks_limits or answer.is_nonlinear)
         self.error_bound = math.sqrt(2 * report.gap / report.alpha) if has_bound else math.inf
         self.status, self.converged = report.status, report.status == "converged"
         self.history: tuple[Iteration, ...] = report.history

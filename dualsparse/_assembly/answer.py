@@ -70,6 +70,10 @@ class Answer:
         return NONLINEAR in self.signature
 
     @property
+    def breaks_limits(self) -> bool:
+        return bool(self.report.violation) or any(rows.is_broken for rows in self.rows.values())
+
+    @property
     def tracked(self) -> Region | LocatedSensors | None:
         """Where the state is compared with the target, if there is one."""
         return None if self.target is None else self.layout.observation

@@ -93,6 +93,10 @@ class System:
         ops = self.operators
         return max(global_sum(ops.comm, y @ (ops.Mo @ y / 2 - self.g))[0] + self.c, 0.0)
 
+    def objective(self, y: Array, u: Array) -> float:
+        ops = self.operators
+        return self.tracking(y) + global_sum(ops.comm, self.cost.value(u, ops.M @ u))[0]
+
     def keeping_control(self, p: Array, u: Array, alpha: float) -> Array:
         """The p that gives the control u here, from one that gives it at another α."""
         if alpha == self.cost.alpha:

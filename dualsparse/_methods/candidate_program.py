@@ -6,7 +6,7 @@ from dualsparse._methods.base import Task
 from dualsparse._methods.feasibility import true_state, violation
 from dualsparse._methods.reduced_problem import Estimate, ReducedProblem
 from dualsparse._methods.reductions import ByResponses, ByStates
-from dualsparse._parallel import Array, Mask, global_sum, on_root
+from dualsparse._parallel import Array, Mask, on_root
 from dualsparse._subsets.relaxation import SiteProgram
 
 _DENSE = 1500  # controls, up to which a series is cheaper as one stage
@@ -31,7 +31,7 @@ class CandidateProgram:
         dy, p = basis.changes(cost.M.W * u, ops.Mo @ idle - system.g)
         y, nu = idle + dy, np.zeros_like(system.constraints.box.lower)
         self._rest = Estimate(u, nu, y, p)
-        self._at_rest = system.tracking(y) + global_sum(ops.comm, cost.value(u, ops.M @ u))[0]
+        self._at_rest = system.objective(y, u)
         self._gather()
 
     def adds_rows(self, x: Array) -> bool:

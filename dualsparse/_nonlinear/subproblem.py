@@ -101,7 +101,8 @@ class Subproblem:
             return method.residual <= care * _FORCING * min(length, 1.0)
         if self.system.constraints.exist and method.residual > care * _FORCING:
             return False
-        old, new = self._objective(base.u, base.y), self._objective(method.control, method.state)
+        old = self.system.objective(base.y, base.u)
+        new = self.system.objective(method.state, method.control)
         if method.residual * method.task.objective_scale(new) > care * _GAP_FORCING * abs(
             old - new
         ):
@@ -114,17 +115,15 @@ class Subproblem:
         y, Mu = self.method.state, self.system.cost.M @ self.method.control
         return y + self.base.solvers.state.solve(self.system.exact_state_defect(y, Mu), _FORCING**2)
 
-    def _objective(self, u: Array, y: Array) -> float:
-        cost = self.system.cost
-        return self.system.tracking(y) + global_sum(cost.M.comm, cost.value(u, cost.M @ u))[0]
-
     @property
     def doubt(self) -> float:
         """By about so much its own error may raise the objective."""
         method, cost, share = self.method, self.system.cost, min(self.method.residual, 1.0)
         if weight := cost.alpha + self.terms.sigma:
             return weight * (share * cost.M.norm(method.control)) ** 2
-        return share * method.task.objective_scale(self._objective(method.control, method.state))
+        return share * method.task.objective_scale(
+            self.system.objective(method.state, method.control)
+        )
 
     def certificate(self) -> Certificate:
         if not self.terms.sigma:

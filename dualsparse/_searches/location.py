@@ -146,7 +146,7 @@ def locate[S: Outcome](
 def _doubts(solution: Outcome, error: float) -> list[str]:
     """`error` is by how many sigmas the state equation disagrees with the sensors' adjoints."""
     doubts = []
-    if solution.violation or any(x.is_broken for x in answer_of(solution).rows.values()):
+    if answer_of(solution).breaks_limits:
         doubts.append("the sources break the problem's limits, which the search does not heed")
     if error > 1 and answer_of(solution).is_nonlinear:
         doubts.append(

@@ -106,8 +106,7 @@ class _Trials:
             solution = solve_from(handle, self._settings, self._centre)
         except InfeasibleError:
             return None
-        is_usable = solution.status == "stalled" and not solution.violation
-        is_usable &= not any(rows.is_broken for rows in answer_of(solution).rows.values())
+        is_usable = solution.status == "stalled" and not answer_of(solution).breaks_limits
         return solution if solution.converged or is_usable else None
 
     def _try(self, names: Names, request: Request) -> None:

@@ -9,10 +9,11 @@ import numpy as np
 from dualsparse._api.handle import Handle
 from dualsparse._assembly.sensor_log import SensorLog
 from dualsparse._assembly.source_domain import Numbering
+from dualsparse._errors import InputError
 from dualsparse._linear.elliptic import ACCURACY
 from dualsparse._linear.solvers import LinearSolvers
 from dualsparse._nonlinear.states import StateError
-from dualsparse._parallel import Array, all_or_none, on_root, require
+from dualsparse._parallel import Array, all_or_none, on_root
 from dualsparse._searches.findings import Scenario, scenario
 from dualsparse._sources.domain import Domain
 from dualsparse._sources.inference import needs_more, quick_fit
@@ -127,18 +128,20 @@ class Responses:
             accuracy = min(max(_ERROR_IN_SIGMAS / max(signal, 1), ACCURACY), KERNEL_ACCURACY)
             for place, own in log.kernels(solvers.adjoint, accuracy):
                 kernels[:, *place] = self._numbering.gathered(own)
-            steps, data = (
-                (log.mixing, log.lengths, log.times is not None),
-                log.readings - background,
-            )
-            domain = self._domain
-            survey = Survey(domain, kernels, *steps, data, log.precisions) if domain else None
-            require(
-                self._handle.comm,
-                survey is None or survey.resolution > 0,
-                "no sensor that has a reading sees any place where a source may be",
-            )
+            with all_or_none(self._handle.comm):
+                survey = self._survey(kernels, background)
             return Centre(loads, y if model.setup.equation else None, table, background, survey)
 
         with self._handle.for_point_sources().linearized(self._options, u, guess) as linear:
             return linear.with_solvers(self._options, respond)
+
+    def _survey(self, kernels: Array, background: Array) -> Survey | None:
+        """Only rank 0 has one. Does not communicate."""
+        if self._domain is None:
+            return None
+        log = self._log
+        steps = log.mixing, log.lengths, log.times is not None
+        survey = Survey(self._domain, kernels, *steps, log.readings - background, log.precisions)
+        if not survey.resolution:
+            raise InputError("no sensor that has a reading sees any place where a source may be")
+        return survey
