@@ -11,11 +11,11 @@ from mpi4py import MPI  # noqa: F401  (before DOLFINx)
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from gmsh_parts import HELD_OUT, PARTS
 from harness import COMM, QUICK, best_of, heading, on_ranks, row, serve
 
 import dualsparse
 from dualsparse._dolfinx import linear_problem
-from dualsparse._parts import PARTS
 
 TOL = 1e-4
 RESOLUTION = 0.2 if QUICK else 1.0
@@ -34,7 +34,7 @@ def forward(name: str, V: fem.FunctionSpace, data: dict[str, Any]) -> int:
         ufl.TestFunction(V) * ufl.dx,
         bcs=bcs,
         prefix="forward_",
-        petsc_options=_CG | (_FOR_FLOW if name == "leak" else {}),
+        petsc_options=_CG | (_FOR_FLOW if name in ("leak", "river") else {}),
     )
     problem.solve()
     assert problem.solver.getConvergedReason() > 0
@@ -55,9 +55,7 @@ def path(V: fem.FunctionSpace, data: dict[str, Any]) -> int:
 
 
 def tasks(name: str, resolution: float) -> dict[str, Callable[[], int]]:
-    V = PARTS[name].space(resolution, COMM)
-    V.mesh.topology.create_connectivity(V.mesh.topology.dim - 1, V.mesh.topology.dim)
-    data = PARTS[name].arguments(V)
+    V, data = (PARTS | HELD_OUT)[name].data(resolution, COMM)
     return {
         "forward": partial(forward, name, V, data),
         "lumped": partial(optimum, V, data),

@@ -29,21 +29,21 @@ class Part:
 
     def space(self, resolution: float, comm: MPI.Comm) -> fem.FunctionSpace:
         """With `resolution` times the cells along each axis."""
-        cells = [max(1, round(resolution * count)) for count in self.cells]
-        corners = [np.zeros(len(cells)), np.array(self.size, dtype=float)]
-        create = mesh.create_rectangle if len(cells) == 2 else mesh.create_box
+        counts = [max(1, round(resolution * count)) for count in self.cells]
+        corners = [np.zeros(len(counts)), np.array(self.size, dtype=float)]
+        create = mesh.create_rectangle if len(counts) == 2 else mesh.create_box
         kind = {} if self.cell_type is None else {"cell_type": self.cell_type}
-        return fem.functionspace(create(comm, corners, cells, **kind), ("Lagrange", 1))
+        return fem.functionspace(create(comm, corners, counts, **kind), ("Lagrange", 1))
 
 
 def _plate(V: fem.FunctionSpace) -> dict[str, Any]:
-    k = _by_cell(V, lambda x: np.where(x[2] < 0.03, 15.0, 167.0))
+    k = by_cell(V, lambda x: np.where(x[2] < 0.03, 15.0, 167.0))
     return {
-        "operator": _conduction(V, k) + _cooling(V, 15.0, ufl.ds),
+        "operator": conduction(V, k) + cooling(V, 15.0, ufl.ds),
         "bcs": [],
-        "control_on": _facets(V, None, None, 0.0),
+        "control_on": facets(V, None, None, 0.0),
         "bounds": (0.0, 1e5),
-        "observe_on": _facets(V, None, None, 0.045),
+        "observe_on": facets(V, None, None, 0.045),
         "target": 150.0,
         "alpha": 2.5e-11,
         "beta": 0.005 * 3.62608,
@@ -51,13 +51,13 @@ def _plate(V: fem.FunctionSpace) -> dict[str, Any]:
 
 
 def _board(V: fem.FunctionSpace) -> dict[str, Any]:
-    k = _by_cell(V, lambda x: np.where(_within((0.02, 0.035), (0.02, 0.04))(x), 400.0, 0.3))
+    k = by_cell(V, lambda x: np.where(_within((0.02, 0.035), (0.02, 0.04))(x), 400.0, 0.3))
     return {
-        "operator": _conduction(V, k) + _cooling(V, 10.0, ufl.ds),
+        "operator": conduction(V, k) + cooling(V, 10.0, ufl.ds),
         "bcs": [],
-        "control_on": _facets(V, None, None, 0.0),
+        "control_on": facets(V, None, None, 0.0),
         "bounds": (0.0, 5e3),
-        "observe_on": _facets(V, (0.03, 0.06), (0.015, 0.045), 0.0016),
+        "observe_on": facets(V, (0.03, 0.06), (0.015, 0.045), 0.0016),
         "target": 40.0,
         "alpha": 1e-8,
         "beta": 0.01 * 1.70865,
@@ -71,11 +71,11 @@ def _aquifer(V: fem.FunctionSpace) -> dict[str, Any]:
         )
 
     return {
-        "operator": _conduction(V, _by_cell(V, transmissivity)),
-        "bcs": [_zero_on(V, 0.0), _zero_on(V, 2000.0)],
-        "control_on": _cells(V, (300, 1000), (150, 850)),
+        "operator": conduction(V, by_cell(V, transmissivity)),
+        "bcs": [zero_on(V, 0.0), zero_on(V, 2000.0)],
+        "control_on": cells(V, (300, 1000), (150, 850)),
         "bounds": (0.0, 1e-5),
-        "observe_on": _cells(V, (1100, 1400), (350, 650)),
+        "observe_on": cells(V, (1100, 1400), (350, 650)),
         "target": 5.0,
         "alpha": 2.5e7,
         "beta": 0.02 * 1.27812e8,
@@ -84,26 +84,18 @@ def _aquifer(V: fem.FunctionSpace) -> dict[str, Any]:
 
 def _leak(V: fem.FunctionSpace) -> dict[str, Any]:
     y, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    air = {"operator": _conduction(V, 0.1) + 0.5 * y.dx(0) * v * ufl.dx, "bcs": [_zero_on(V, 0.0)]}
+    air = {"operator": conduction(V, 0.1) + 0.5 * y.dx(0) * v * ufl.dx, "bcs": [zero_on(V, 0.0)]}
     points = [(x, y, z) for y in (2.5, 5, 7.5) for x in (4, 7.5, 11, 14.5, 18) for z in (1.5, 3.5)]
-    release = _at_nodes(V, lambda x: 1e-3 * _bump(x, (6, 4.5, 2), 0.32))
-    space, state = StateSpace(V), _state(V, source=release, **air)
-    exact = LocatedSensors(Quantity(space), Sensors(points)).probes @ state.x.array[: space.owned]
-    noise = 0.02 * exact.max()
-    return air | {
-        "bounds": (0.0, None),
-        "observe_on": Sensors(points, sigma=noise),
-        "target": exact + noise * np.sin(7 * np.arange(len(points))),
-        "alpha": 1e6,
-        "beta": 0.01 * 7.996e7,
-    }
+    release = at_nodes(V, lambda x: 1e-3 * bump(x, (6, 4.5, 2), 0.32))
+    cost = {"bounds": (0.0, None), "alpha": 1e6, "beta": 0.01 * 7.996e7}
+    return air | readings(V, points, release, air) | cost
 
 
 def _slab(V: fem.FunctionSpace) -> dict[str, Any]:
-    bottom, top = _facets(V, None, None, 0.0), _facets(V, None, None, 0.03)
-    steel = {"operator": _conduction(V, 15.0) + _cooling(V, 500.0, top), "bcs": []}
-    flux = _at_nodes(
-        V, lambda x: 1e5 * _bump(x, (0.03, 0.03), 5e-5) + 6e4 * _bump(x, (0.07, 0.06), 5e-5)
+    bottom, top = facets(V, None, None, 0.0), facets(V, None, None, 0.03)
+    steel = {"operator": conduction(V, 15.0) + cooling(V, 500.0, top), "bcs": []}
+    flux = at_nodes(
+        V, lambda x: 1e5 * bump(x, (0.03, 0.03), 5e-5) + 6e4 * bump(x, (0.07, 0.06), 5e-5)
     )
     return steel | {
         "control_on": bottom,
@@ -116,7 +108,7 @@ def _slab(V: fem.FunctionSpace) -> dict[str, Any]:
 
 def _laminate(V: fem.FunctionSpace) -> dict[str, Any]:
     return {
-        "operator": _conduction(V, ufl.diag(ufl.as_vector([1.0, 1e-3]))),
+        "operator": conduction(V, ufl.diag(ufl.as_vector([1.0, 1e-3]))),
         "bounds": (-30.0, 30.0),
         "target": waves_target(V),
         "alpha": 1e-5,
@@ -136,14 +128,27 @@ PARTS = {
 
 def waves_target(V: fem.FunctionSpace) -> fem.Function:
     axes = slice(V.mesh.topology.dim)
-    return _at_nodes(V, lambda x: np.sin(2 * np.pi * x[axes]).prod(axis=0) * np.exp(2 * x[0]) / 6)
+    return at_nodes(V, lambda x: np.sin(2 * np.pi * x[axes]).prod(axis=0) * np.exp(2 * x[0]) / 6)
 
 
-def _conduction(V: fem.FunctionSpace, k: Any) -> ufl.Form:
+def readings(
+    V: fem.FunctionSpace, points: Sequence[Sequence[float]], source: Any, physics: dict[str, Any]
+) -> dict[str, Any]:
+    """Sensors, and what they read of this source, with errors of up to 2% of the highest."""
+    space, state = StateSpace(V), _state(V, source=source, **physics)
+    exact = LocatedSensors(Quantity(space), Sensors(points)).probes @ state.x.array[: space.owned]
+    noise = 0.02 * exact.max()
+    return {
+        "observe_on": Sensors(points, sigma=noise),
+        "target": exact + noise * np.sin(7 * np.arange(len(points))),
+    }
+
+
+def conduction(V: fem.FunctionSpace, k: Any) -> ufl.Form:
     return ufl.dot(k * ufl.grad(ufl.TrialFunction(V)), ufl.grad(ufl.TestFunction(V))) * ufl.dx
 
 
-def _cooling(V: fem.FunctionSpace, h: float, wall: ufl.Measure) -> ufl.Form:
+def cooling(V: fem.FunctionSpace, h: float, wall: ufl.Measure) -> ufl.Form:
     return h * ufl.TrialFunction(V) * ufl.TestFunction(V) * wall
 
 
@@ -152,19 +157,19 @@ def _state(V: fem.FunctionSpace, **physics: Any) -> fem.Function:
         return solve(problem).state
 
 
-def _bump(x: Array, centre: Sequence[float], spread: float) -> Array:
+def bump(x: Array, centre: Sequence[float], spread: float) -> Array:
     return np.exp(-sum((x[axis] - c) ** 2 for axis, c in enumerate(centre)) / spread)
 
 
-def _at_nodes(V: fem.FunctionSpace, formula: Callable[[Array], Array]) -> fem.Function:
+def at_nodes(V: fem.FunctionSpace, formula: Callable[[Array], Array]) -> fem.Function:
     function = fem.Function(V)
     with all_or_none(lasting_communicator(V.mesh.comm)):
         function.interpolate(formula)
     return function
 
 
-def _by_cell(V: fem.FunctionSpace, formula: Callable[[Array], Array]) -> fem.Function:
-    return _at_nodes(fem.functionspace(V.mesh, ("DG", 0)), formula)
+def by_cell(V: fem.FunctionSpace, formula: Callable[[Array], Array]) -> fem.Function:
+    return at_nodes(fem.functionspace(V.mesh, ("DG", 0)), formula)
 
 
 def _within(*ranges: Range) -> Callable[[Array], Array]:
@@ -179,17 +184,17 @@ def _within(*ranges: Range) -> Callable[[Array], Array]:
     return inside
 
 
-def _cells(V: fem.FunctionSpace, *ranges: Range) -> ufl.Measure:
+def cells(V: fem.FunctionSpace, *ranges: Range) -> ufl.Measure:
     dim = V.mesh.topology.dim
     tags = mesh.meshtags(V.mesh, dim, mesh.locate_entities(V.mesh, dim, _within(*ranges)), 1)
     return ufl.Measure("dx", V.mesh, subdomain_data=tags)(1)
 
 
-def _facets(V: fem.FunctionSpace, *ranges: Range) -> ufl.Measure:
+def facets(V: fem.FunctionSpace, *ranges: Range) -> ufl.Measure:
     dim = V.mesh.topology.dim - 1
     facets = mesh.locate_entities_boundary(V.mesh, dim, _within(*ranges))
     return ufl.Measure("ds", V.mesh, subdomain_data=mesh.meshtags(V.mesh, dim, facets, 1))(1)
 
 
-def _zero_on(V: fem.FunctionSpace, x: float) -> fem.DirichletBC:
+def zero_on(V: fem.FunctionSpace, x: float) -> fem.DirichletBC:
     return fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, _within(x)), V)
