@@ -78,18 +78,18 @@ class NodalSites:
     ) -> Discretized:
         region, comm, fixed = self.region, self._nodes.comm, free.fixed
         shared = domain_mass if region.is_domain else None
-        full = shared[0] if shared else region.mass(assembler)
-        weights = (full @ np.ones(fixed.size)) * region.touched
-        controlled = self.controlled(fixed, must_act)
+        full = shared[0] if shared else None if kind.lumps_mass else region.mass(assembler)
+        weights = region.volumes() if full is None else full @ np.ones(fixed.size)
+        weights, controlled = weights * region.touched, self.controlled(fixed, must_act)
         require_free_nodes(comm, region.name, free.loads(weights))
 
-        if kind.lumps_mass:
+        if full is None or kind.lumps_mass:
             M: Mass = LumpedMass(comm, weights[controlled])
         else:
             is_alike = not global_sum(comm, controlled.size - free.size)[0]
             matrix = shared[1] if shared and is_alike else full.restricted(controlled)
             M = ConsistentMass(comm, matrix, weights[controlled], region.gamma())
-        if not shared:
+        if full and not shared:
             full.destroy()
 
         both = np.flatnonzero(~fixed[controlled])

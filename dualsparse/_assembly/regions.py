@@ -183,6 +183,12 @@ class Region:
         y, v = ufl.TrialFunction(self.nodes.V), ufl.TestFunction(self.nodes.V)
         return assembler.matrix(self.integral(y, v), "the mesh")
 
+    def volumes(self) -> Array:
+        """The row sums of the mass matrix, by its own quadrature rule."""
+        self._carrier.x.array[:] = 1.0
+        form = self.integral(self._carrier, ufl.TestFunction(self.nodes.V))
+        return assemble_load(self.nodes, form, "the mesh")
+
     def load(self, field: Field, name: str, mass: Matrix | None = None) -> tuple[Array, float]:
         """∫ field φ for each owned node, and ∫ field². This region's mass saves an assembly."""
         nodes, test = self.nodes, ufl.TestFunction(self.nodes.V)

@@ -218,8 +218,12 @@ class SteadySetUp(SetUp):
 
     def responses(self, Mo: Observation, adjoint: StateSolver, accuracy: float) -> Iterator[Array]:
         weights = (sensors := sensors_of(Mo)).sensor_weights
-        for sensor in np.flatnonzero(weights).tolist():
-            yield adjoint.solve(np.sqrt(weights[sensor]) * sensors.probe(sensor), accuracy)
+        read = np.flatnonzero(weights).tolist()
+
+        def load(number: int) -> Array:
+            return np.sqrt(weights[read[number]]) * sensors.probe(read[number])
+
+        return adjoint.solve_each(load, range(len(read)), accuracy)
 
     def own(self, answer: Answer) -> Answer:
         return answer

@@ -87,10 +87,12 @@ class CaseByCase:
             self.iterations = max(self.iterations, self._solvers[k].iterations)
         return self._joined(firsts, solutions)
 
-    def solve_each(self, loads: Loads, numbers: range, accuracy: float = 1e-11) -> Iterator[Array]:
+    def solve_each(
+        self, loads: Loads, numbers: range, accuracy: float = 1e-11, floor: float = 0.0
+    ) -> Iterator[Array]:
         def of_case(k: int) -> Iterator[Array]:
             solver = self._solvers[k]
-            return solver.solve_each(lambda i: self._loads(loads(i))[k], numbers, accuracy)
+            return solver.solve_each(lambda i: self._loads(loads(i))[k], numbers, accuracy, floor)
 
         firsts = self._firsts(map(loads, numbers))
         solutions = zip(*map(of_case, dict.fromkeys(firsts)), strict=True)

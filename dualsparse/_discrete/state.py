@@ -29,7 +29,9 @@ class StateSolver(Protocol):
     def solve(self, b: Array, accuracy: float = ..., floor: float = 0.0) -> Array:
         """To a relative `accuracy`, or until the RMS of the error is below `floor`."""
 
-    def solve_each(self, loads: Loads, numbers: range, accuracy: float = ...) -> Iterator[Array]:
+    def solve_each(
+        self, loads: Loads, numbers: range, accuracy: float = ..., floor: float = 0.0
+    ) -> Iterator[Array]:
         """The solutions for these loads, found in blocks where that is cheaper."""
 
     def shift(self, values: Array | None, brief: bool = False) -> None:
@@ -53,7 +55,12 @@ class ShiftingSolver(StateSolver, Protocol):
     def shift(self, values: Shift | None, brief: bool = False) -> None: ...
 
     def solve_each(
-        self, loads: Loads, numbers: range, accuracy: float = ..., shift: Shift | None = None
+        self,
+        loads: Loads,
+        numbers: range,
+        accuracy: float = ...,
+        floor: float = 0.0,
+        shift: Shift | None = None,
     ) -> Iterator[Array]: ...
 
 

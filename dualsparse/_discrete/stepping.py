@@ -186,8 +186,10 @@ class Sweep:
             size = math.sqrt(global_sum(comm, x @ x)[0] / self._nodes)
         return solution.ravel()
 
-    def solve_each(self, loads: Loads, numbers: range, accuracy: float = 1e-11) -> Iterator[Array]:
-        return (self.solve(loads(number), accuracy) for number in numbers)
+    def solve_each(
+        self, loads: Loads, numbers: range, accuracy: float = 1e-11, floor: float = 0.0
+    ) -> Iterator[Array]:
+        return (self.solve(loads(number), accuracy, floor) for number in numbers)
 
     def shift(self, values: Array | None, brief: bool = False) -> None:
         self._shift = values

@@ -14,7 +14,7 @@ from dualsparse._parallel import Array, Indices, Mask
 
 # A coupling is strong above a share of its row's most negative one. Positive entries come with
 # negative ones that mean nothing, as across stretched hexahedra, so the share rises with their sum.
-_POSITIVE_OVER_DIAGONAL, _STRONG_SHARE = (0.25, 0.5), (0.3, 0.6)
+_POSITIVE_OVER_DIAGONAL, _STRONG_SHARE = (0.25, 0.5), (0.2, 0.6)
 _DAMPING = 0.75  # of the Jacobi step that smooths the interpolation
 # In each pass, the share and the number of free neighbours that let a node found an aggregate.
 _PASSES = ((1.0, 2), (0.7, 3), (1.0, 1))

@@ -8,12 +8,15 @@ import numpy as np
 
 from dualsparse._discrete.observation import support
 from dualsparse._discrete.system import Operators
+from dualsparse._linear.gram import Gram
 from dualsparse._linear.rough import RoughSolves
 from dualsparse._linear.sizes import Sizes
 from dualsparse._parallel import Array, global_sum, on_root
 
 _MOST_VECTORS = 400  # beyond this, the small problems are no longer small
 NEW = 0.3  # the share of a vector that must lie outside the basis for it to be added
+_INDEPENDENT = 1e-3  # the same for one that only fills the basis
+_CANCELLED = 0.7  # if one pass of Gram–Schmidt leaves less of a vector, it needs a second
 _ROUNDING = 1e-7  # of a norm that comes from a square
 _LEAST_SEEN = 1e-6  # of a row, where Mo sees only slopes; its norm then has four correct digits
 
@@ -34,7 +37,7 @@ class Basis:
         self._unit = math.sqrt(gain / sizes.actuated) or 1.0
         lengths = self.observed.size, ops.M.W.size, self._uncontrolled.size
         observed, controls, rest = global_sum(ops.comm, *lengths)
-        self._is_singular = ops.Mo.rank < observed
+        self.rank, self._is_singular = ops.Mo.rank, ops.Mo.rank < observed
         self.row_bytes = 8 * (observed + controls) + 4 * rest
         self.capacity = int(min(sizes.budget / self.row_bytes, _MOST_VECTORS))
         # Pages of memory are taken only as rows are written.
@@ -42,6 +45,7 @@ class Basis:
         self._P = np.empty((self.capacity, ops.M.W.size))
         self._rest = np.empty((self.capacity, self._uncontrolled.size), np.float32)
         self.size, self.error = 0, 0.0
+        self._gram, self._state = Gram(), np.zeros(self._unknowns)
 
     @property
     def R(self) -> Array:
@@ -73,53 +77,54 @@ class Basis:
         if self.error > error:
             # A falling α should not ask again at once; an adopted row is as good as a new one.
             self.error = error / (3 if self.error == math.inf else 10)
-            for index in range(self.size):
-                self._solve_row(index, self.error, self.adjoint(np.eye(index + 1)[index]))
+            self._solve_rows(0, self.error, has_guesses=True)
 
     def adopt(self, other: "Basis") -> None:
         """Take over the rows of one for another A. Its P are only guesses until `require`."""
         vars(self).update({name: vars(other)[name] for name in ("_R", "_P", "_rest", "_unit")})
         self.size, self.error, other.size = other.size, math.inf, 0
+        self._gram.forget(0)
 
-    def add(self, y: Array, error: float, least_share: float = NEW) -> bool:
-        """Add the part of a state that the rows lack, unless it is small. There must be room."""
-        new = np.zeros_like(y)
-        new[self.observed] = y[self.observed]
-        load, share = self._orthogonalise(new)
-        if share <= least_share:
-            return False
-        if self._is_singular:
-            # What sensors cannot see would grow from row to row. This leaves only what they see.
-            new[self.observed] = load[self.observed] / self._ops.Mo.lumped[self.observed]
-            if self._orthogonalise(new)[1] <= _ROUNDING:
-                return False
-        load, _ = self._orthogonalise(new)  # one pass leaves too much after cancellation
-        norm = self._norm(new, load)
-        if norm <= _LEAST_SEEN * self._norm(new, self._ops.Mo.lumped * new):
-            return False
-        self._R[self.size] = new[self.observed] / norm
-        self._solve_row(self.size, error)
-        self.size, self.error = self.size + 1, max(self.error, error)
-        return True
+    def add(self, y: Array, error: float, least_share: float = NEW, products: int = 0) -> int:
+        """Add the part of a state that the rows lack, unless it is small. There must be room.
+
+        With it come its `products` with the first rows, which are smooth. They span its pieces, so
+        that each zone of a wide part can be corrected on its own. Returns the number of new rows.
+        """
+        before = self.size
+        if self._append(y[self.observed], least_share):
+            pieces = self._R[before] * self._R[: min(products, self.capacity - self.size)]
+            first = 0 if self._is_singular else self.size
+            for _ in range(2 if first and len(pieces) else 0):
+                pieces -= self.summed(np.array([*map(self._load, pieces)]) @ self.R.T) @ self.R
+            for piece in pieces:
+                self._append(piece, _INDEPENDENT, first)
+            self._solve_rows(before, error)
+        return self.size - before
 
     def complete(self, error: float) -> None:
         """Span all that is observed. It takes one adjoint solve a row, and no state solve."""
-        random = np.random.default_rng(self._ops.comm.rank)
-        while self.size < min(self._ops.Mo.rank, self.capacity):
-            if not self.add(random.normal(size=self._unknowns), error, 1e-3):
-                return
+        random, before = np.random.default_rng(self._ops.comm.rank), self.size
+        while self.size < min(self.rank, self.capacity):
+            if not self._append(random.normal(size=self.observed.size), _INDEPENDENT):
+                break
+        self._solve_rows(before, error)
 
     def restore(self, rows: Array, error: float) -> None:
         """Take these rows of R, and solve for their adjoints, unless it has them already."""
         rows = rows[: self.capacity]
         if global_sum(self._ops.comm, len(rows) != self.size or (rows != self.R).any())[0]:
             self._R[: len(rows)], self.size, self.error = rows, len(rows), error
-            for index in range(self.size):
-                self._solve_row(index, error)
+            self._solve_rows(0, error)
+
+    def gram(self, weights: Array) -> Array:
+        """P diag(weights) Pᵀ."""
+        return self.summed(self._gram.of(self.P, weights))
 
     def compress(self, weights: Array) -> None:
         """Keep the half that acts most on the controls, with these weights on them."""
-        gram = self.summed(np.array([self.P @ (weights * row) for row in self.P]))
+        gram = self.gram(weights)
+        self._gram.forget(0)
         strongest = on_root(self.comm, lambda: np.linalg.eigh(gram)[1])
         strongest = strongest[:, self.size // 2 :].T
         for rows in (self.R, self.P, self._rest[: self.size]):
@@ -128,24 +133,62 @@ class Basis:
                 part[: len(strongest)] = strongest @ part
         self.size = len(strongest)
 
-    def _orthogonalise(self, y: Array) -> tuple[Array, float]:
-        """In place. Returns Mo y, and the share of the norm that is left."""
-        load = self._ops.Mo @ y
-        before = self._norm(y, load)
-        y[self.observed] -= self.coordinates(load) @ self.R
-        load = self._ops.Mo @ y
+    def _append(self, y: Array, least_share: float, first: int = 0) -> bool:
+        """To R alone. `y` must be orthogonal to the rows before the `first`."""
+        y = y.copy()
+        load, share = self._orthogonalise(y, self._load(y), first)
+        if share <= least_share:
+            return False
+        lumped = self._ops.Mo.lumped[self.observed]
+        if self._is_singular:
+            # What sensors cannot see would grow from row to row. This leaves only what they see.
+            y = load / lumped
+            load, share = self._orthogonalise(y, self._load(y), first)
+            if share <= _ROUNDING:
+                return False
+        if share < _CANCELLED:
+            load, _ = self._orthogonalise(y, load, first)
+        if (norm := self._norm(y, load)) <= _LEAST_SEEN * self._norm(y, lumped * y):
+            return False
+        self._R[self.size], self.size = y / norm, self.size + 1
+        return True
+
+    def _orthogonalise(self, y: Array, load: Array, first: int) -> tuple[Array, float]:
+        """In place. Takes and returns Mo y, and returns the share of the norm that is left."""
+        before, rows = self._norm(y, load), self.R[first:]
+        y -= self.summed(rows @ load) @ rows
+        load = self._load(y)
         return load, self._norm(y, load) / before if before else 0.0
 
-    def _solve_row(self, index: int, error: float, guess: Array | None = None) -> None:
-        y = np.zeros(self._unknowns)
-        y[self.observed] = self._R[index]
-        load = self._ops.Mo @ y
-        if guess is None:
-            p = self._solves.adjoint(load, error)
-        else:
-            p = guess + self._solves.adjoint(load - self._ops.A.transposed_times(guess), error)
-        self._P[index] = self._ops.E.restrict(p)
-        self._rest[index] = p[self._uncontrolled] / self._unit
+    def _load(self, row: Array) -> Array:
+        return self._whole_load(row)[self.observed]
+
+    def _whole_load(self, row: Array) -> Array:
+        self._state[self.observed] = row
+        return self._ops.Mo @ self._state
+
+    def _solve_rows(self, first: int, error: float, has_guesses: bool = False) -> None:
+        def guess(index: int) -> Array:
+            p = self._ops.E.lift(self._P[index]) if self._ops.E.is_pointwise else 0 * self._state
+            p[self._uncontrolled] = self._rest[index].astype(float) * self._unit
+            return p
+
+        def defect(index: int) -> Array:
+            load = self._whole_load(self._R[index])
+            return load - self._ops.A.transposed_times(guess(index)) if has_guesses else load
+
+        numbers = range(first, self.size)
+        self._gram.forget(first)
+        try:
+            for index, p in zip(
+                numbers, self._solves.adjoint.each(defect, numbers, error), strict=True
+            ):
+                p = p + guess(index) if has_guesses else p
+                self._P[index] = self._ops.E.restrict(p)
+                self._rest[index] = p[self._uncontrolled] / self._unit
+                self.error, first = max(self.error, error), index + 1
+        finally:
+            self.size = first  # no row may be left without its adjoint
 
     def _norm(self, y: Array, load: Array) -> float:
         return math.sqrt(abs(global_sum(self._ops.comm, y @ load)[0]))

@@ -21,7 +21,7 @@ from dualsparse._petsc.options import FACTORIZATIONS, Options
 _THICKNESSES, _FILLS = (0.7, 1.1), (3.5, 8.0)
 # The memory that a rank may spend on a factor, in entries: a fixed part, and one for each row of
 # the matrix or, if rows are longer than those of linear tetrahedra, for each entry.
-_ALLOWANCE, _ALLOWANCE_PER_ROW, _ALLOWANCE_PER_ENTRY = 6e6, 60, 4
+_ALLOWANCE, _ALLOWANCE_PER_ROW, _ALLOWANCE_PER_ENTRY = 6e6, 200, 4
 _EXPECTED_SOLVES = 100  # for the choice of a package
 _PACKAGE = "pc_factor_mat_solver_type"
 
@@ -31,26 +31,27 @@ class Offer:
     options: Options
     price: float  # of factorizing
     solve: float
+    further: float  # for each further load in a block
+
+    def work(self, loads: int) -> float:
+        return self.solve + (loads - 1) * self.further
 
 
-def best_offer(A: PETSc.Mat, symmetric: bool) -> Offer | None:
-    """The cheapest factorization that takes modest memory, if any does. Call it on every rank."""
-    return _cheapest(_offers(A, symmetric, _allowance(A)))
+def modest_offers(A: PETSc.Mat, symmetric: bool) -> list[Offer]:
+    """The factorizations that take modest memory. Call it on every rank."""
+    return _offers(A, symmetric, _allowance(A))
 
 
 def coarse_offer(A: PETSc.Mat, symmetric: bool, finest: PETSc.Mat) -> Offer | None:
     """The same for a level of multigrid, if a solve costs less than the work on the finest."""
     work = finest.getInfo()["nz_used"] / A.comm.size
-    return _cheapest([x for x in _offers(A, symmetric, _allowance(finest)) if x.solve <= work])
+    offers = [x for x in _offers(A, symmetric, _allowance(finest)) if x.solve <= work]
+    return min(offers, key=lambda offer: offer.price + _EXPECTED_SOLVES * offer.solve, default=None)
 
 
 def _allowance(A: PETSc.Mat) -> float:
     rows, entries = A.getSize()[0], A.getInfo()["nz_used"]
     return _ALLOWANCE + max(_ALLOWANCE_PER_ROW * rows, _ALLOWANCE_PER_ENTRY * entries) / A.comm.size
-
-
-def _cheapest(offers: list[Offer]) -> Offer | None:
-    return min(offers, key=lambda offer: offer.price + _EXPECTED_SOLVES * offer.solve, default=None)
 
 
 def _offers(A: PETSc.Mat, symmetric: bool, memory: float) -> list[Offer]:
@@ -67,12 +68,13 @@ def _offers(A: PETSc.Mat, symmetric: bool, memory: float) -> list[Offer]:
     if entries <= memory:
         # PETSc's own is slow to factorize and quick to solve.
         own = _own_factorization(kind, ranks)
-        offers.append(Offer(own, 1.1 * products / sides, 0.3 * triangle + ranks / 20 * size))
+        solve = 0.6 * triangle + ranks / 20 * size
+        offers.append(Offer(own, 1.5 * products / sides, solve, solve))
     if entries / ranks <= memory and PETSc.Sys.hasExternalPackage("mumps"):
         mumps = {"pc_type": kind, "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
         mumps["mat_mumps_icntl_7"] = 2  # minimum fill, far quicker to find than a dissection
-        price, solve = 300 * size + 0.08 * products / ranks, 25 * size + 0.4 * triangle / ranks
-        offers.append(Offer(mumps, price, solve))
+        price, solve = 400 * size + 0.045 * products / ranks, 45 * size + 0.25 * entries / ranks
+        offers.append(Offer(mumps, price, solve, 7 * size + 0.015 * entries / ranks))
     return offers
 
 

@@ -10,11 +10,14 @@ import numpy as np
 
 from dualsparse._discrete.shifts import Shift, times
 from dualsparse._discrete.state import Loads, Structure
-from dualsparse._linear.direct import Offer, best_offer, with_package
+from dualsparse._linear.block_multigrid import BlockMultigrid
+from dualsparse._linear.direct import Offer, with_package
 from dualsparse._linear.hierarchy import Level, attach_modes, galerkin_levels, transposed_levels
+from dualsparse._linear.ledger import IN_A_BLOCK, Ledger
 from dualsparse._linear.multigrid import configures_solver, multigrid_defaults
 from dualsparse._linear.recycling import RecycledLevels
 from dualsparse._linear.shifted import ShiftedSolver
+from dualsparse._linear.stopping import ErrorTest
 from dualsparse._parallel import Array, global_sum
 from dualsparse._petsc.failures import LinearSolveError
 from dualsparse._petsc.matrix import Matrix
@@ -24,25 +27,18 @@ from dualsparse._profiling import event
 ACCURACY = 1e-11  # relative, of states and adjoints
 _ROUNDING = 1e-14
 _FACTORED_RESIDUAL = 1e-8  # relative; a solve with factors that leaves more is refined
-_BLOCK = 16  # loads at once; more gain little, and take as much memory as GMRES
+BLOCK = 16  # loads at once; more gain little, and take more memory
+_LEAST_BLOCK = 4
 
-_MOST_ITERATIONS = 1000
-_KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 60, "ksp_max_it": _MOST_ITERATIONS}
+_KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 60, "ksp_max_it": 1000}
 _Reason = PETSc.KSP.ConvergedReason
-
-# Multigrid is weak if a solve takes more iterations than a fixed number, plus some a digit.
-_PATIENCE, _PATIENCE_PER_DIGIT = 4, 3
-# In cycles: the least that a factorization costs, and the most that we pay again for each shift.
-_LOWEST_PRICE, _PRICE_FOR_SHIFTS = 40, 400
-_WORTHWHILE = 0.5  # the cost of a solve with the factors, over that with multigrid
 
 
 class EllipticSolver:
     """One hierarchy serves A and every A + shift: a new shift keeps the interpolation.
 
-    Unless the user has configured it, it turns to a factorization where that is cheaper: for solves
-    once they have cost as much as factorizing would, and for cycles too if multigrid proves weak.
-    Either happens only inside `solve`, so that a preconditioner never changes under its user.
+    Unless the user has configured it, it turns to a factorization where its `Ledger` finds that
+    cheaper. It does so only inside a solve, so that a preconditioner never changes under its user.
 
     The solver adds itself to `siblings`, and takes its levels from one that solves with Aᵀ.
     """
@@ -72,19 +68,20 @@ class EllipticSolver:
             attach_modes(A.petsc, structure.rigid_modes())
         self._own_levels = list(levels)  # for their settings: the solver takes the matrices
         matrices = (A.petsc, *(level.matrix for level in levels))
-        self._cycle_cost = sum(m.getInfo()["nz_used"] for m in matrices) / self._comm.size
-        self._cycle_cost += sum(level.offer.solve for level in levels if level.offer)
+        cycle = sum(m.getInfo()["nz_used"] for m in matrices) / self._comm.size
+        cycle += sum(level.offer.solve for level in levels if level.offer)
+        self._ledger = Ledger(A.petsc, symmetric, cycle)
+        self._test = ErrorTest(self._ledger.finds_weak)
 
-        self._chooses = self._on_trial = not factorize and not configures_solver(user)
+        self._chooses = not factorize and not configures_solver(user)
+        self._has_blocks = self._chooses
         self._tries_cg = self._chooses and symmetric
         if self._tries_cg:
             defaults["ksp_type"] = "cg"
         self._solver = ShiftedSolver(subject, A, symmetric, _KRYLOV | defaults, user, levels)
         self._loosest = self._solver.ksp.getTolerances()[0] if "ksp_rtol" in user else 1.0
         self._factors: ShiftedSolver | None = None
-        self._factors_shift = False
         self._cycler = self._solver
-        self._solves = self._cycles = 0
         self._is_direct = factorize and user.get("ksp_type", "preonly") == "preonly"
         if siblings is not None and has_levels and not symmetric:
             siblings.append(self)
@@ -101,56 +98,84 @@ class EllipticSolver:
         """(A + shift)⁻¹ b, to a relative `accuracy` or an RMS error below `floor`."""
         if not (size := self._norm(b)):
             return np.zeros_like(b)
-        if shift is None and self._chooses and self._has_paid_for_factors():
-            self._factorize(for_shifts=False)
-        if shift is None and self._factors is not None:
+        if shift is None and (factors := self._factors_for(accuracy, floor, 1, 0)):
             try:
-                return self._solve_with_factors(self._factors, b, size, accuracy)
+                return self._solve_with_factors(factors, b, size, accuracy)
             except LinearSolveError:  # they were made without pivoting
                 self._drop_factors()
+                self._ledger.give_up_factors()
         self._cycler = self._solver
         self._solver.shift(shift)
-
-        ksp = self._solver.ksp
-        if self._on_trial:
-            patience = _PATIENCE + round(_PATIENCE_PER_DIGIT * max(1, -math.log10(accuracy)))
-            ksp.setTolerances(max_it=patience)
         try:
             x = self._iterate(b, size, accuracy, floor, shift)
         except LinearSolveError:
-            if not self._changes_course(ksp):
+            if not self._changes_course(self._solver.ksp):
                 raise
             return self.solve(b, accuracy, floor, shift)
-        self._solves, self._cycles = self._solves + 1, self._cycles + self.iterations + 1
+        if shift is None:
+            self._ledger.note_cycles(self.iterations, 1, floor)
         return x
 
     def solve_each(
-        self, loads: Loads, numbers: range, accuracy: float = ACCURACY, shift: Shift | None = None
+        self,
+        loads: Loads,
+        numbers: range,
+        accuracy: float = ACCURACY,
+        floor: float = 0.0,
+        shift: Shift | None = None,
     ) -> Iterator[Array]:
-        """In blocks if there are factors, or if so many loads pay for them."""
-        while numbers:
-            if shift is None and self._chooses and self._has_paid_for_factors(len(numbers)):
-                self._factorize(for_shifts=False)
-            factors = self._solver if self._is_direct else self._factors if shift is None else None
-            count = 1 if factors is None else _BLOCK
-            block, numbers = np.array([loads(i) for i in numbers[:count]]), numbers[count:]
-            if factors is None:
-                yield self.solve(block[0], accuracy, shift=shift)
-                continue
+        """In blocks. A `floor` is for the RMS error over a whole block."""
+        for first in range(0, len(numbers), BLOCK):
+            block = np.array([loads(i) for i in numbers[first : first + BLOCK]])
+            solutions = self._solve_block(block, accuracy, floor, shift, len(numbers) - first)
+            if solutions is None:
+                yield from (self.solve(b, accuracy, floor, shift) for b in block)
+            else:
+                yield from solutions
+
+    @event("PDESolve")
+    def _solve_block(
+        self, block: Array, accuracy: float, floor: float, shift: Shift | None, ahead: int
+    ) -> Array | None:
+        """None if the loads are better solved one by one."""
+        count, factors = len(block), self._solver if self._is_direct else None
+        if count == 1:
+            return None
+        if factors is None and shift is None:
+            factors = self._factors_for(accuracy, floor, count, ahead / count)
+        if factors is not None:
             factors.shift(shift)
-            with event("PDESolve"):
-                solutions = factors.solve_block(block)
-            for b, x in zip(block, solutions, strict=True):
-                defect = b - self._A @ x - (0.0 if shift is None else times(shift, x))
-                is_close = self._norm(defect) <= _FACTORED_RESIDUAL * self._norm(b)
-                yield x if is_close else self.solve(b, accuracy, shift=shift)
+            solutions, limit = factors.solve_block(block), _FACTORED_RESIDUAL
+        elif shift is None and self._has_blocks and count >= _LEAST_BLOCK:
+            self.shift(None, brief=True)
+            # With more iterations, a block would gain nothing.
+            most = math.ceil(self._ledger.cycles(accuracy, 0.0, self._test.rate) / IN_A_BLOCK)
+            try:
+                solutions = self._blocks.solve(block, accuracy, floor, most + _LEAST_BLOCK)
+            except LinearSolveError:
+                self._has_blocks = False
+                return None
+            self._ledger.note_cycles(self._blocks.iterations, count, floor)
+            limit = 30 * math.sqrt(max(accuracy, self._blocks.accuracy))
+        else:
+            return None
+        # One product checks them all.
+        norms = np.sqrt(self._comm.allreduce(np.einsum("ij,ij,j->i", block, block, self._weights)))
+        mix = np.divide(1 + np.arange(count) / count, norms, out=np.zeros(count), where=norms > 0)
+        x = mix @ solutions
+        defect = mix @ block - self._A @ x - (0.0 if shift is None else times(shift, x))
+        return solutions if self._norm(defect) <= limit * math.sqrt(count) else None
+
+    @cached_property
+    def _blocks(self) -> BlockMultigrid:
+        return BlockMultigrid(self._solver.subject, self._solver.ksp.pc, self._tries_cg)
 
     def shift(self, values: Shift | None, brief: bool = False) -> None:
         """Make `cycle` approximate (A + values)⁻¹.
 
         A `brief` shift serves only a cycle or two, and so is never factorized.
         """
-        if self._factors is not None and self._factors_shift and not brief:
+        if self._factors is not None and self._ledger.serves_shifts and not brief:
             self._cycler = self._factors
         else:
             self._cycler = self._solver
@@ -191,9 +216,10 @@ class EllipticSolver:
         iterates = ksp.getType() != "preonly"
         rtol = min(accuracy, self._loosest)
         # Only a preconditioned residual has the units of the error.
-        has_floor = ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED and self._loosest == 1
+        is_error = self._chooses or ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED
+        has_floor = is_error and self._loosest == 1
         atol = floor * np.sqrt(self._A.petsc.getSize()[0]) if has_floor else 0.0
-        ksp.setTolerances(rtol=rtol, atol=atol)
+        self._aim(rtol, atol)
         x = self._solver.solve(b)
         self.iterations = ksp.getIterationNumber()
         if atol and ksp.getConvergedReason() == _Reason.CONVERGED_ATOL:
@@ -201,6 +227,8 @@ class EllipticSolver:
                 return x
             accuracy = rtol = atol / np.sqrt(global_sum(self._comm, x @ x)[0])
         limit = 30 * np.sqrt(accuracy)
+        if self._chooses and limit >= 1:  # so rough a solve may leave any residual
+            return x
         while True:
             # A preconditioned residual, or `preonly`, can report success for a wrong answer.
             image = self._A @ x if shift is None else self._A @ x + times(shift, x)
@@ -211,16 +239,18 @@ class EllipticSolver:
             rtol *= limit / residual / 2
             if not (iterates and rtol >= _ROUNDING):
                 raise LinearSolveError(self._solver.subject, f"relative residual {residual:.1e}")
-            ksp.setTolerances(rtol=rtol, atol=0.0)
+            self._aim(rtol, 0.0)
             x = self._solver.solve(b, x)
+
+    def _aim(self, rtol: float, atol: float) -> None:
+        self._solver.ksp.setTolerances(rtol=rtol, atol=atol)
+        if self._chooses:
+            self._test.prepare(self._solver.ksp)
 
     def _changes_course(self, ksp: PETSc.KSP) -> bool:
         """After a failed solve, whether there is something else to try."""
-        if self._on_trial and ksp.getConvergedReason() == _Reason.DIVERGED_MAX_IT:
-            self._on_trial = False
-            ksp.setTolerances(max_it=_MOST_ITERATIONS)
-            if self._offer and self._offer.price <= _PRICE_FOR_SHIFTS * self._cycle_cost:
-                self._factorize(for_shifts=True)
+        if self._chooses and ksp.getConvergedReason() == _Reason.DIVERGED_NULL:
+            self._factorize(self._ledger.buy_for_shifts())
             return True
         if self._tries_cg:  # the operator, or the cycle, may be indefinite
             self._tries_cg = False
@@ -229,32 +259,26 @@ class EllipticSolver:
             return True
         return False
 
-    @cached_property
-    def _offer(self) -> Offer | None:
-        return best_offer(self._A.petsc, self._symmetric)
+    def _factors_for(
+        self, accuracy: float, floor: float, loads: int, ahead: float
+    ) -> ShiftedSolver | None:
+        """If they are the cheaper way for so many loads, and for as many again `ahead` times."""
+        if not self._chooses or self._ledger.serves_shifts:
+            return self._factors
+        cycles = self._ledger.cycles(accuracy, floor, self._test.rate)
+        if offer := self._ledger.buy(cycles, loads, ahead):
+            self._factorize(offer)
+        return self._factors if self._ledger.takes_factors(cycles, loads) else None
 
-    def _has_paid_for_factors(self, ahead: int = 0) -> bool:
-        """Rent or buy: however many solves follow, we pay at most twice the better way's cost.
-
-        Those that are known to lie `ahead` count as paid.
-        """
-        each = self._cycles / max(self._solves, 1)
-        if (cycles := self._cycles + ahead * each) < _LOWEST_PRICE or self._offer is None:
-            return False
-        is_cheaper = self._offer.solve <= _WORTHWHILE * each * self._cycle_cost
-        return is_cheaper and cycles * self._cycle_cost >= self._offer.price
-
-    def _factorize(self, for_shifts: bool) -> None:
-        assert self._offer is not None
-        options = {"ksp_type": "preonly"} | self._offer.options
+    def _factorize(self, offer: Offer) -> None:
+        self._drop_factors()
+        options = {"ksp_type": "preonly"} | offer.options
         self._factors = ShiftedSolver(self._solver.subject, self._A, self._symmetric, options, {})
-        self._factors_shift, self._chooses, self._on_trial = for_shifts, False, False
-        self._solver.ksp.setTolerances(max_it=_MOST_ITERATIONS)
 
     def _solve_with_factors(
         self, factors: ShiftedSolver, b: Array, size: float, accuracy: float
     ) -> Array:
-        self.shift(None)
+        factors.shift(None)
         x, self.iterations = factors.solve(b), 1
         residual = self._norm(defect := b - self._A @ x) / size
         if residual > max(accuracy, _FACTORED_RESIDUAL):
@@ -267,11 +291,13 @@ class EllipticSolver:
     def _drop_factors(self) -> None:
         if self._factors is not None:
             self._factors.destroy()
-        self._factors = None
+        self._factors, self._cycler = None, self._solver
 
     def _norm(self, residual: Array) -> float:
         return math.sqrt(global_sum(self._comm, residual @ (self._weights * residual))[0])
 
     def destroy(self) -> None:
         self._drop_factors()
-        self._solver.destroy()
+        for part in (vars(self).pop("_blocks", None), self._test, self._solver):
+            if part is not None:
+                part.destroy()

@@ -1,9 +1,9 @@
 """Solves that are only as accurate as asked, where it counts: on what is observed or controlled."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
-from dualsparse._discrete.state import StateSolver
+from dualsparse._discrete.state import Loads, StateSolver
 from dualsparse._discrete.system import Operators
 from dualsparse._linear.sizes import Sizes
 from dualsparse._parallel import Array, global_sum
@@ -47,7 +47,15 @@ class _Focused:
         self._even = self._norm_per_level = math.sqrt(region or sizes.volume)
 
     def __call__(self, b: Array, error: float) -> Array:
-        x = self._solver.solve(b, floor=error / (self._slack * self._norm_per_level))
+        return self._noted(self._solver.solve(b, floor=self._floor(error)))
+
+    def each(self, loads: Loads, numbers: range, error: float) -> Iterator[Array]:
+        return map(self._noted, self._solver.solve_each(loads, numbers, floor=self._floor(error)))
+
+    def _floor(self, error: float) -> float:
+        return error / (self._slack * self._norm_per_level)
+
+    def _noted(self, x: Array) -> Array:
         counted, everywhere = global_sum(self._comm, self._local_square(x), x @ x)
         if everywhere:
             seen = math.sqrt(abs(counted) * self._unknowns / everywhere)

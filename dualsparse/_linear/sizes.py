@@ -5,7 +5,7 @@ import math
 from dualsparse._discrete.system import Operators
 from dualsparse._parallel import Array, global_sum
 
-_BYTES_FOR_EACH_UNKNOWN, _BYTES_AT_ANY_SIZE = 1000, 100e6
+_BYTES_FOR_EACH_UNKNOWN, _BYTES_AT_ANY_SIZE = 2000, 200e6
 
 
 class Sizes:

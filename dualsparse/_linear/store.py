@@ -72,12 +72,18 @@ class Store:
         keys = ops.comm.allreduce(rows @ self._random).tolist()
         if len(known.keys() | keys) > self.row_capacity:
             known = self._rows = {key: known[key] for key in keys if key in known}
-        for index, key in enumerate(keys):
-            if key not in known:
-                self._poll()
-                load, accuracy = rows[[index]].toarray()[0], _ROW_ACCURACY / self._probe.slack
-                known[key] = ops.E.restrict(self._adjoint.solve(load, accuracy))
-                self.solves += 1
+        new = list({key: index for index, key in enumerate(keys) if key not in known}.items())
+
+        def load(number: int) -> Array:
+            self._poll()
+            return rows[[new[number][1]]].toarray()[0]
+
+        solutions = self._adjoint.solve_each(
+            load, range(len(new)), _ROW_ACCURACY / self._probe.slack
+        )
+        for (key, _), p in zip(new, solutions, strict=True):
+            known[key] = ops.E.restrict(p)
+            self.solves += 1
         return [known[key] for key in keys]
 
     @cached_property

@@ -129,7 +129,7 @@ class ByAdjoints:
         seen, moved = global_sum(ops.comm, dy @ load, moments @ (moments / ops.M.W))
         if seen > 0:
             share = _LEAST_MODE * math.sqrt(task.system.cost.alpha * moved / seen)
-            grow(task, dy, ops.M.W, max(share, _STEP_ACCURACY))
+            grow(basis, dy, row_error(task), ops.M.W, max(share, _STEP_ACCURACY))
         dp = -basis.coordinates(load) @ basis.P
         for weight, adjoint in zip(nu, self._store.adjoints(rows), strict=True):
             dp -= weight * adjoint

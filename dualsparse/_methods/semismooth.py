@@ -16,10 +16,10 @@ _FORCING = 0.03  # the error allowed in a direction, as a share of it
 # A damped step corrects little of what earlier solves left, so their errors would pile up.
 _DAMPED_FORCING = 3e-3
 _LEAST_FORCING = 1e-7
-# Where multigrid is known to be good, errors cannot hide, and steps far from the end may be rough.
-_BENIGN_FORCING, _BENIGN_DAMPED_FORCING = 0.3, 0.15
-# That holds for this range of gain/α. Below it, one good step goes most of the way.
+# For this range of gain/α, steps far from the end may be rough. Below it, one good step goes most
+# of the way; above it, rough steps lose their way.
 _MODERATE = 10, 1e4
+_ROUGH_FORCING, _ROUGH_DAMPED_FORCING = 0.3, 0.15
 
 
 class NewtonSteps:
@@ -48,13 +48,12 @@ class NewtonSteps:
         return self._solver.correct(self._defects, 0.0, 1e-10)
 
     def _forcing(self, error: float) -> float:
-        probe = self._solvers.probe
-        is_moderate = _MODERATE[0] < probe.gain / self.system.cost.alpha < _MODERATE[1]
-        if not (error and probe.is_benign and is_moderate):
+        is_moderate = _MODERATE[0] < self._solvers.gain / self.system.cost.alpha < _MODERATE[1]
+        if not (error and is_moderate):
             return _DAMPED_FORCING if self.is_damped else _FORCING
         if self.is_damped:
-            return _BENIGN_DAMPED_FORCING
-        return min(max(error, _FORCING), _BENIGN_FORCING)
+            return _ROUGH_DAMPED_FORCING
+        return min(max(error, _FORCING), _ROUGH_FORCING)
 
     def advance(self, direction: Correction) -> None:
         """Move to about where the functional is least along the latest direction.

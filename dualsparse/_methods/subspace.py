@@ -14,7 +14,8 @@ import numpy as np
 
 from dualsparse._discrete.observation import support
 from dualsparse._discrete.system import Point
-from dualsparse._linear.basis import NEW
+from dualsparse._linear.basis import NEW, Basis
+from dualsparse._linear.elliptic import BLOCK
 from dualsparse._methods.base import Task, recalled
 from dualsparse._methods.continuation import at_level, continuation_levels
 from dualsparse._methods.dual_iterate import DualIterate
@@ -24,28 +25,36 @@ from dualsparse._parallel import Array, global_sum, shared_dot
 from dualsparse._records.memory import Memory, Notes, attributes
 from dualsparse._records.result import Start
 
-_ROW_ERROR = 0.02  # allowed in a row of P, over √α
+# Allowed in a row of P, over √α. A cold start needs less: its error falls only as it gains rows.
+_ROW_ERROR, _COLD_ROW_ERROR = 0.02, 0.25
 _PROGRESS = 0.2  # what a new basis vector is expected to leave of the error
 _SOLVE_ERROR = 0.2  # allowed in each part of a step, as a share of the error that is expected
 _ROUGH_TOL = 0.1  # stands in for tol on the way down in α
 _FEW_MODES = 50  # so few sensors are cheaper to take all at once
 _FIRST_MODES = 4  # unless these are enough
-_REMEMBERED = "_level", "_expected", "_caution", "_is_stuck"
+# A block pays while all but this share of the rows have a gain of this many times α.
+_WEAK_ROWS, _STRONG = 0.1, 100
+_REMEMBERED = "_level", "_expected", "_caution", "_is_stuck", "_is_cold", "_grown"
 
 
-def row_error(task: Task) -> float:
-    return _ROW_ERROR * math.sqrt(task.final_alpha or task.system.cost.alpha)
+def row_error(task: Task, is_cold: bool = False) -> float:
+    share = _COLD_ROW_ERROR if is_cold else _ROW_ERROR
+    return share * math.sqrt(task.final_alpha or task.system.cost.alpha)
 
 
-def grow(task: Task, state: Array, curvature: Array, least_share: float = NEW) -> int:
-    """Add a state to the basis, and return how many rows it has gained. Its rows may change."""
-    basis, ops = task.solvers.basis, task.system.operators
+def grow(
+    basis: Basis, state: Array, error: float, weights: Array, least_share: float, products: int = 0
+) -> int:
+    """Add a state to the basis, and return how many rows it has gained. Its rows may change.
+
+    A full basis keeps what acts most on the controls with these `weights`.
+    """
     if basis.size == basis.capacity:
-        basis.compress(curvature + 1e-3 * ops.M.W)
+        basis.compress(weights)
     before = basis.size
-    is_new = basis.add(state, row_error(task), least_share)
-    if is_new and basis.size >= _FIRST_MODES and ops.Mo.rank <= _FEW_MODES:
-        basis.complete(row_error(task))
+    is_new = basis.add(state, error, least_share, products)
+    if is_new and basis.size >= _FIRST_MODES and basis.rank <= _FEW_MODES:
+        basis.complete(error)
     return basis.size - before
 
 
@@ -56,7 +65,7 @@ class Subspace:
     def __init__(self, task: Task, start: Start | None) -> None:
         self._task, self._ops, self._basis = task, task.system.operators, task.solvers.basis
         ops, basis = self._ops, self._basis
-        basis.require(3 * row_error(task))
+        self._is_cold, self._grown = start is None and task.final_alpha is None, 0
         self._solves, self._caution, self._is_stuck = 0, 1.0 if task.inexact else 1e-3, False
 
         point = task.uncontrolled if start is None else start.point
@@ -67,6 +76,7 @@ class Subspace:
             level, expected = self._level, self._expected
             p = at_level(task.system, level).keeping_control(point.p, u, task.system.cost.alpha)
             point = replace(point, p=p)
+        basis.require(max(3 * row_error(task), row_error(task, self._is_cold)))
         self._dual = DualIterate(task.system, task.solvers, point)
         self._y, self._Mu = point.y if start is None else start.state, ops.M @ u
         self._norm = max(ops.M.norm(u), task.least_norm)
@@ -97,9 +107,19 @@ class Subspace:
     def _grow(self, state: Array) -> bool:
         if self._basis.size == self._basis.capacity:
             self._dual.settle()
-        added = grow(self._task, state, self._response.curvature.diagonal)
-        self._solves += added
+        error = row_error(self._task, self._is_cold)
+        weights = self._response.curvature.diagonal + 1e-3 * self._ops.M.W
+        added = grow(self._basis, state, error, weights, NEW, self._products())
+        self._solves, self._grown = self._solves + added, self._grown + added
         return added > 0
+
+    def _products(self) -> int:
+        """They fill a block, while even the weak rows show that many modes are still to come."""
+        if self._grown < BLOCK:
+            return 0
+        gains = self._basis.gram(self._response.curvature.diagonal).diagonal()
+        is_wide = np.quantile(gains, _WEAK_ROWS) > _STRONG * self._task.system.cost.alpha
+        return BLOCK - 1 if self._ops.comm.bcast(is_wide) else 0
 
     def _advance(self, expected: float) -> None:
         """Optimise within the basis, and measure. `expected` is the relative error afterwards."""

@@ -80,8 +80,11 @@ def image(basis: Basis, moments: Array) -> Array:
 
 def _newton_direction(basis: Basis, curvature: Curvature, alpha: float, gradient: Array) -> Array:
     """By CG, with a Cholesky factor of the Hessian, or of a matrix near it."""
-    root = curvature.root(basis.P)
-    hessian = basis.summed(root @ root.T) / alpha
+    if curvature.is_diagonal:
+        hessian = basis.gram(curvature.diagonal) / alpha
+    else:
+        root = curvature.root(basis.P)
+        hessian = basis.summed(root @ root.T) / alpha
     hessian[np.diag_indices_from(hessian)] *= 1 + 1e-14
     solve = cholesky(basis.comm, hessian + np.eye(basis.size))
     residual = -gradient

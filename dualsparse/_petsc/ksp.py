@@ -74,17 +74,11 @@ class Solver:
 
     def solve_block(self, loads: Array) -> Array:
         """For each row of `loads`. With factors, that is far quicker than one at a time."""
-        x, sizes = np.zeros_like(loads), (self._b.getSizes(), (None, len(loads)))
-        blocks = [PETSc.Mat().createDense(sizes, array=a.T, comm=self.ksp.comm) for a in (loads, x)]
         try:
             self.ksp.setInitialGuessNonzero(False)
-            self.ksp.matSolve(*blocks)
+            return solve_block(self.ksp, loads)
         except PETSc.Error as error:
             raise LinearSolveError(self.subject, f"PETSc reports {error}") from error
-        finally:
-            for block in blocks:
-                block.destroy()
-        return x
 
     def precondition(self, b: Array) -> Array:
         x = np.empty_like(b)
@@ -95,3 +89,14 @@ class Solver:
     def destroy(self) -> None:
         for item in (self.ksp, self._x, self._b):
             item.destroy()
+
+
+def solve_block(ksp: PETSc.KSP, loads: Array) -> Array:
+    x, sizes = np.zeros_like(loads), ((loads.shape[1], None), (None, len(loads)))
+    blocks = [PETSc.Mat().createDense(sizes, array=a.T, comm=ksp.comm) for a in (loads, x)]
+    try:
+        ksp.matSolve(*blocks)
+    finally:
+        for block in blocks:
+            block.destroy()
+    return x

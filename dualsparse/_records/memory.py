@@ -20,9 +20,10 @@ class Notes:
     observed: Indices | None = None  # these unknowns, if `states` cover no others
 
     def restore(self, owner: object, names: Iterable[str]) -> None:
-        """The reverse of `attributes`."""
+        """The reverse of `attributes`. One that an older file lacks keeps its value."""
         for name in names:
-            setattr(owner, name, self.values[name.lstrip("_")])
+            if name.lstrip("_") in self.values:
+                setattr(owner, name, self.values[name.lstrip("_")])
 
 
 type Memory = dict[str, Notes]

@@ -122,3 +122,13 @@ def test_a_schedule_in_a_flow_takes_more_poles_and_agrees_with_the_full_problem(
     assert reduced.iterations <= 6
     for name, levels in full.levels.items():
         assert reduced.levels[name] == pytest.approx(levels, abs=1e-5)
+
+
+@pytest.mark.parallel
+def test_a_thin_part_gains_its_rows_in_blocks():
+    problem = gallery.part("board", 0.35, discretization="lumped")
+    found = dualsparse.solve(problem, tol=1e-4)
+    assert methods(found) == ["subspace"] and rows(problem) > 1.5 * found.iterations
+    best = dualsparse.solve(problem, "newton", 1e-8, petsc_options=PATHS["factorization"])
+    size = distance(problem.V, best.control)
+    assert distance(problem.V, found.control, best.control) <= 1e-4 * size
