@@ -32,7 +32,7 @@ peers: setup ## install dolfinx-adjoint, skglm, SCIP and Gmsh, for the benchmark
 	$(ACTIVATE) python -m pip install gmsh==4.15.2  # --target would leave out its library
 	$(ACTIVATE) python -m pip install --no-deps --upgrade --target "$(PEERS)" -r benchmarks/requirements.txt
 
-bench: setup ## run the benchmarks
+bench: peers ## run the benchmarks
 	$(ACTIVATE) PYTHONPATH="$(PEERS)$${PYTHONPATH:+:$$PYTHONPATH}" python benchmarks/run.py $(ARGS)
 
 lock: ## regenerate requirements/ from pyproject.toml (needs uv)

@@ -1,14 +1,14 @@
-"""Time dualsparse and its peers on the six parts, to one error in the control. Prints Markdown."""
+"""Time dualsparse and its peers on the parts, to one error in the control. Prints Markdown."""
 
 import argparse
 from functools import partial
 
 from contest import Rules, hold, parse
-from harness import heading, row
+from gmsh_parts import PARTS
+from harness import COMM, heading, row
 from threadpoolctl import threadpool_limits
 
 import dualsparse
-from dualsparse._parts import PARTS
 
 NAMES = ("TAO", "APG", "skglm")
 ERROR = 1e-3
@@ -26,7 +26,8 @@ def entrants(part: str) -> dict[str, str]:
 
 def cells(part: str, resolution: float, columns: list[str], rules: Rules) -> list[str]:
     peers = {column: name for column, name in entrants(part).items() if column in columns}
-    new_problem = partial(dualsparse.gallery.part, part, resolution, discretization="lumped")
+    V, data = PARTS[part].data(resolution, COMM)
+    new_problem = partial(dualsparse.Problem, V, discretization="lumped", **data)
     outcome = hold(new_problem, peers.values(), rules)
     verdicts = (outcome.verdict(peers.get(column, column), ERROR) for column in columns)
     return [part, f"{outcome.ours[ERROR]:.2f}", *verdicts]

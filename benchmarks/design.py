@@ -9,11 +9,11 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
+from gmsh_parts import PARTS
 from harness import COMM, QUICK, best_of, heading, on_ranks, row, serve, timed, waves
 from parts import RESOLUTION, TOL, forward, optimum
 
 import dualsparse
-from dualsparse._parts import PARTS
 
 MODELS = {"square": (316, 2), "cube": (46, 3)}  # cells a side, and the dimension
 CEILING = 0.8  # everywhere, as a share of the highest state of the plain optimum
@@ -26,9 +26,7 @@ def problem_data(name: str, resolution: float) -> tuple[fem.FunctionSpace, dict[
     if name in MODELS:
         cells, dimension = MODELS[name]
         return waves(round(resolution * cells), dimension)
-    V = PARTS[name].space(resolution, COMM)
-    V.mesh.topology.create_connectivity(V.mesh.topology.dim - 1, V.mesh.topology.dim)
-    return V, PARTS[name].arguments(V)
+    return PARTS[name].data(resolution, COMM)
 
 
 def leak(resolution: float) -> dict[str, list[float]]:

@@ -1,8 +1,8 @@
-"""The price of an optimum, and of a path, on the six parts, in forward solves of each."""
+"""The price of an optimum, and of a path, on real parts, in forward solves of each."""
 
 import math
 import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -68,7 +68,7 @@ def tasks(name: str, resolution: float) -> dict[str, Callable[[], int]]:
 
 
 def measure(name: str, resolution: float, rounds: dict[str, int]) -> dict[str, dict[str, float]]:
-    for task in ("forward", "lumped"):
+    for task in ("forward", "lumped", "dual"):
         tasks(name, 0.2)[task]()  # compiles the forms
     found = tasks(name, resolution)
     return best_of({task: found[task] for task in rounds}, rounds)
@@ -78,13 +78,11 @@ def geometric_mean(values: list[float]) -> str:
     return f"{math.exp(statistics.fmean(map(math.log, values))):.1f}"
 
 
-def main() -> None:
-    others = ("dual", "nodal", "alpha = 0", "newton")
-    rounds = {"forward": 3, "lumped": 2} | dict.fromkeys(("path", *others), 1)
-    title = "Time in forward solves (iterations); then time over that of `lumped`; then memory"
+def table(title: str, names: Iterable[str], others: tuple[str, ...]) -> None:
+    rounds = {"forward": 4, "lumped": 3, "path": 2} | dict.fromkeys(others, 1)
     heading(title, "part", "forward solve", "one optimum", "path of 20", *others, "memory")
     costs: dict[str, list[float]] = {"lumped": [], "path": []}
-    for name in PARTS:
+    for name in names:
         run = on_ranks(1, __file__, name, RESOLUTION, rounds)
         unit, ours = run["forward"], run["lumped"]
         for task, column in costs.items():
@@ -94,9 +92,15 @@ def main() -> None:
             f"{unit['seconds']:.2f} s",
             *(f"{costs[task][-1]:.1f} ({run[task]['iterations']})" for task in costs),
             *(f"{run[task]['seconds'] / ours['seconds']:.1f}" for task in others),
-            f"{ours['peak'] / unit['peak']:.2f}",
+            f"{max(run[task]['peak'] for task in costs) / unit['peak']:.2f}",
         )
     row("geometric mean", "", *map(geometric_mean, costs.values()), *[""] * (len(others) + 1))
+
+
+def main() -> None:
+    title = "Time in forward solves (iterations); then time over that of `lumped`; then memory"
+    table(title, PARTS, ("dual", "nodal", "alpha = 0", "newton"))
+    table("The parts on which nothing is tuned", HELD_OUT, ())
 
 
 if __name__ == "__main__":

@@ -3,7 +3,6 @@
 import sys
 from collections.abc import Callable
 from functools import partial
-from importlib.util import find_spec
 from itertools import combinations
 from pathlib import Path
 from typing import Any
@@ -11,12 +10,12 @@ from typing import Any
 from mpi4py import MPI  # noqa: F401  (before DOLFINx)
 from petsc4py import PETSc
 
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 from harness import COMM, QUICK, best_of, heading, on_ranks, row, serve
+from meshing import meshed
 
 import dualsparse
 
@@ -36,28 +35,14 @@ SWEEPS = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor", "mg_le
 AT_BOTH_SIZES = ("GAMG", "32 electrodes", "24 actuators, one shape")
 
 
-def tetrahedra(name: str, width: float) -> mesh.Mesh:
-    import gmsh  # `make peers` installs it
+def head_shape(occ: Any) -> None:
+    for radius in electrodes.RADII:
+        occ.addSphere(0, 0, 0, radius)
 
-    gmsh.initialize()
-    solids = gmsh.model.occ
-    if name == "head":
-        balls = [(3, solids.addSphere(0, 0, 0, radius)) for radius in electrodes.RADII]
-        solids.fragment(balls[:1], balls[1:])
-    else:
-        disc = partial(solids.addCylinder, 0, 0, 0, 0, 0, mirror.THICKNESS)
-        solids.cut([(3, disc(mirror.RADIUS))], [(3, disc(mirror.BORE))])
-    solids.synchronize()
-    gmsh.option.setNumber("General.Terminal", 0)
-    for option, value in {"MeshSizeMin": width, "MeshSizeMax": width, "Algorithm3D": 10}.items():
-        gmsh.option.setNumber(f"Mesh.{option}", value)
-    gmsh.model.mesh.generate(3)
-    tags, places, _ = gmsh.model.mesh.getNodes()
-    used, cells = np.unique(gmsh.model.mesh.getElementsByType(4)[1], return_inverse=True)
-    x = places.reshape(-1, 3)[np.argsort(tags)[np.searchsorted(np.sort(tags), used)]]
-    gmsh.finalize()
-    element = ufl.Mesh(basix.ufl.element("Lagrange", "tetrahedron", 1, shape=(3,)))
-    return mesh.create_mesh(COMM, cells=cells.reshape(-1, 4), x=x, e=element)
+
+def mirror_shape(occ: Any) -> None:
+    disc = partial(occ.addCylinder, 0, 0, 0, 0, 0, mirror.THICKNESS)
+    occ.cut([(3, disc(mirror.RADIUS))], [(3, disc(mirror.BORE))])
 
 
 def null_space(V: fem.FunctionSpace) -> PETSc.NullSpace:
@@ -116,11 +101,12 @@ def best_actuators(V: fem.FunctionSpace, data: dict[str, Any]) -> int:
 
 
 def tasks(name: str, width: float) -> tuple[int, dict[str, Callable[[], int]]]:
-    V, data = (electrodes.head if name == "head" else mirror.mirror)(tetrahedra(name, width))
     if name == "head":
+        V, data = electrodes.head(meshed(head_shape, width, COMM))
         found = {"GAMG": partial(forward, V, data, FORWARD["GAMG"] | SWEEPS)}
         found["32 electrodes"] = partial(optimum, V, data)
     else:
+        V, data = mirror.mirror(meshed(mirror_shape, width, COMM))
         found = {solver: partial(forward, V, data, options) for solver, options in FORWARD.items()}
         bent = data | {"target": mirror.shapes(V.mesh)["astigmatism"]}
         back = mesh.locate_entities_boundary(V.mesh, 2, lambda x: np.isclose(x[2], 0))
@@ -142,9 +128,6 @@ def measure(name: str, size: int) -> tuple[int, dict[str, dict[str, float]]]:
 
 
 def main() -> None:
-    if not find_spec("gmsh"):
-        print("Gmsh is not installed; `make peers` installs it")
-        return
     columns = "time", "in forward solves", "at ten times the size", "time", "memory"
     heading("The last two columns are the growth for each unknown", "", *columns)
     for name in WIDTHS:

@@ -56,7 +56,7 @@ class _WeightedElasticNet(BasePenalty):
 
 
 def run(model: Model, race: Race) -> None:
-    """In x = √W u. The clock includes the matrix, at one adjoint solve a sensor."""
+    """In x = √W u. The clock includes the matrix, from our own blocks of adjoints."""
     system = model.system
     ops, cost, root = system.operators, system.cost, np.sqrt(system.cost.M.W)
     sensors, readings = _sensors(model)
@@ -66,8 +66,9 @@ def run(model: Model, race: Race) -> None:
     matrix = np.empty((readings.size, root.size), order="F")
     solvers = LinearSolvers(ops, {})
     try:
-        for row, sensor in zip(matrix, sensors, strict=True):
-            p = solvers.adjoint.solve(sensor, _ACCURACY * min(race.errors))
+        numbers, accuracy = range(len(sensors)), _ACCURACY * min(race.errors)
+        adjoints = solvers.adjoint.solve_each(sensors.__getitem__, numbers, accuracy)
+        for row, p in zip(matrix, adjoints, strict=True):
             row[:] = root * ops.E.restrict(p)
         readings = readings - sensors @ solvers.state.solve(system.f)
     finally:
