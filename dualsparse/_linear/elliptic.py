@@ -12,6 +12,7 @@ from dualsparse._discrete.shifts import Shift, times
 from dualsparse._discrete.state import Loads, Structure
 from dualsparse._linear.block_multigrid import BlockMultigrid
 from dualsparse._linear.direct import Offer, with_package
+from dualsparse._linear.factors import Factors
 from dualsparse._linear.hierarchy import Level, attach_modes, galerkin_levels, transposed_levels
 from dualsparse._linear.ledger import IN_A_BLOCK, Ledger
 from dualsparse._linear.multigrid import configures_solver, multigrid_defaults
@@ -80,7 +81,7 @@ class EllipticSolver:
             defaults["ksp_type"] = "cg"
         self._solver = ShiftedSolver(subject, A, symmetric, _KRYLOV | defaults, user, levels)
         self._loosest = self._solver.ksp.getTolerances()[0] if "ksp_rtol" in user else 1.0
-        self._factors: ShiftedSolver | None = None
+        self._factors: Factors | None = None
         self._cycler = self._solver
         self._is_direct = factorize and user.get("ksp_type", "preonly") == "preonly"
         if siblings is not None and has_levels and not symmetric:
@@ -177,9 +178,10 @@ class EllipticSolver:
         """
         if self._factors is not None and self._ledger.serves_shifts and not brief:
             self._cycler = self._factors
+            self._factors.approach(values)
         else:
             self._cycler = self._solver
-        self._cycler.shift(values)
+            self._solver.shift(values)
 
     def cycle(self, b: Array) -> Array:
         return self._cycler.precondition(b)
@@ -272,8 +274,7 @@ class EllipticSolver:
 
     def _factorize(self, offer: Offer) -> None:
         self._drop_factors()
-        options = {"ksp_type": "preonly"} | offer.options
-        self._factors = ShiftedSolver(self._solver.subject, self._A, self._symmetric, options, {})
+        self._factors = Factors(self._solver.subject, self._A, self._symmetric, offer)
 
     def _solve_with_factors(
         self, factors: ShiftedSolver, b: Array, size: float, accuracy: float

@@ -17,7 +17,8 @@ from elliptic_cases import (
     unstructured,
 )
 
-from dualsparse._linear.direct import Offer
+from dualsparse._linear.direct import Offer, modest_offers
+from dualsparse._linear.factors import Factors
 from dualsparse._petsc.matrix import Matrix
 
 parallel = pytest.mark.parallel
@@ -132,6 +133,22 @@ def test_weak_multigrid_gives_way_at_once():
         assert (solver.name, solver.iterations) == ("factorization", 1)
         assert shifted_error(solver, A, cycles=1) < 1e-9 < shifted_error(solver, A, 1, brief=True)
         check_solve(solver, A)
+
+
+@parallel
+def test_factors_are_kept_while_they_precondition():
+    A = operator(square(24))
+    factors = Factors("the state", A, True, modest_offers(A.petsc, True)[0])
+    exact, errors = known_solution(A), []
+    for shift in (size * exact for size in (1.0, 1.2, 5.0, 0.0)):
+        factors.approach(shift)
+        errors.append(error(factors.precondition(A @ exact + shift * exact), exact))
+    factors.approach(shift := 1e-4 * exact)
+    factors.shift(shift)
+    errors.append(error(factors.solve(A @ exact + shift * exact), exact))
+    factors.destroy()
+    A.destroy()
+    assert 0.1 < errors.pop(1) < 0.5 and max(errors) < 1e-10
 
 
 def test_multigrid_returns_if_the_factors_give_a_wrong_answer(monkeypatch):
