@@ -1,6 +1,8 @@
 """Calls into the optional libraries that read and write files."""
 
 import importlib
+import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import ModuleType
@@ -9,10 +11,16 @@ from dualsparse._errors import InputError
 
 
 def load(library: str) -> ModuleType:
+    flags = sys.getdlopenflags()
+    # With Numba, DOLFINx makes the symbols of its HDF5 global. Other libraries need their own.
+    if "numba" in sys.modules:
+        sys.setdlopenflags(flags | getattr(os, "RTLD_DEEPBIND", 0))
     try:
         return importlib.import_module(library)
     except ImportError as error:
         raise _advice(error) from error
+    finally:
+        sys.setdlopenflags(flags)
 
 
 @contextmanager

@@ -7,6 +7,7 @@ import resource
 import numpy as np
 import pytest
 from dolfinx.io import XDMFFile
+from launch import run
 from mesh_checks import COMM, NO_SEAMS, assert_groups, integral, middles, points
 from mesh_files import Entity, Model, bent, box, msh, save
 
@@ -114,3 +115,19 @@ def test_names_that_xdmf_cannot_have(shared_path, name, cause):
     m = read_mesh(save(shared_path / "a.msh", msh(box())))
     with pytest.raises(InputError, match=cause):
         m.save(shared_path / name)
+
+
+WITH_NUMBA = """
+import ctypes, sys, dualsparse
+from dolfinx.fem.petsc import get_petsc_lib
+
+sys.modules.setdefault("numba", sys)
+ctypes.CDLL(get_petsc_lib(), ctypes.RTLD_GLOBAL)  # as DOLFINx does where it finds Numba
+dualsparse.read_mesh(sys.argv[1]).save(sys.argv[2])
+"""
+
+
+@pytest.mark.launches
+def test_meshes_are_saved_where_numba_is_installed(tmp_path):
+    run(1, "-c", WITH_NUMBA, save(tmp_path / "a.msh", msh(box())), tmp_path / "a.xdmf")
+    assert_groups(read_mesh(tmp_path / "a.xdmf"))
