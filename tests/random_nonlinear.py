@@ -238,7 +238,8 @@ class Model:
 
     def improved(self, u, guess, rounds=60):
         """The least objective that SLSQP meets within the limits, from this control."""
-        n, unit, first = u.size, self.unit, self.judged(u, np.abs(u), guess)[0] or 1.0
+        unit = 2.0 ** np.round(np.log2(self.unit))  # so that it starts from exactly this control
+        n, first = u.size, self.judged(u, np.abs(u), guess)[0] or 1.0
         split, best = unit * np.block([[np.eye(n), -np.eye(n)], [np.eye(n), np.eye(n)]]), [np.inf]
 
         @cache

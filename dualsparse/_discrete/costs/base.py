@@ -57,6 +57,17 @@ class Cost(ABC):
     def law(self, tol: float, least_norm: float) -> Law:
         """It finds u to within `tol` of its norm, or of `least_norm` if that is larger."""
 
+    def to_own_norm(
+        self, respond: Callable[[float], Response], p: Array, least_norm: float
+    ) -> Response:
+        """For a law that iterates, and is told the norm of u. The pointwise u may be far larger."""
+        norm = max(self.M.norm(self.pointwise(p)), least_norm)
+        while True:
+            response = respond(norm)
+            assumed, norm = norm, max(self.M.norm(response.u), least_norm)
+            if not norm < assumed / 2:
+                return response
+
     @abstractmethod
     def held_curvature(self) -> Curvature:
         """M, which is the curvature while λ and μ are held."""

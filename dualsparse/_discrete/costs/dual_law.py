@@ -34,10 +34,12 @@ class DualLaw:
 
     @event("ControlLaw")
     def __call__(self, p: Array) -> Response:
+        return self._cost.to_own_norm(partial(self._respond, p), p, self._least_norm)
+
+    def _respond(self, p: Array, norm: float) -> Response:
         cost, M = self._cost, self._M
         lowest, highest = cost.lambda_box
-        size = max(M.norm(cost.pointwise(p)), self._least_norm)
-        accuracy = max(cost.alpha * self._tol * size, 10 * ROUNDING * M.norm(p))
+        accuracy = max(cost.alpha * self._tol * norm, 10 * ROUNDING * M.norm(p))
         w = self._first_w(p, self._shifted_bounds(lowest, highest), accuracy)
         lam = first = self._first_lam(w, partial(clip, lower=lowest, upper=highest), accuracy)
         if M.norm(self._shifted_bounds(lam, lam)(w) - w) > accuracy:

@@ -1,6 +1,7 @@
 """α/2 uᵀM u + βᵀ|W u|. Its control law is one projection in the norm of M."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -22,14 +23,16 @@ class NodalCost(Cost):
     def law(self, tol: float, least_norm: float) -> Law:
         M, project = self.M, Projection(self.M)
 
-        @event("ControlLaw")
-        def respond(p: Array) -> Response:
-            accuracy = tol * max(M.norm(self.pointwise(p)), least_norm)
-            u = project(p / self.alpha, self.prox, accuracy)
+        def respond(p: Array, norm: float) -> Response:
+            u = project(p / self.alpha, self.prox, tol * norm)
             curvature = ProjectedCurvature(M, self.held(u), np.zeros(u.size, dtype=bool))
             return Response(u, M @ u, self.lambda_box[0], M @ (p - self.alpha * u), curvature)
 
-        return respond
+        @event("ControlLaw")
+        def law(p: Array) -> Response:
+            return self.to_own_norm(partial(respond, p), p, least_norm)
+
+        return law
 
     def held_curvature(self) -> Curvature:
         return MassCurvature(self.M)
