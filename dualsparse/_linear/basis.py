@@ -102,13 +102,14 @@ class Basis:
             self._solve_rows(before, error)
         return self.size - before
 
-    def complete(self, error: float) -> None:
-        """Span all that is observed. It takes one adjoint solve a row, and no state solve."""
+    def complete(self, error: float) -> int:
+        """Span all that is observed, with no state solve. Returns the number of new rows."""
         random, before = np.random.default_rng(self._ops.comm.rank), self.size
         while self.size < min(self.rank, self.capacity):
             if not self._append(random.normal(size=self.observed.size), _INDEPENDENT):
                 break
         self._solve_rows(before, error)
+        return self.size - before
 
     def restore(self, rows: Array, error: float) -> None:
         """Take these rows of R, and solve for their adjoints, unless it has them already."""

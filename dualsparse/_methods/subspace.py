@@ -109,7 +109,10 @@ class Subspace:
             self._dual.settle()
         error = row_error(self._task, self._is_cold)
         weights = self._response.curvature.diagonal + 1e-3 * self._ops.M.W
-        added = grow(self._basis, state, error, weights, NEW, self._products())
+        if self._level and self._basis.rank <= _FEW_MODES:  # the first few will not be enough
+            added = self._basis.complete(error)
+        else:
+            added = grow(self._basis, state, error, weights, NEW, self._products())
         self._solves, self._grown = self._solves + added, self._grown + added
         return added > 0
 

@@ -105,7 +105,7 @@ def test_cycles_follow_a_shift_and_solves_ignore_it(smoother):
 def test_many_solves_in_2d_pay_for_a_factorization(wind):
     with solving(A := operator(square(), wind=wind), symmetric=not wind) as solver:
         names = []
-        for _ in range(60):
+        for _ in range(60 * COMM.size):  # ranks share the cycles, but not the factors
             check_solve(solver, A)
             names.append(solver.name)
         assert names[:3] == ["multigrid"] * 3 and names[-1] == "factorization"
