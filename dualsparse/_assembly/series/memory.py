@@ -12,7 +12,7 @@ from dualsparse._parallel import require
 _BYTES = 600
 _SPARE_BYTES = 160  # the share of that for Krylov vectors, or for a basis
 _SPARE_AT_ANY_SIZE = 100e6
-_MATRIX_BYTES = 1400  # for two linearizations with their multigrid, at degree 1
+_MATRIX_BYTES = 1900  # for two linearizations with their multigrid, at degree 1
 
 
 def spare_bytes(dofs: Dofs, count: int) -> float:
