@@ -68,13 +68,15 @@ def certify(
     loaded = replace(system, g=system.g - constraints.load(nu))
     observed, apart = ops.Mo @ y, y - near.y
     misfit = math.sqrt(abs(global_sum(ops.comm, apart @ (ops.Mo @ apart))[0]))
-    if math.sqrt(solvers.gain) * misfit > _TOLERABLE * p_limit:
-        # The control's own adjoint magnifies that misfit by √gain/α. The iterate's does not.
+    # The control's own adjoint magnifies that misfit by √gain/α. The iterate's does not.
+    if (shift := math.sqrt(solvers.gain) * misfit) <= _TOLERABLE * p_limit:
+        p, p_error = solves.adjoint(loaded.g - observed, near.p, accuracy, p_limit)
+        shift = ops.M.norm(ops.E.restrict(p - near.p))  # a resonance has more than that gain
+    if shift > _TOLERABLE * p_limit:
         dual_p, p_error = solves.adjoint(loaded.g - ops.Mo @ near.y, near.p, 1.0, p_limit)
         floor = accuracy * solvers.sizes.root_mean_square(dual_p) / solvers.slack
         p = dual_p + solvers.adjoint.solve(loaded.adjoint_defect(y, dual_p), floor=floor)
     else:
-        p, p_error = solves.adjoint(loaded.g - observed, near.p, accuracy, p_limit)
         dual_p, misfit = p, 0.0
 
     # This takes out the first-order effect of the error in y, unless p is that of ν as well.
