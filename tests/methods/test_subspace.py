@@ -8,6 +8,7 @@ from reference_cases import OPTIMA, PATHS, distance, reference_problem, unit_spa
 import dualsparse
 from dualsparse import gallery
 from dualsparse._linear import basis
+from dualsparse._linear.elliptic import BLOCK
 
 every_discretization = pytest.mark.parametrize("discretization", ["dual", "nodal", "lumped"])
 
@@ -29,7 +30,8 @@ def methods(solution):
 def test_auto_takes_it_on_parts_and_finds_the_optimum_of_newton(name):
     problem = gallery.part(name, 0.15, discretization="lumped")
     found = dualsparse.solve(problem, tol=1e-4, petsc_options=PATHS["multigrid"])
-    assert methods(found) == ["subspace"] and rows(problem) <= 40
+    assert methods(found) == ["subspace"] and found.iterations <= 30
+    assert rows(problem) <= found.iterations + BLOCK  # at most one step takes a block
     best = dualsparse.solve(problem, "newton", 1e-8, petsc_options=PATHS["factorization"])
     error, size = (
         distance(problem.V, found.control, best.control),
