@@ -5,7 +5,10 @@ from importlib.util import find_spec
 from typing import Any
 
 from dualsparse._assembly.model import Model
+from dualsparse._meshes.foreign import load
 from peers.race import Race
+
+load("h5py")  # if dolfinx-adjoint loads it, it binds to the wrong HDF5 library
 
 
 class Peer:

@@ -1,8 +1,5 @@
 """dolfinx-adjoint's gradient with SciPy's L-BFGS-B on u = u⁺ − u⁻, for `gallery.waves`."""
 
-import h5py  # noqa: F401  If dolfinx-adjoint loads it, it binds to the wrong HDF5 library.
-
-# isort: split
 import dolfinx_adjoint
 import numpy as np
 import pyadjoint

@@ -1,8 +1,5 @@
 """dolfinx-adjoint's gradient with SciPy's L-BFGS-B, for a nonlinear state under bounds."""
 
-import h5py  # noqa: F401  If dolfinx-adjoint loads it, it binds to the wrong HDF5 library.
-
-# isort: split
 import time
 from collections.abc import Callable
 from typing import Any
