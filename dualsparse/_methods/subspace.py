@@ -109,7 +109,8 @@ class Subspace:
             self._dual.settle()
         error = row_error(self._task, self._is_cold)
         weights = self._response.curvature.diagonal + 1e-3 * self._ops.M.W
-        if self._level and self._basis.rank <= _FEW_MODES:  # the first few will not be enough
+        if self._level and self._basis.rank <= min(_FEW_MODES, self._basis.capacity):
+            # At so small an α, the first few will not be enough.
             added = self._basis.complete(error)
         else:
             added = grow(self._basis, state, error, weights, NEW, self._products())

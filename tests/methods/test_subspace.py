@@ -134,3 +134,15 @@ def test_a_thin_part_gains_its_rows_in_blocks():
     best = dualsparse.solve(problem, "newton", 1e-8, petsc_options=PATHS["factorization"])
     size = distance(problem.V, best.control)
     assert distance(problem.V, found.control, best.control) <= 1e-4 * size
+
+
+@pytest.mark.parallel
+def test_more_sensors_than_the_basis_has_room_for(monkeypatch):
+    def leak():
+        problem = gallery.part("leak", 0.2, discretization="lumped")
+        return problem.replace(alpha=problem.alpha * 100)
+
+    best = dualsparse.solve(leak(), "newton", 1e-8, petsc_options=PATHS["factorization"])
+    monkeypatch.setattr(basis, "_MOST_VECTORS", 24)
+    found = dualsparse.solve(leak(), "subspace", 1e-4, max_iterations=300, raise_on_failure=False)
+    assert found.objective == pytest.approx(best.objective, rel=1e-3)  # it is slow, but gets on
