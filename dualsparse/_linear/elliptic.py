@@ -29,10 +29,16 @@ ACCURACY = 1e-11  # relative, of states and adjoints
 _ROUNDING = 1e-14
 _FACTORED_RESIDUAL = 1e-8  # relative; a solve with factors that leaves more is refined
 BLOCK = 16  # loads at once; more gain little, and take more memory
-_LEAST_BLOCK = 4
+_LEAST_BLOCK = 4  # on multigrid, fewer loads are as quick one by one
+_SPARE_CYCLES = 4  # for a block, beyond those at which it would gain nothing
 
 _KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 60, "ksp_max_it": 1000}
 _Reason = PETSc.KSP.ConvergedReason
+
+
+def _allowed_residual(accuracy: float) -> float:
+    """Relative. It only catches a wrong answer: a small error can leave a far larger residual."""
+    return 30 * math.sqrt(accuracy)
 
 
 class EllipticSolver:
@@ -149,15 +155,14 @@ class EllipticSolver:
             solutions, limit = factors.solve_block(block), _FACTORED_RESIDUAL
         elif shift is None and self._has_blocks and count >= _LEAST_BLOCK:
             self.shift(None, brief=True)
-            # With more iterations, a block would gain nothing.
             most = math.ceil(self._ledger.cycles(accuracy, 0.0, self._test.rate) / IN_A_BLOCK)
             try:
-                solutions = self._blocks.solve(block, accuracy, floor, most + _LEAST_BLOCK)
+                solutions = self._blocks.solve(block, accuracy, floor, most + _SPARE_CYCLES)
             except LinearSolveError:
                 self._has_blocks = False
                 return None
             self._ledger.note_cycles(self._blocks.iterations, count, floor)
-            limit = 30 * math.sqrt(max(accuracy, self._blocks.accuracy))
+            limit = _allowed_residual(max(accuracy, self._blocks.accuracy))
         else:
             return None
         # One product checks them all.
@@ -228,7 +233,7 @@ class EllipticSolver:
             if not self.iterations:
                 return x
             accuracy = rtol = atol / np.sqrt(global_sum(self._comm, x @ x)[0])
-        limit = 30 * np.sqrt(accuracy)
+        limit = _allowed_residual(accuracy)
         if self._chooses and limit >= 1:  # so rough a solve may leave any residual
             return x
         while True:
@@ -285,7 +290,7 @@ class EllipticSolver:
         if residual > max(accuracy, _FACTORED_RESIDUAL):
             x += factors.solve(defect)
             residual = self._norm(b - self._A @ x) / size
-        if not residual <= 30 * np.sqrt(accuracy):
+        if not residual <= _allowed_residual(accuracy):
             raise LinearSolveError(factors.subject, f"relative residual {residual:.1e}")
         return x
 
