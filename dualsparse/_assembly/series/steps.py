@@ -23,6 +23,7 @@ class Steps:
     weights: Array  # τ: the lengths of the steps, or the weights of the cases
     times: Array | None = None  # at the ends of the steps
     clock: fem.Constant | None = None
+    names: tuple[str, ...] = ()  # of load cases, if they have any
 
     def __len__(self) -> int:
         return self.weights.size
@@ -37,7 +38,9 @@ class Steps:
         return np.arange(len(self), dtype=float) if self.times is None else self.times.copy()
 
     def describe(self, k: int) -> str:
-        return f"case {k}" if self.times is None else f"step {k} (time {self.times[k]:g})"
+        if self.times is None:
+            return f"case {self.names[k]!r}" if self.names else f"case {k}"
+        return f"step {k} (time {self.times[k]:g})"
 
     @contextmanager
     def at(self, k: int) -> Iterator[None]:
