@@ -73,9 +73,9 @@ def solving(A, user=None, symmetric=True, siblings=None):
     A.destroy()
 
 
-def known_solution(A):
-    """Rough and smooth at once."""
-    return 1 + np.random.default_rng(COMM.rank).random(A.petsc.getLocalSize()[0])
+def known_solution(A, *count):
+    """Rough and smooth at once. With a `count`, one in each row."""
+    return 1 + np.random.default_rng(COMM.rank).random((*count, A.petsc.getLocalSize()[0]))
 
 
 def error(found, exact):

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dualsparse._discrete.stacked import Stack
-from dualsparse._discrete.state import Loads, MatrixSolver, StateSolver, SteadyOperator
+from dualsparse._discrete.state import ACCURACY, Loads, MatrixSolver, StateSolver, SteadyOperator
 from dualsparse._parallel import Array
 from dualsparse._petsc.blocks import Block, block_matrix
 
@@ -80,7 +80,7 @@ class CaseByCase:
     def _loads(self, b: Array) -> list[Array]:
         return [part / w for part, w in zip(self._stack.split(b), self._weights, strict=True)]
 
-    def solve(self, b: Array, accuracy: float = 1e-11, floor: float = 0.0) -> Array:
+    def solve(self, b: Array, accuracy: float = ACCURACY, floor: float = 0.0) -> Array:
         self.iterations, solutions, loads, firsts = 0, [], self._loads(b), self._firsts([b])
         for k in dict.fromkeys(firsts):
             solutions.append(self._solvers[k].solve(loads[k], accuracy, floor))
@@ -88,7 +88,7 @@ class CaseByCase:
         return self._joined(firsts, solutions)
 
     def solve_each(
-        self, loads: Loads, numbers: range, accuracy: float = 1e-11, floor: float = 0.0
+        self, loads: Loads, numbers: range, accuracy: float = ACCURACY, floor: float = 0.0
     ) -> Iterator[Array]:
         def of_case(k: int) -> Iterator[Array]:
             solver = self._solvers[k]

@@ -13,6 +13,8 @@ from dualsparse._discrete.shifts import Shift
 from dualsparse._parallel import Array, Indices
 from dualsparse._petsc.matrix import Matrix
 
+ACCURACY = 1e-11  # relative, of states and adjoints
+
 type Loads = Callable[[int], Array]  # by their number
 
 

@@ -16,6 +16,7 @@ import numpy as np
 
 from dualsparse._discrete.shifts import Shift, assembled, lumped, times
 from dualsparse._discrete.state import (
+    ACCURACY,
     Loads,
     MatrixSolver,
     ShiftingSolver,
@@ -173,7 +174,7 @@ class Sweep:
                 known, rates = key, self._rates(k, self._steps[k])
             yield k, *rates
 
-    def solve(self, b: Array, accuracy: float = 1e-11, floor: float = 0.0) -> Array:
+    def solve(self, b: Array, accuracy: float = ACCURACY, floor: float = 0.0) -> Array:
         loads, comm = self._operator.by_step(b), self._operator.comm
         solution, x = np.empty_like(loads), np.zeros(self._operator.size)
         self.iterations, size = 0, 0.0
@@ -187,7 +188,7 @@ class Sweep:
         return solution.ravel()
 
     def solve_each(
-        self, loads: Loads, numbers: range, accuracy: float = 1e-11, floor: float = 0.0
+        self, loads: Loads, numbers: range, accuracy: float = ACCURACY, floor: float = 0.0
     ) -> Iterator[Array]:
         return (self.solve(loads(number), accuracy, floor) for number in numbers)
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dualsparse._discrete.gaps import DualPoint, gap_rule, objective_scale
+from dualsparse._discrete.state import ACCURACY
 from dualsparse._discrete.system import Point, System
 from dualsparse._linear.checked import CheckedSolves
-from dualsparse._linear.elliptic import ACCURACY
 from dualsparse._linear.solvers import LinearSolvers
 from dualsparse._methods.base import Method
 from dualsparse._parallel import Array, global_sum

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from dualsparse._linear.rows import Rows
+from dualsparse._linear.rows import LocalRows
 from dualsparse._parallel import Array, Indices, Mask
 
 # A coupling is strong above a share of its row's most negative one. Positive entries come with
@@ -25,10 +25,10 @@ _TIE = 1 - 1e-9  # or rounding, and so the units, would choose between equal cou
 _NONE = -1
 
 
-def interpolation(rows: Rows) -> PETSc.Mat:
+def interpolation(rows: LocalRows) -> PETSc.Mat:
     """From the aggregates to the rows. It keeps the constants that the matrix annihilates."""
-    pulls, limits, excess = _strong_couplings(rows.local)
-    labels, counts, alone = _aggregates(rows, pulls, rows.with_ghosts(limits))
+    strong, limits, excess = _strong_couplings(rows.local)
+    labels, counts, alone = _aggregates(rows, strong, rows.with_ghosts(limits))
     owned, total = counts[rows.comm.rank], counts.sum()
     members = labels != _NONE
     starts = np.concatenate([[0], np.cumsum(members)]).astype(PETSc.IntType)
@@ -37,9 +37,9 @@ def interpolation(rows: Rows) -> PETSc.Mat:
     # A Jacobi step, with the weak and the positive couplings lumped into the diagonal.
     damping = np.full(rows.owned, _DAMPING)
     damping[alone] = 0.0  # or the columns of neighbours that are both alone might be dependent
-    lengths, diagonal = np.diff(pulls.indptr), pulls @ np.ones(labels.size) + excess
-    pulls.data *= np.repeat(damping / np.where(lengths, diagonal, 1.0), lengths)
-    smoothed = (pulls + diags_array(1 - damping, shape=pulls.shape, format="csr")) @ constants
+    lengths, diagonal = np.diff(strong.indptr), strong @ np.ones(labels.size) + excess
+    strong.data *= np.repeat(damping / np.where(lengths, diagonal, 1.0), lengths)
+    smoothed = (strong + diags_array(1 - damping, shape=strong.shape, format="csr")) @ constants
     smoothed.sort_indices()
     csr = smoothed.indptr, smoothed.indices, smoothed.data
     sizes = (rows.owned, rows.ranges[-1]), (owned, total)
@@ -58,33 +58,35 @@ def _strong_couplings(A: csr_array) -> tuple[csr_array, Array, Array]:
     positive = csr_array((np.maximum(A.data, 0.0), A.indices, A.indptr), A.shape) @ ones
     share = np.interp(positive / diagonal - 1, _POSITIVE_OVER_DIAGONAL, _STRONG_SHARE)
     limits = _TIE * share * np.maximum(-np.minimum.reduceat(A.data, starts), 0.0)
-    pulls = _selected(A, A.data < np.repeat(-limits, lengths))
-    pulls.data *= -1
-    return pulls, limits, np.maximum(A @ ones, 0.0)
+    strong = _selected(A, A.data < np.repeat(-limits, lengths))
+    strong.data *= -1
+    return strong, limits, np.maximum(A @ ones, 0.0)
 
 
-def _aggregates(rows: Rows, pulls: csr_array, limits: Array) -> tuple[Indices, Indices, Indices]:
+def _aggregates(
+    rows: LocalRows, strong: csr_array, limits: Array
+) -> tuple[Indices, Indices, Indices]:
     """The aggregate of each column, their number on each rank, and the nodes that stay alone.
 
     A node without a strong coupling is in none, as the smoother alone deals with it.
     """
     # At a jump in the coefficient, the soft side must not tie the stiff side's nodes together.
-    is_mutual = pulls.data >= limits.take(pulls.indices)
-    labels, count = _cores(_selected(pulls, is_mutual & (pulls.indices < rows.owned)))
+    is_mutual = strong.data >= limits.take(strong.indices)
+    labels, count = _cores(_selected(strong, is_mutual & (strong.indices < rows.owned)))
     # Until all are counted, a rank numbers its aggregates from its first row.
     comm, first = rows.comm, rows.ranges[rows.comm.rank]
     labels[labels != _NONE] += first
 
-    left: Indices = np.flatnonzero((labels == _NONE) & (np.diff(pulls.indptr) > 0))
+    left: Indices = np.flatnonzero((labels == _NONE) & (np.diff(strong.indptr) > 0))
     for _ in range(_JOINING_PASSES):
-        left = _join(labels, left, pulls, rows.with_ghosts(labels))
+        left = _join(labels, left, strong, rows.with_ghosts(labels))
     if comm.size > 1:
         # Of nodes that are tied only across ranks, those on the lower rank found the aggregates.
         ranks = rows.with_ghosts(np.full(rows.owned, comm.rank))
-        leads = pulls[left] @ np.sign(ranks - comm.rank) > 0
+        leads = strong[left] @ np.sign(ranks - comm.rank) > 0
         labels[left[leads]] = first + count + np.arange(leads.sum())
         count += int(leads.sum())
-        left = _join(labels, left[~leads], pulls, rows.with_ghosts(labels))
+        left = _join(labels, left[~leads], strong, rows.with_ghosts(labels))
 
     if not comm.allreduce(count + left.size):
         left = np.arange(min(rows.owned, 1))  # PETSc needs a coarse level, if only a useless one
@@ -116,15 +118,15 @@ def _cores(graph: csr_array) -> tuple[Indices, int]:
             found = np.einsum("ij->i", is_free.view(np.uint8))
             able = np.flatnonzero(found >= 1 + np.maximum(share * degrees[nodes], fewest))
             wanted = around.take(able, axis=0)[is_free.take(able, axis=0)]
-            bidders = np.repeat(np.arange(able.size, dtype=np.int32), found[able])
+            claimants = np.repeat(np.arange(able.size, dtype=np.int32), found[able])
 
             # Of the nodes that want the same neighbour, the first gets it.
             claims[wanted] = able.size
-            np.minimum.at(claims, wanted, bidders)
+            np.minimum.at(claims, wanted, claimants)
             wins = np.ones(able.size, dtype=bool)
-            wins[bidders[claims.take(wanted) != bidders]] = False
-            won = wins.take(bidders)
-            labels[wanted[won]] = (count - 1 + np.cumsum(wins))[bidders[won]]
+            wins[claimants[claims.take(wanted) != claimants]] = False
+            won = wins.take(claimants)
+            labels[wanted[won]] = (count - 1 + np.cumsum(wins))[claimants[won]]
             free[wanted[won]] = False
             count, waiting = count + int(np.count_nonzero(wins)), nodes[able[~wins]]
     return labels, count
@@ -144,16 +146,16 @@ def _neighbourhoods(graph: csr_array) -> tuple[Indices, Indices]:
     return table, degrees
 
 
-def _join(labels: Indices, nodes: Indices, pulls: csr_array, known: Indices) -> Indices:
-    """Add each node to the aggregate that pulls it most, and return those that none pulls."""
+def _join(labels: Indices, nodes: Indices, strong: csr_array, known: Indices) -> Indices:
+    """Add each node to the aggregate it is most strongly coupled to; return those with none."""
     if not nodes.size:
         return nodes
-    pulls = pulls[nodes]
-    offers = np.where(known[pulls.indices] != _NONE, pulls.data, 0.0)
-    lengths = np.diff(pulls.indptr)
-    best = np.maximum.reduceat(offers, pulls.indptr[:-1])
-    taken = np.flatnonzero(offers >= np.repeat(_TIE * best, lengths))
-    labels[nodes] = known[pulls.indices[taken[np.searchsorted(taken, pulls.indptr[:-1])]]]
+    strong = strong[nodes]
+    strengths = np.where(known[strong.indices] != _NONE, strong.data, 0.0)
+    lengths = np.diff(strong.indptr)
+    best = np.maximum.reduceat(strengths, strong.indptr[:-1])
+    taken = np.flatnonzero(strengths >= np.repeat(_TIE * best, lengths))
+    labels[nodes] = known[strong.indices[taken[np.searchsorted(taken, strong.indptr[:-1])]]]
     return nodes[best == 0]
 
 

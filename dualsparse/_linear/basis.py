@@ -169,14 +169,18 @@ class Basis:
         return self._ops.Mo @ self._state
 
     def _solve_rows(self, first: int, error: float, has_guesses: bool = False) -> None:
-        def guess(index: int) -> Array:
-            p = self._ops.E.lift(self._P[index]) if self._ops.E.is_pointwise else 0 * self._state
-            p[self._uncontrolled] = self._rest[index].astype(float) * self._unit
-            return p
+        E, uncontrolled = self._ops.E, self._uncontrolled
+
+        def rest(index: int) -> Array:
+            return self._rest[index].astype(float) * self._unit
 
         def defect(index: int) -> Array:
             load = self._whole_load(self._R[index])
-            return load - self._ops.A.transposed_times(guess(index)) if has_guesses else load
+            if not has_guesses:
+                return load
+            guess = E.lift(self._P[index]) if E.is_pointwise else np.zeros(self._unknowns)
+            guess[uncontrolled] = rest(index)
+            return load - self._ops.A.transposed_times(guess)
 
         numbers = range(first, self.size)
         self._gram.forget(first)
@@ -184,9 +188,11 @@ class Basis:
             for index, p in zip(
                 numbers, self._solves.adjoint.each(defect, numbers, error), strict=True
             ):
-                p = p + guess(index) if has_guesses else p
-                self._P[index] = self._ops.E.restrict(p)
-                self._rest[index] = p[self._uncontrolled] / self._unit
+                if has_guesses:
+                    p[uncontrolled] += rest(index)
+                known = self._P[index] if has_guesses and E.is_pointwise else 0.0
+                self._P[index] = known + E.restrict(p)
+                self._rest[index] = p[uncontrolled] / self._unit
                 self.error, first = max(self.error, error), index + 1
         finally:
             self.size = first  # no row may be left without its adjoint

@@ -12,7 +12,8 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dualsparse._linear.rows import Rows
+from dualsparse._linear.hierarchy import level_matrix
+from dualsparse._linear.rows import LocalRows
 from dualsparse._linear.stopping import ErrorTest
 from dualsparse._parallel import Array, global_max
 from dualsparse._petsc.failures import diagnose
@@ -30,9 +31,9 @@ class _Level:
     """Loads are multiplied by `weights`, and so have the solution's units on every level."""
 
     weights: Array
-    sweep: Rows  # I − weights × A
-    restriction: Rows
-    interpolation: Rows
+    sweep: LocalRows  # I − weights × A
+    restriction: LocalRows
+    interpolation: LocalRows
 
 
 @dataclass(frozen=True)
@@ -58,9 +59,9 @@ class BlockMultigrid:
         self._comm = multigrid.comm.tompi4py()
         self._coarsest = multigrid.getMGCoarseSolve()
         numbers = range(multigrid.getMGLevels() - 1, 0, -1)
-        matrices = [_matrix(multigrid, number) for number in numbers]
+        matrices = [_taken(level_matrix(multigrid, number)) for number in numbers]
         weights = [_WEIGHT / (abs(A.local) @ np.ones(A.local.shape[1])) for A in matrices]
-        self._A, self._levels = _matrix(multigrid, numbers[0]), list[_Level]()
+        self._A, self._levels = _taken(level_matrix(multigrid, numbers[0])), list[_Level]()
         for number, A, fine, coarse in zip(
             numbers, matrices, weights, [*weights[1:], None], strict=True
         ):
@@ -154,15 +155,7 @@ class BlockMultigrid:
                 rows.close()
 
 
-def _matrix(multigrid: PETSc.PC, number: int) -> Rows:
-    smoother = multigrid.getMGSmoother(number)
-    operator, matrix = smoother.getOperators()
-    operator.destroy()
-    smoother.destroy()
-    return _taken(matrix)
-
-
-def _taken(matrix: PETSc.Mat) -> Rows:
-    rows = Rows(matrix)
+def _taken(matrix: PETSc.Mat) -> LocalRows:
+    rows = LocalRows(matrix)
     matrix.destroy()
     return rows

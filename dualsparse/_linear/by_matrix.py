@@ -2,6 +2,7 @@
 
 from dualsparse._discrete.state import SteadyOperator
 from dualsparse._linear.elliptic import EllipticSolver
+from dualsparse._linear.primary import PrimarySolver
 from dualsparse._linear.recycling import RecycledLevels
 from dualsparse._petsc.matrix import Matrix
 from dualsparse._petsc.options import Options
@@ -13,7 +14,7 @@ class MatrixSolvers:
     def __init__(self, factorizes: bool, user: Options) -> None:
         self._factorizes, self._user = factorizes, user
         self._known: dict[Matrix, EllipticSolver] = {}
-        self._siblings: dict[Matrix, list[EllipticSolver]] = {}
+        self._siblings: dict[Matrix, list[PrimarySolver]] = {}
         self._recycled: dict[int, RecycledLevels] = {}
 
     def of_jacobian(self, block: SteadyOperator) -> EllipticSolver:

@@ -5,8 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dualsparse._discrete.state import StateSolver
-from dualsparse._linear.elliptic import ACCURACY
+from dualsparse._discrete.state import ACCURACY, StateSolver
 from dualsparse._linear.solvers import LinearSolvers
 from dualsparse._parallel import Array, global_sum
 
@@ -62,7 +61,7 @@ class CheckedSolves:
         change = solver.solve(b - times(x), ACCURACY, floor=_LAST_STEP * wanted / slack)
         x = x + change
         level = sizes.root_mean_square(change)
-        if self._solvers.probe.is_benign and not 0 < level <= wanted:
+        if self._solvers.probe.is_reliable and not 0 < level <= wanted:
             change = change * (wanted / level) if level else np.full_like(x, wanted / 3)
         elif not 0 < level <= wanted:
             change = solver.solve(b - times(x), _LAST_STEP / slack)

@@ -12,15 +12,13 @@ from dualsparse._discrete.curvature import Curvature
 from dualsparse._discrete.system import Operators
 from dualsparse._linear.border import Border
 from dualsparse._linear.factorization import Factorization
-from dualsparse._linear.krylov import KeptKrylov
+from dualsparse._linear.krylov import SUBJECT, KeptKrylov
 from dualsparse._linear.presb import Presb
 from dualsparse._linear.probe import Probe
 from dualsparse._linear.sizes import Sizes
 from dualsparse._parallel import Array, global_sum
 from dualsparse._petsc.failures import LinearSolveError
 from dualsparse._profiling import event
-
-_SUBJECT = "the coupled system"
 
 
 @dataclass(frozen=True)
@@ -87,7 +85,7 @@ class CoupledSolver:
             return Correction(dy, dp, size, size * self._slack, 1)
 
         scaled, residual, iterations = self._krylov.solve(
-            _SUBJECT, self._preconditioned_product, scaled, tolerance, reduction
+            self._preconditioned_product, scaled, tolerance, reduction
         )
         dy, dp, multipliers = self._unscaled(scaled)
         error = residual * self._slack
@@ -141,7 +139,7 @@ class CoupledSolver:
     def _norm(self, scaled: Array) -> float:
         norm = float(np.sqrt(global_sum(self._operators.comm, scaled @ scaled)[0]))
         if not np.isfinite(norm):
-            raise LinearSolveError(_SUBJECT, "NaN or infinity")
+            raise LinearSolveError(SUBJECT, "NaN or infinity")
         return norm
 
     def destroy(self) -> None:

@@ -14,7 +14,7 @@ from petsc4py import PETSc
 import numpy as np
 from scipy.sparse.csgraph import breadth_first_order
 
-from dualsparse._linear.rows import Rows
+from dualsparse._linear.rows import LocalRows
 from dualsparse._petsc.options import FACTORIZATIONS, Options
 
 # The entries of a Cholesky factor over n log₂ n and the thickness, for a sheet and for a solid.
@@ -27,9 +27,11 @@ _PACKAGE = "pc_factor_mat_solver_type"
 
 
 @dataclass(frozen=True)
-class Offer:
+class FactorPlan:
+    """One way to factorize, with the work that it is expected to take."""
+
     options: Options
-    price: float  # of factorizing
+    set_up: float  # of factorizing
     solve: float
     further: float  # for each further load in a block
 
@@ -37,16 +39,16 @@ class Offer:
         return self.solve + (loads - 1) * self.further
 
 
-def modest_offers(A: PETSc.Mat, symmetric: bool) -> list[Offer]:
+def modest_plans(A: PETSc.Mat, symmetric: bool) -> list[FactorPlan]:
     """The factorizations that take modest memory. Call it on every rank."""
-    return _offers(A, symmetric, _allowance(A))
+    return _plans(A, symmetric, _allowance(A))
 
 
-def coarse_offer(A: PETSc.Mat, symmetric: bool, finest: PETSc.Mat) -> Offer | None:
+def coarse_plan(A: PETSc.Mat, symmetric: bool, finest: PETSc.Mat) -> FactorPlan | None:
     """The same for a level of multigrid, if a solve costs less than the work on the finest."""
     work = finest.getInfo()["nz_used"] / A.comm.size
-    offers = [x for x in _offers(A, symmetric, _allowance(finest)) if x.solve <= work]
-    return min(offers, key=lambda offer: offer.price + _EXPECTED_SOLVES * offer.solve, default=None)
+    plans = [x for x in _plans(A, symmetric, _allowance(finest)) if x.solve <= work]
+    return min(plans, key=lambda plan: plan.set_up + _EXPECTED_SOLVES * plan.solve, default=None)
 
 
 def _allowance(A: PETSc.Mat) -> float:
@@ -54,7 +56,7 @@ def _allowance(A: PETSc.Mat) -> float:
     return _ALLOWANCE + max(_ALLOWANCE_PER_ROW * rows, _ALLOWANCE_PER_ENTRY * entries) / A.comm.size
 
 
-def _offers(A: PETSc.Mat, symmetric: bool, memory: float) -> list[Offer]:
+def _plans(A: PETSc.Mat, symmetric: bool, memory: float) -> list[FactorPlan]:
     size, ranks = A.getSize()[0], A.comm.size
     thickness = _thickness(A)
     triangle = (
@@ -64,18 +66,18 @@ def _offers(A: PETSc.Mat, symmetric: bool, memory: float) -> list[Offer]:
     entries, products = sides * triangle, sides * triangle**2 / size
     kind = "cholesky" if symmetric else "lu"
 
-    offers = []
+    plans = []
     if entries <= memory:
         # PETSc's own is slow to factorize and quick to solve.
         own = _own_factorization(kind, ranks)
         solve = 0.6 * triangle + ranks / 20 * size
-        offers.append(Offer(own, 1.5 * products / sides, solve, solve))
+        plans.append(FactorPlan(own, 1.5 * products / sides, solve, solve))
     if entries / ranks <= memory and PETSc.Sys.hasExternalPackage("mumps"):
         mumps = {"pc_type": kind, "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
         mumps["mat_mumps_icntl_7"] = 2  # minimum fill, far quicker to find than a dissection
-        price, solve = 400 * size + 0.045 * products / ranks, 45 * size + 0.25 * entries / ranks
-        offers.append(Offer(mumps, price, solve, 7 * size + 0.015 * entries / ranks))
-    return offers
+        set_up, solve = 400 * size + 0.045 * products / ranks, 45 * size + 0.25 * entries / ranks
+        plans.append(FactorPlan(mumps, set_up, solve, 7 * size + 0.015 * entries / ranks))
+    return plans
 
 
 def with_package(options: Options, package: Options, ranks: int) -> Options:
@@ -102,7 +104,7 @@ def _own_factorization(kind: str, ranks: int) -> Options:
 
 def _thickness(A: PETSc.Mat) -> float:
     """The mean size of a front that crosses the mesh, over √n: near 1/2 in 2D, and more in 3D."""
-    with closing(Rows(A)) as rows:
+    with closing(LocalRows(A)) as rows:
         graph = rows.local[:, : rows.owned]
     thickness = 0.0
     if rows.owned:

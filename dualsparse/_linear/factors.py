@@ -3,7 +3,7 @@
 import numpy as np
 
 from dualsparse._discrete.shifts import Shift, lumped
-from dualsparse._linear.direct import Offer
+from dualsparse._linear.direct import FactorPlan
 from dualsparse._linear.shifted import ShiftedSolver
 from dualsparse._parallel import global_max
 from dualsparse._petsc.matrix import Matrix
@@ -12,8 +12,8 @@ _LIKE_A_CYCLE = 0.5  # the share of an error that multigrid leaves on a hard ope
 
 
 class Factors(ShiftedSolver):
-    def __init__(self, subject: str, A: Matrix, symmetric: bool, offer: Offer) -> None:
-        super().__init__(subject, A, symmetric, {"ksp_type": "preonly"} | offer.options, {})
+    def __init__(self, subject: str, A: Matrix, symmetric: bool, plan: FactorPlan) -> None:
+        super().__init__(subject, A, symmetric, {"ksp_type": "preonly"} | plan.options, {})
         self._served: Shift | None = None
 
     def shift(self, values: Shift | None) -> None:

@@ -10,8 +10,8 @@ import numpy as np
 
 from dualsparse._discrete.state import Structure
 from dualsparse._linear.aggregation import interpolation
-from dualsparse._linear.direct import Offer, coarse_offer
-from dualsparse._linear.rows import Rows
+from dualsparse._linear.direct import FactorPlan, coarse_plan
+from dualsparse._linear.rows import LocalRows
 from dualsparse._parallel import Array, global_max
 from dualsparse._petsc.ksp import Solver
 from dualsparse._petsc.options import Options
@@ -40,7 +40,7 @@ class Level:
     interpolation: PETSc.Mat
     restriction: PETSc.Mat  # the transpose, whose long rows multiply faster
     damping: float  # of the sweeps on the finer level
-    offer: Offer | None = None  # how it is factorized, if it is the last and may be large
+    plan: FactorPlan | None = None  # how it is factorized, if it is the last and may be large
 
     def destroy(self) -> None:
         for item in (self.matrix, self.interpolation, self.restriction):
@@ -53,14 +53,14 @@ def galerkin_levels(matrix: PETSc.Mat, symmetric: bool, structure: Structure) ->
     levels, finest, vertices = [], matrix, np.arange(matrix.getLocalSize()[0])
     if structure.from_degree_one:
         P, vertices = structure.from_degree_one()
-        with closing(Rows(matrix)) as rows:
+        with closing(LocalRows(matrix)) as rows:
             levels.append(_level(matrix, P, _sweep_damping(rows), symmetric))
         matrix = levels[-1].matrix
     if structure.rigid_modes:
         levels += _gamg_levels(matrix, structure.rigid_modes()[:, vertices])
         return _down_to_factors(levels, finest, symmetric)
     while True:
-        with closing(Rows(matrix)) as rows:
+        with closing(LocalRows(matrix)) as rows:
             P, damping = interpolation(rows), _sweep_damping(rows)
         levels.append(_level(matrix, P, damping, symmetric))
         matrix, (fine, coarse) = levels[-1].matrix, P.getSize()
@@ -75,7 +75,7 @@ def with_interpolations(matrix: PETSc.Mat, symmetric: bool, old: list[Level]) ->
     for level in old:
         levels.append(_level(matrix, copy(level.interpolation), level.damping, symmetric))
         _fill_empty_rows(matrix := levels[-1].matrix)
-    return [*levels[:-1], replace(levels[-1], offer=old[-1].offer)]
+    return [*levels[:-1], replace(levels[-1], plan=old[-1].plan)]
 
 
 def _level(matrix: PETSc.Mat, P: PETSc.Mat, damping: float, symmetric: bool) -> Level:
@@ -95,15 +95,13 @@ def _gamg_levels(matrix: PETSc.Mat, modes: Array) -> list[Level]:
     solver = Solver("the coarse levels", _AGGREGATION, matrix, prefix="levels_")
     gamg, levels = solver.ksp.pc, []
     for number in range(gamg.getMGLevels() - 1, 0, -1):
-        with closing(Rows(matrix)) as rows:
+        with closing(LocalRows(matrix)) as rows:
             damping = _sweep_damping(rows)
-        smoother, P = gamg.getMGSmoother(number - 1), gamg.getMGInterpolation(number)
-        operator, product = smoother.getOperators()
+        product, P = level_matrix(gamg, number - 1), gamg.getMGInterpolation(number)
         matrix = product.copy()
         _fill_empty_rows(matrix)
         levels.append(Level(matrix, P, P.transpose(PETSc.Mat()), damping))
-        for item in (smoother, operator, product):
-            item.destroy()
+        product.destroy()
     solver.destroy()
     return levels
 
@@ -111,10 +109,10 @@ def _gamg_levels(matrix: PETSc.Mat, modes: Array) -> list[Level]:
 def _down_to_factors(levels: list[Level], finest: PETSc.Mat, symmetric: bool) -> list[Level]:
     """Aggregates bend badly, so the first level that is cheap to solve exactly is the last."""
     for number, level in enumerate(levels[:-1]):
-        if offer := coarse_offer(level.matrix, symmetric, finest):
+        if plan := coarse_plan(level.matrix, symmetric, finest):
             for coarser in levels[number + 1 :]:
                 coarser.destroy()
-            return [*levels[:number], replace(level, offer=offer)]
+            return [*levels[:number], replace(level, plan=plan)]
     return levels
 
 
@@ -145,7 +143,7 @@ def attach_modes(matrix: PETSc.Mat, modes: Array) -> None:
         item.destroy()
 
 
-def _sweep_damping(rows: Rows) -> float:
+def _sweep_damping(rows: LocalRows) -> float:
     """Between ranks a sweep is Jacobi's, which diverges on stretched cells unless it is damped.
 
     It converges if 2/ω − 1 exceeds the spectral radius of D⁻¹ times the couplings between ranks.
@@ -183,14 +181,21 @@ def transposed_levels(multigrid: PETSc.PC, originals: list[Level]) -> list[Level
     """The levels for Aᵀ, from the multigrid for A. They need no aggregates and no products."""
     levels = []
     for level, original in zip(range(len(originals), 0, -1), originals, strict=True):
-        smoother = multigrid.getMGSmoother(level - 1)
-        operator, matrix = smoother.getOperators()
+        matrix = level_matrix(multigrid, level - 1)
         transfers = multigrid.getMGInterpolation(level), multigrid.getMGRestriction(level)
-        settings = original.damping, original.offer
+        settings = original.damping, original.plan
         levels.append(Level(matrix.transpose(PETSc.Mat()), *transfers, *settings))
-        for item in (operator, matrix, smoother):
-            item.destroy()
+        matrix.destroy()
     return levels
+
+
+def level_matrix(multigrid: PETSc.PC, number: int) -> PETSc.Mat:
+    """Level 0 is the coarsest. The caller destroys its reference."""
+    smoother = multigrid.getMGSmoother(number)
+    operator, matrix = smoother.getOperators()
+    operator.destroy()
+    smoother.destroy()
+    return matrix
 
 
 def damping_options(levels: list[Level]) -> Options:
@@ -203,8 +208,8 @@ def damping_options(levels: list[Level]) -> Options:
 
 
 def coarse_options(levels: list[Level]) -> Options:
-    offer = levels[-1].offer
-    return {f"mg_coarse_{name}": value for name, value in offer.options.items()} if offer else {}
+    plan = levels[-1].plan
+    return {f"mg_coarse_{name}": value for name, value in plan.options.items()} if plan else {}
 
 
 def install(levels: list[Level], multigrid: PETSc.PC) -> None:

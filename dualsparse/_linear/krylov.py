@@ -13,6 +13,7 @@ from dualsparse._petsc.failures import LinearSolveError
 from dualsparse._petsc.ksp import Solver
 from dualsparse._petsc.options import Options
 
+SUBJECT = "the coupled system"
 _RESTART = 200
 _POLL_EVERY = 5  # iterations, which cost about one PDE solve
 _MOST_CYCLES = 6  # of a short restart, after which it counts as stalled
@@ -62,11 +63,11 @@ class _Task:
 
 
 class KrylovSolver(Solver):
-    def __init__(self, subject: str, user: Options, comm: MPI.Comm, owned: int, poll: Poll):
+    def __init__(self, user: Options, comm: MPI.Comm, owned: int, poll: Poll):
         self._task = _Task()
         self._task.poll = poll
         self._matrix = PETSc.Mat().createPython(((owned, None),) * 2, self._task, comm=comm)
-        super().__init__(subject, _DEFAULTS | user, self._matrix, prefix="coupled_")
+        super().__init__(SUBJECT, _DEFAULTS | user, self._matrix, prefix="coupled_")
         self.ksp.setConvergenceTest(self._task.verdict)
 
     def solve_with(
@@ -111,10 +112,10 @@ class KeptKrylov:
         self._owned = -1
 
     def solve(
-        self, subject: str, product: Callable[[Array], Array], b: Array, *accuracy: float
+        self, product: Callable[[Array], Array], b: Array, *accuracy: float
     ) -> tuple[Array, float, int]:
         """As `KrylovSolver.solve_with`; also gives the last residual, and the iterations."""
-        solver, wasted = self._of_size(subject, b.size), 0
+        solver, wasted = self._of_size(b.size), 0
         while True:
             try:
                 x = solver.solve_with(product, b, *accuracy)
@@ -123,19 +124,17 @@ class KeptKrylov:
                     raise
                 wasted += solver.ksp.getIterationNumber()
                 self._grow(b.nbytes)
-                solver = self._of_size(subject, b.size)
+                solver = self._of_size(b.size)
             else:
                 return x, solver.ksp.getResidualNorm(), wasted + solver.ksp.getIterationNumber()
 
-    def _of_size(self, subject: str, owned: int) -> KrylovSolver:
+    def _of_size(self, owned: int) -> KrylovSolver:
         if self._solver is None or global_sum(self._comm, owned != self._owned)[0]:
             self.destroy()
             options: Options = {"ksp_gmres_restart": self._restart}
             if self._may_grow:
                 options["ksp_max_it"] = _MOST_CYCLES * self._restart
-            self._solver = KrylovSolver(
-                subject, options | self._user, self._comm, owned, self._poll
-            )
+            self._solver = KrylovSolver(options | self._user, self._comm, owned, self._poll)
         self._owned = owned
         return self._solver
 

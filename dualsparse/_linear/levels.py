@@ -4,6 +4,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from dualsparse._linear.hierarchy import level_matrix
 from dualsparse._parallel import Array
 from dualsparse._petsc.matrix import absolute
 
@@ -22,11 +23,7 @@ class ShiftedLevels:
         self._matrices: list[PETSc.Mat] = []  # finest first
         self._interpolations: list[PETSc.Mat] = []
         for level in reversed(range(multigrid.getMGLevels())):
-            smoother = multigrid.getMGSmoother(level)
-            operator, matrix = smoother.getOperators()
-            self._matrices.append(matrix)
-            operator.destroy()
-            smoother.destroy()
+            self._matrices.append(level_matrix(multigrid, level))
             if level:
                 P = multigrid.getMGInterpolation(level)
                 self._interpolations.append(P if is_scalar else absolute(P))

@@ -10,8 +10,8 @@ from dualsparse._discrete.system import Operators
 from dualsparse._linear.sizes import Sizes
 from dualsparse._parallel import global_max, global_sum
 
-_GLANCE, _GLANCE_ITERATIONS = 0.05, 2
-_CLOSE_LOOK, _CLOSE_LOOK_ITERATIONS = 1e-6, 15  # good multigrid needs fewer
+_ROUGH, _ROUGH_ITERATIONS = 0.05, 2
+_FINE, _FINE_ITERATIONS = 1e-6, 15  # good multigrid needs fewer
 _MILD_CONTRAST = 100
 
 
@@ -21,22 +21,24 @@ class Probe:
     compliance: float  # the RMS of the state, for a total load of one
     reach: float  # the same for a control of unit norm
     slack: float  # the factor by which a preconditioned residual may understate the error
-    is_benign: bool  # whether multigrid is known to be good, so that no error can hide from it
+    is_reliable: bool  # whether multigrid is known to be good, so that no error can hide from it
 
 
 def probe(ops: Operators, sizes: Sizes, solver: StateSolver) -> Probe:
     u = ops.E.sample
     load = ops.E.extend(ops.M.W * u)
-    if is_benign := solver.name == "multigrid" and _is_plain_diffusion(ops):
-        y = solver.solve(load, _GLANCE)
-        is_benign = solver.iterations <= _GLANCE_ITERATIONS and solver.name == "multigrid"
-    if not is_benign:
-        y = solver.solve(load, _CLOSE_LOOK)
+    if is_reliable := solver.name == "multigrid" and _is_plain_diffusion(ops):
+        y = solver.solve(load, _ROUGH)
+        is_reliable = solver.iterations <= _ROUGH_ITERATIONS and solver.name == "multigrid"
+    if not is_reliable:
+        y = solver.solve(load, _FINE)
     # Krylov iterations grow as the root of the condition number.
-    slack = max(1.0, (solver.iterations / _CLOSE_LOOK_ITERATIONS) ** 2)
+    slack = max(1.0, (solver.iterations / _FINE_ITERATIONS) ** 2)
     seen, square, total = global_sum(ops.comm, y @ (ops.Mo @ y), ops.M.W @ u**2, np.abs(load).sum())
     size = sizes.root_mean_square(y)
-    return Probe(max(seen, 0.0) / square, size / total, size / math.sqrt(square), slack, is_benign)
+    return Probe(
+        max(seen, 0.0) / square, size / total, size / math.sqrt(square), slack, is_reliable
+    )
 
 
 def _is_plain_diffusion(ops: Operators) -> bool:

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from dualsparse._parallel import Array
 
 
-class Rows:
+class LocalRows:
     """The columns of `local` are the `owned` ones, and then the ghosts, which other ranks own."""
 
     def __init__(self, matrix: PETSc.Mat) -> None:

@@ -9,13 +9,12 @@ import numpy as np
 from dualsparse._discrete.costs.base import Cost
 from dualsparse._discrete.curvature import Curvature
 from dualsparse._discrete.penalised import PenalisedObservation
-from dualsparse._discrete.state import StateSolver
+from dualsparse._discrete.state import ACCURACY, StateSolver
 from dualsparse._discrete.system import Operators, Point, System
 from dualsparse._linear.basis import Basis
 from dualsparse._linear.border import Border
 from dualsparse._linear.by_matrix import MatrixSolvers
 from dualsparse._linear.coupled import CoupledSolver
-from dualsparse._linear.elliptic import ACCURACY
 from dualsparse._linear.factorization import Factorization
 from dualsparse._linear.krylov import KeptKrylov
 from dualsparse._linear.poll import Poll
@@ -32,7 +31,7 @@ from dualsparse._petsc.options import FACTORIZATIONS, Options, with_prefix
 _FACTORIZATION_IS_FASTER = {2: 500, 3: 200}
 _FACTORIZATION_IS_FASTER_IN_GENERAL = {2: 2_000, 3: 500}  # with flow, regions or sensors
 _FACTORIZATION_FITS = {2: 1_000_000, 3: 50_000}
-_ROUGH, _BENIGN_ROUGH = 1e-3, 0.05
+_ROUGH, _ROUGH_IF_RELIABLE = 1e-3, 0.05
 
 
 class LinearSolvers:
@@ -124,7 +123,7 @@ class LinearSolvers:
                 return point
         rough = rough and not self.factorizes
         # The probe comes first: later solves may have turned to a factorization.
-        accuracy = _BENIGN_ROUGH if self.probe.is_benign else _ROUGH
+        accuracy = _ROUGH_IF_RELIABLE if self.probe.is_reliable else _ROUGH
         y = self.state.solve(system.f)
         p = self.adjoint.solve(system.g - system.operators.Mo @ y, accuracy if rough else ACCURACY)
         zero = np.zeros_like(self.operators.M.W)

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 _Reason = PETSc.KSP.ConvergedReason
 _FIRST_RATE = 0.5  # until a solve has shown one; the error then counts as the last step
 _RATES = 0.1, 0.9  # CG's steps may shrink by luck, or fail to
-_TELLING = 3  # steps, from which on a solve shows the rate of the preconditioner
+_ENOUGH_STEPS = 3  # steps, from which on a solve shows the rate of the preconditioner
 
 
 class ErrorTest:
@@ -43,7 +43,7 @@ class ErrorTest:
         if not math.isfinite(error):
             return _Reason.DIVERGED_NANORINF
         (sizes := self._sizes).append(error)
-        if len(sizes) >= _TELLING and sizes[0]:
+        if len(sizes) >= _ENOUGH_STEPS and sizes[0]:
             shown = min((error / sizes[0]) ** (1 / (len(sizes) - 1)), 1.0)
             self.rate = max(shown, (shown + self._earlier_rate) / 2)  # the next may be harder
         if self._by_steps and error:

@@ -12,7 +12,7 @@ from dualsparse._linear.basis import Basis
 from dualsparse._linear.poll import Poll
 from dualsparse._linear.probe import Probe
 from dualsparse._linear.rough import RoughSolves
-from dualsparse._linear.rows import Rows
+from dualsparse._linear.rows import LocalRows
 from dualsparse._linear.sizes import Sizes
 from dualsparse._linear.state_basis import RationalKrylov, StateBasis, responses
 from dualsparse._parallel import Array, Mask
@@ -38,7 +38,7 @@ class Store:
         self.has_exact_states = self._krylov is None or self._krylov.is_exact
         self._states: tuple[int, StateBasis] | None = None
         self._rows: dict[float, Array] = {}
-        self._graphs: dict[object, Rows] = {}
+        self._graphs: dict[object, LocalRows] = {}
         self.solves = 0  # that the rows have taken
 
     @cached_property
@@ -95,7 +95,7 @@ class Store:
         found, first = values > 0, 0
         for block in self._ops.A.blocks:
             if block not in self._graphs:
-                self._graphs[block] = Rows(block.matrix.petsc)
+                self._graphs[block] = LocalRows(block.matrix.petsc)
             graph, part = self._graphs[block], slice(first, first := first + block.volumes.size)
             around, nodes = graph.with_ghosts(values[part]), np.flatnonzero(found[part])
             near = graph.local[nodes]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dualsparse._discrete.constraints import Box
-from dualsparse._linear.elliptic import ACCURACY
+from dualsparse._discrete.state import ACCURACY
 from dualsparse._methods.base import Method, Task
 from dualsparse._parallel import Array, Mask, global_max, global_sum
 

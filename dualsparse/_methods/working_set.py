@@ -11,8 +11,8 @@ import numpy as np
 
 from dualsparse._convex.interior_point import ROUGH, SETTLED
 from dualsparse._discrete.constraints import Box
+from dualsparse._discrete.state import ACCURACY
 from dualsparse._discrete.system import Point
-from dualsparse._linear.elliptic import ACCURACY
 from dualsparse._methods.base import Task, recalled
 from dualsparse._methods.feasibility import Margin, breach, true_state, violation
 from dualsparse._methods.infeasibility import refuse_if_proven

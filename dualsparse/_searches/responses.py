@@ -9,8 +9,8 @@ import numpy as np
 from dualsparse._api.handle import Handle
 from dualsparse._assembly.sensor_log import SensorLog
 from dualsparse._assembly.source_domain import Numbering
+from dualsparse._discrete.state import ACCURACY
 from dualsparse._errors import InputError
-from dualsparse._linear.elliptic import ACCURACY
 from dualsparse._linear.solvers import LinearSolvers
 from dualsparse._nonlinear.states import StateError
 from dualsparse._parallel import Array, all_or_none, on_root

@@ -2,7 +2,17 @@
 
 import numpy as np
 import pytest
-from elliptic_cases import COMM, box, error, fibres, operator, solving, square, unstructured
+from elliptic_cases import (
+    COMM,
+    box,
+    error,
+    fibres,
+    known_solution,
+    operator,
+    solving,
+    square,
+    unstructured,
+)
 
 from dualsparse._linear.elliptic import EllipticSolver
 from dualsparse._linear.gram import Gram
@@ -21,11 +31,7 @@ every_operator = pytest.mark.parametrize("name", OPERATORS)
 
 @pytest.fixture
 def without_factors(monkeypatch):
-    monkeypatch.setattr("dualsparse._linear.ledger.modest_offers", lambda *_: [])
-
-
-def known_solutions(A, count):
-    return 1 + np.random.default_rng(COMM.rank).random((count, A.petsc.getLocalSize()[0]))
+    monkeypatch.setattr("dualsparse._linear.work.modest_plans", lambda *_: [])
 
 
 def in_blocks_alone(monkeypatch, solver, loads, *how):
@@ -44,7 +50,7 @@ def root_mean_square(values):
 def test_each_load_has_its_own_accuracy(name, accuracy, monkeypatch, without_factors):
     with solving(A := OPERATORS[name](), symmetric=name != "flow") as solver:
         sizes = np.r_[0.0, np.geomspace(1e-9, 1e9, 20)][:, None]
-        exact = known_solutions(A, 21)
+        exact = known_solution(A, 21)
         found = in_blocks_alone(monkeypatch, solver, [A @ x for x in sizes * exact], accuracy)
         assert not found[0].any()
         assert error(found[1:] / sizes[1:], exact[1:]) < 100 * accuracy
@@ -55,7 +61,7 @@ def test_each_load_has_its_own_accuracy(name, accuracy, monkeypatch, without_fac
 @pytest.mark.parametrize("floor", [1e-2, 1e-6])
 def test_the_error_is_about_the_floor_or_less(name, floor, monkeypatch, without_factors):
     with solving(A := OPERATORS[name](), symmetric=name != "flow") as solver:
-        exact = known_solutions(A, 8)
+        exact = known_solution(A, 8)
         loads = [A @ x for x in exact]
         one_by_one = np.array([solver.solve(b, floor=floor) for b in loads])
         at_once = in_blocks_alone(monkeypatch, solver, loads, 1e-11, floor)
@@ -66,14 +72,14 @@ def test_the_error_is_about_the_floor_or_less(name, floor, monkeypatch, without_
 @pytest.mark.parametrize(("count", "name"), [(2, "multigrid"), (200, "factorization")])
 def test_the_loads_ahead_decide_on_a_factorization(count, name):
     with solving(A := operator(square())) as solver:
-        exact = known_solutions(A, count)
+        exact = known_solution(A, count)
         solutions = solver.solve_each(lambda i: A @ exact[i], range(count), 1e-8)
         assert error(next(solutions), exact[0]) < 1e-6 and solver.name == name
 
 
 def test_loads_are_solved_one_by_one_if_a_block_fails(without_factors):
     with solving(A := operator(square(48), reaction=-30)) as solver:
-        exact = known_solutions(A, 6)
+        exact = known_solution(A, 6)
         found = np.array([*solver.solve_each(lambda i: A @ exact[i], range(6), 1e-9)])
         assert error(found, exact) < 1e-6
 

@@ -7,7 +7,7 @@ from dolfinx import fem
 from general_cases import arguments, block, elasticity, held, plane
 
 import dualsparse
-from dualsparse._linear.elliptic import EllipticSolver
+from dualsparse._linear.primary import PrimarySolver
 
 pytestmark = pytest.mark.parallel
 MULTIGRID = {"pc_type": "mg"}
@@ -33,14 +33,14 @@ def plate(cells, degree=2, **changes):
 @pytest.fixture
 def iterations(monkeypatch):
     """Those of each solve by multigrid."""
-    counts, iterate = [], EllipticSolver._iterate
+    counts, iterate = [], PrimarySolver.iterate
 
     def counted(self, *arguments):
         x = iterate(self, *arguments)
         counts.append(self.iterations)
         return x
 
-    monkeypatch.setattr(EllipticSolver, "_iterate", counted)
+    monkeypatch.setattr(PrimarySolver, "iterate", counted)
     return counts
 
 

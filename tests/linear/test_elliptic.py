@@ -17,7 +17,7 @@ from elliptic_cases import (
     unstructured,
 )
 
-from dualsparse._linear.direct import Offer, modest_offers
+from dualsparse._linear.direct import FactorPlan, modest_plans
 from dualsparse._linear.factors import Factors
 from dualsparse._petsc.matrix import Matrix
 
@@ -73,9 +73,9 @@ def test_flow_does_not_upset_the_coarse_levels_and_the_transpose_shares_them(mon
         with solving(other := operator(domain, wind=20), MULTIGRID, False, siblings) as stranger:
             check_solve(stranger, other)
             assert stranger.iterations <= 14
-            siblings.remove(stranger)
+            siblings.pop()
         state.shift(np.ones(A.petsc.getLocalSize()[0]))
-        monkeypatch.delattr("dualsparse._linear.elliptic.galerkin_levels")
+        monkeypatch.delattr("dualsparse._linear.primary.galerkin_levels")
         with solving(At, MULTIGRID, False, siblings) as adjoint:
             check_solve(state, A)
             check_solve(adjoint, At)
@@ -138,7 +138,7 @@ def test_weak_multigrid_gives_way_at_once():
 @parallel
 def test_factors_are_kept_while_they_precondition():
     A = operator(square(24))
-    factors = Factors("the state", A, True, modest_offers(A.petsc, True)[0])
+    factors = Factors("the state", A, True, modest_plans(A.petsc, True)[0])
     exact, errors = known_solution(A), []
     for shift in (size * exact for size in (1.0, 1.2, 5.0, 0.0)):
         factors.approach(shift)
@@ -152,8 +152,8 @@ def test_factors_are_kept_while_they_precondition():
 
 
 def test_multigrid_returns_if_the_factors_give_a_wrong_answer(monkeypatch):
-    useless = Offer({"pc_type": "jacobi"}, price=0.0, solve=0.0, further=0.0)
-    monkeypatch.setattr("dualsparse._linear.ledger.modest_offers", lambda *_: [useless])
+    useless = FactorPlan({"pc_type": "jacobi"}, set_up=0.0, solve=0.0, further=0.0)
+    monkeypatch.setattr("dualsparse._linear.work.modest_plans", lambda *_: [useless])
     with solving(A := operator(square(), fibres(0.87, 0.5))) as solver:
         for _ in range(3):
             check_solve(solver, A, 1e-11)

@@ -7,14 +7,14 @@ from reference_cases import OPTIMA, reference_problem, strong_flow
 from series_cases import SERIES_OPTIMA, series_problem
 
 from dualsparse import InputError, solve
-from dualsparse._linear import elliptic, factorization, solvers
+from dualsparse._linear import factorization, primary, solvers
 
 pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("error:the PETSc option")]
 
 
 @pytest.fixture(autouse=True)
 def _no_packages(monkeypatch, _prefer_multigrid_in_parallel):
-    for module in (elliptic, factorization):
+    for module in (primary, factorization):
         monkeypatch.setattr(module, "factorization_package", dict)
     monkeypatch.setattr(solvers, "_FACTORIZATION_IS_FASTER", {2: 10**4})
 
@@ -30,7 +30,7 @@ def test_the_optimum_is_found(discretization, options):
     solution = solve(problem, "newton", 1e-8, petsc_options=options)
     assert solution.objective == pytest.approx(OPTIMA["A", discretization][0], rel=1e-7)
     # Left to itself, PETSc would find the packages that this build does have.
-    pc = solver_of(problem)._solver.ksp.pc
+    pc = solver_of(problem)._primary.ksp.pc
     if MPI.COMM_WORLD.size > 1:
         assert pc.getType() == "redundant"
     else:
