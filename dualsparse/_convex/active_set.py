@@ -12,10 +12,10 @@ from dualsparse._convex.models import Dense
 from dualsparse._convex.program import Program
 from dualsparse._parallel import Array
 
-# The least curvature, as a share of the forces on x; rounding then leaves ten digits of x.
+# The least curvature, as a share of the slopes in x; rounding then leaves ten digits of x.
 _CURVATURE = 1e-6
-_ROUNDING = 1e-13  # of the Hessian, and of the forces
-_MARGIN = 1e-9  # by which rows give way, so that an equation has two sides and a tight fit has room
+_ROUNDING = 1e-13  # of the Hessian, and of the slopes
+_MARGIN = 1e-9  # by which rows are relaxed, so that an equation or a tight fit has an interior
 _ERROR = 1e-8  # the most by which x may break a limit, as a share of its size
 _ACCURACY = 1e-9
 _MOST_STEPS = 30
@@ -55,13 +55,13 @@ def _by_proximal_steps(
 ) -> tuple[Array, Array, bool]:
     """As `active_set`, for A x ≤ b."""
     x = centre = np.zeros(len(H))
-    force, is_solved = np.abs(gradient).max(), False
+    slope_size, is_solved = np.abs(gradient).max(), False
     for _ in range(_MOST_STEPS):
-        ridge = _ridge(H, max(_CURVATURE * force, _ROUNDING * H.max()) or 1.0)
+        ridge = _ridge(H, max(_CURVATURE * slope_size, _ROUNDING * H.max()) or 1.0)
         new, nu = _nearest(H + np.diag(ridge), gradient - ridge * centre, A, b)
         if new is None:
             break
-        x, step, force = new, new - centre, (nu @ np.abs(A)).max(initial=0)
+        x, step, slope_size = new, new - centre, (nu @ np.abs(A)).max(initial=0)
         slack, size, slope = b - A @ x, 1 + np.abs(x).max(), gradient + H @ x
         allowed = _ACCURACY * abs(offset + x @ (slope + gradient) / 2) + _ROUNDING * offset
         is_feasible = slack.min(initial=0) >= -_ERROR * size
@@ -69,9 +69,9 @@ def _by_proximal_steps(
         if is_solved := is_feasible and is_settled:
             break
         # Proximal steps crawl along a flat face, so go on to its end or its minimum.
-        rates, bend = (A @ step) * (nu == 0), step @ H @ step
+        rates, curvature = (A @ step) * (nu == 0), step @ H @ step
         ends = slack.clip(0)[rates > 0] / rates[rates > 0]
-        length = ends.min(initial=ridge @ step**2 / bend if bend > 0 else np.inf)
+        length = ends.min(initial=ridge @ step**2 / curvature if curvature > 0 else np.inf)
         is_along = np.abs(A[nu > 0] @ step).max(initial=0) <= _ERROR * size
         centre = x + length * step if is_along and length < np.inf else x
     return x, nu, bool(is_solved)

@@ -74,11 +74,11 @@ class InteriorPoint:
             ds, dz, dx, dm, dw = direction(centring * mu - s * z - correction, True)
             if not math.isfinite(t := self._longest(ds / share, dz / share)):
                 return False
-            fall, bend = -self._mean(s * dz + z * ds), self._mean(ds * dz)
-            if self._defect > _NEARLY_FEASIBLE or fall - t * bend >= _LEAST_FALL * mu:
+            fall, curvature = -self._mean(s * dz + z * ds), self._mean(ds * dz)
+            if self._defect > _NEARLY_FEASIBLE or fall - t * curvature >= _LEAST_FALL * mu:
                 break
         else:
-            t = min(t, fall / (2 * bend)) if min(fall, bend) > 0 else t
+            t = min(t, fall / (2 * curvature)) if min(fall, curvature) > 0 else t
         self._s, self._z, self._w = s + t * ds, z + t * dz, self._w + t * dw
         self.x, self.multipliers = self.x + t * dx, self.multipliers + t * dm
         self.multipliers[self._sided] = self._split(self._z)[2]
@@ -111,13 +111,13 @@ class InteriorPoint:
         diagonal += g.spread(price / height * g.times(np.ones_like(x)), x.size)
         diagonal[floored] += zl / sl
         diagonal[capped] += zu / su
-        softness = np.full(values.size, REGULARISATION)
-        softness[sided] += sc / zc
+        row_diagonal = np.full(values.size, REGULARISATION)
+        row_diagonal[sided] += sc / zc
         columns, corner = np.zeros((x.size, h.size)), (g.prices * g.sums(w**2) + c) / h
         columns[g.entries, g.of[: g.entries.size]] = g.spread(-price * w / height, x.size)[
             g.entries
         ]
-        solve = _bordered(p.model, diagonal, softness, columns, corner)
+        solve = _bordered(p.model, diagonal, row_diagonal, columns, corner)
 
         def direction(wanted: Array, refined: bool) -> tuple[Array, ...]:
             for_l, for_u, for_c, for_h = self._split(wanted)
@@ -131,7 +131,7 @@ class InteriorPoint:
             if refined:
                 image, rows = p.model.products(dx, dm)
                 a -= image + diagonal * dx + columns @ dh
-                more = solve(a, b - rows + softness * dm, e - dx @ columns - corner * dh)
+                more = solve(a, b - rows + row_diagonal * dm, e - dx @ columns - corner * dh)
                 dx, dm, dh = dx + more[0], dm + more[1], dh + more[2]
             dsc = (for_c - sc * dm[sided]) / zc
             ds = np.r_[dx[floored] + miss_l, miss_u - dx[capped], dsc, dh]
@@ -153,15 +153,15 @@ class InteriorPoint:
 
 
 def _bordered(
-    model: Model, diagonal: Array, softness: Array, columns: Array, corner: Array
+    model: Model, diagonal: Array, row_diagonal: Array, columns: Array, corner: Array
 ) -> Callable[[Array, Array, Array], tuple[Array, Array, Array]]:
     """A solver for the model's system with its spanning rows, and with further unknowns."""
-    inner, spanning = model.factorized(diagonal, softness), np.flatnonzero(model.spanning)
+    inner, spanning = model.factorized(diagonal, row_diagonal), np.flatnonzero(model.spanning)
     border = np.hstack([model.spanning_rows, columns])
-    X, M = border, np.zeros((softness.size, border.shape[1]))
+    X, M = border, np.zeros((row_diagonal.size, border.shape[1]))
     if border.size:
         X, M = inner(border, M)
-    schur = np.diag(np.r_[-softness[spanning], corner]) - border.T @ X
+    schur = np.diag(np.r_[-row_diagonal[spanning], corner]) - border.T @ X
     scale = 1 / np.sqrt(np.abs(schur.diagonal()) + np.finfo(float).tiny)
     factors = linalg.lapack.dgetrf(schur * np.outer(scale, scale))[:2] if schur.size else None
 

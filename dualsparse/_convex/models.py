@@ -28,8 +28,8 @@ class Model(Protocol):
     def products(self, x: Array, multipliers: Array) -> tuple[Array, Array]:
         """H x + Cᵀ multipliers, and C x."""
 
-    def factorized(self, diagonal: Array, softness: Array) -> Solve:
-        """For (H + diagonal) x + Cᵀm = a and C x − softness m = b, in the columns of arrays."""
+    def factorized(self, diagonal: Array, row_diagonal: Array) -> Solve:
+        """For (H + diagonal) x + Cᵀm = a and C x − row_diagonal m = b, in the columns of arrays."""
 
 
 class Dense:
@@ -52,12 +52,12 @@ class Dense:
     def C(self) -> Array:
         return self._K[self._tracked :]
 
-    def factorized(self, diagonal: Array, softness: Array) -> Solve:
+    def factorized(self, diagonal: Array, row_diagonal: Array) -> Solve:
         K, tracked = self._K, self._tracked
         is_wide = len(K) < diagonal.size
-        root = np.sqrt(diagonal if is_wide else softness)[:, None]
+        root = np.sqrt(diagonal if is_wide else row_diagonal)[:, None]
         if is_wide:
-            fit = _least_squares(np.r_[np.ones(tracked), softness], K.T / root)
+            fit = _least_squares(np.r_[np.ones(tracked), row_diagonal], K.T / root)
         else:
             fit = _least_squares(diagonal, self.C / root, K[:tracked], self.H)
 
@@ -91,9 +91,9 @@ class Sparse:
         adjoint = self._state.solve(Mo @ z + multipliers @ Cz, "T")
         return adjoint @ B + multipliers @ Cx, Cz @ z + Cx @ x
 
-    def factorized(self, diagonal: Array, softness: Array) -> Solve:
+    def factorized(self, diagonal: Array, row_diagonal: Array) -> Solve:
         _, B, _, Cz, _ = self._parts
-        weights, (unknowns, size) = (~self.spanning / softness)[:, None], B.shape
+        weights, (unknowns, size) = (~self.spanning / row_diagonal)[:, None], B.shape
         order, back, constant = self._ordered
         # These rows have one entry each. To eliminate x too would swamp A at a small diagonal.
         rows, columns = np.r_[back[:size], back[size + unknowns :]], back[: size + unknowns]

@@ -108,9 +108,9 @@ class Banded(Stages):
             blocks.append((self._Cz[rows][:, self.z[k]].toarray(), np.hstack(parts)))
         return blocks
 
-    def factorized(self, diagonal: Array, softness: Array) -> Solve:
+    def factorized(self, diagonal: Array, row_diagonal: Array) -> Solve:
         """Riccati's recursion in square roots. A stage hands on its kept controls and its state."""
-        factors, later, weights = [], np.zeros((0, 0)), ~self.spanning / softness
+        factors, later, weights = [], np.zeros((0, 0)), ~self.spanning / row_diagonal
         for k, stage in reversed(list(enumerate(self.stages))):
             (Cz, Cx), root = self._blocks[k], np.sqrt(weights[self._local[k], None])
             r, m = stage.B.shape

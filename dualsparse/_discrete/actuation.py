@@ -1,7 +1,6 @@
 """The map E from the adjoint to the controls. Its transpose takes a control's moments to loads."""
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
@@ -15,7 +14,7 @@ from scipy import sparse
 from dualsparse._discrete.functionals import Functionals
 from dualsparse._parallel import Array, Indices
 from dualsparse._petsc.ksp import Solver
-from dualsparse._petsc.matrix import absolute, diagonal_matrix, local_matrix, product
+from dualsparse._petsc.matrix import absolute, diagonal_matrix, local_matrix, product, temporary
 
 _RIDGE = 1e-6  # the loads of controls that overlap can depend on each other
 # A lift only starts a method off, so it need not converge.
@@ -96,14 +95,10 @@ class NodalActuation:
     def lumped(self, diagonal: Array) -> Array:
         return self.extend(diagonal)
 
-    @contextmanager
-    def assembled(self) -> Iterator[PETSc.Mat]:
+    def assembled(self) -> AbstractContextManager[PETSc.Mat]:
         ones = np.ones(self.shared_free.size)
         matrix = local_matrix(self.comm, self.shape, self.shared_control, self.shared_free, ones)
-        try:
-            yield matrix
-        finally:
-            matrix.destroy()
+        return temporary(matrix)
 
     def destroy(self) -> None:
         """It holds no PETSc object."""
@@ -190,13 +185,8 @@ class CandidateActuation:
         gram = self.means.comm.allreduce(self.means.local @ self.means.local.T)
         return splu(sparse.csc_array(gram + _RIDGE * sparse.diags_array(gram.diagonal())))
 
-    @contextmanager
-    def assembled(self) -> Iterator[PETSc.Mat]:
-        matrix = self.means.assembled()
-        try:
-            yield matrix
-        finally:
-            matrix.destroy()
+    def assembled(self) -> AbstractContextManager[PETSc.Mat]:
+        return temporary(self.means.assembled())
 
     def destroy(self) -> None:
         """It holds no PETSc object."""

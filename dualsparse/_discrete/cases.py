@@ -1,7 +1,7 @@
 """Load cases as one state operator: block k is the operator of case k, times its weight."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -12,6 +12,7 @@ from dualsparse._discrete.stacked import Stack
 from dualsparse._discrete.state import ACCURACY, Loads, MatrixSolver, StateSolver, SteadyOperator
 from dualsparse._parallel import Array
 from dualsparse._petsc.blocks import Block, block_matrix
+from dualsparse._petsc.matrix import temporary_with_transpose
 
 
 class CasesOperator:
@@ -48,16 +49,11 @@ class CasesOperator:
         solvers = [part.solver(for_matrix, transposed) for part in self.blocks]
         return CaseByCase(solvers, self._weights, self._stack)
 
-    @contextmanager
-    def assembled(self) -> Iterator[tuple[PETSc.Mat, PETSc.Mat]]:
+    def assembled(self) -> AbstractContextManager[tuple[PETSc.Mat, PETSc.Mat]]:
         pairs = enumerate(zip(self.blocks, self._weights, strict=True))
         blocks = [Block(k, k, part.matrix.petsc, weight) for k, (part, weight) in pairs]
-        with ExitStack() as held:
-            matrix = block_matrix(self._stack.comm, self._stack.sizes, self._stack.sizes, blocks)
-            held.callback(matrix.destroy)
-            transpose = matrix.transpose(PETSc.Mat())
-            held.callback(transpose.destroy)
-            yield matrix, transpose
+        sizes = self._stack.sizes
+        return temporary_with_transpose(block_matrix(self._stack.comm, sizes, sizes, blocks))
 
     def destroy(self) -> None:
         """It holds no PETSc object of its own."""

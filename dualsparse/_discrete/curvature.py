@@ -117,28 +117,28 @@ class MajorizedCurvature(Curvature):
 
 
 class ProjectedCurvature(Curvature):
-    """M times the M-orthogonal projection on {u: u = 0 where `held`, Mu = 0 where `silent`}.
+    """M times the M-orthogonal projection on {u: u = 0 where `held`, Mu = 0 where `zero_mean`}.
 
     If no node is both, that is the difference of the projections on the functions that live on
-    the nodes not held, and on the silent nodes. A node that is both is `constrained`.
+    the nodes not held, and on those of zero mean. A node that is both is `constrained`.
     """
 
-    def __init__(self, M: ConsistentMass, held: Mask, silent: Mask) -> None:
-        super().__init__(M, ~held & ~silent)
+    def __init__(self, M: ConsistentMass, held: Mask, zero_mean: Mask) -> None:
+        super().__init__(M, ~held & ~zero_mean)
         self._M = M
-        self.pattern = [held, silent]
-        self._sets = [~held, silent & ~held, silent & held]
-        self.constrained = np.flatnonzero(silent & held)
+        self.pattern = [held, zero_mean]
+        self._sets = [~held, zero_mean & ~held, zero_mean & held]
+        self.constrained = np.flatnonzero(zero_mean & held)
         self._projections: list[tuple[int, PartialSolver | None]] | None = None
 
     def times(self, dp: Array, accuracy: float) -> Array:
         M = self._M
         if self._projections is None:
-            loose, silent, _ = self._sets
-            total, *sizes = global_sum(M.comm, loose.size, loose.sum(), silent.sum())
+            loose, zero_mean, _ = self._sets
+            total, *sizes = global_sum(M.comm, loose.size, loose.sum(), zero_mean.sum())
             self._projections = [
                 (sign, None if size == total else PartialSolver(M, np.flatnonzero(kept)))
-                for sign, kept, size in zip((1, -1), (loose, silent), sizes, strict=True)
+                for sign, kept, size in zip((1, -1), (loose, zero_mean), sizes, strict=True)
                 if size
             ]
         moments, du = M @ dp, np.zeros_like(dp)
@@ -153,7 +153,7 @@ class ProjectedCurvature(Curvature):
 
     def bordered(self) -> Bordered:
         signs = [[0, 1, -1, 0], [1, -1, 0, -1], [-1, 0, 1, 1], [0, -1, 1, 0]]
-        # The constraints at nodes that are both held and silent can be dependent.
+        # The constraints at nodes that are both held and of zero mean can be dependent.
         diagonals = [None, None, None, _REGULARISATION * self.W]
         return Bordered([self.all, *self._sets], signs, diagonals, self._M.matrix.petsc)
 

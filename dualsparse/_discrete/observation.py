@@ -1,7 +1,6 @@
 """The observation Mo: the Hessian of the tracking term. It may be singular."""
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -12,7 +11,7 @@ import numpy as np
 
 from dualsparse._discrete.functionals import Functionals
 from dualsparse._parallel import Array, Mask, global_sum
-from dualsparse._petsc.matrix import Matrix, diagonal_matrix
+from dualsparse._petsc.matrix import Matrix, diagonal_matrix, temporary
 
 
 class Observation(Protocol):
@@ -80,13 +79,8 @@ class NoObservation:
     def __matmul__(self, y: Array) -> Array:
         return np.zeros_like(y)
 
-    @contextmanager
-    def assembled(self) -> Iterator[PETSc.Mat]:
-        matrix = diagonal_matrix(self.comm, self.lumped)
-        try:
-            yield matrix
-        finally:
-            matrix.destroy()
+    def assembled(self) -> AbstractContextManager[PETSc.Mat]:
+        return temporary(diagonal_matrix(self.comm, self.lumped))
 
     def destroy(self) -> None:
         """It holds no PETSc object."""
@@ -115,15 +109,9 @@ class SensorObservation:
         """A row of P; zero if there is no such sensor."""
         return self._probes.combined(1.0 * (np.arange(len(self._probes)) == sensor))
 
-    @contextmanager
-    def assembled(self) -> Iterator[PETSc.Mat]:
-        root = self._probes.scaled(np.sqrt(self.sensor_weights)).assembled()
-        matrix = root.transposeMatMult(root)
-        try:
-            yield matrix
-        finally:
-            matrix.destroy()
-            root.destroy()
+    def assembled(self) -> AbstractContextManager[PETSc.Mat]:
+        with temporary(self._probes.scaled(np.sqrt(self.sensor_weights)).assembled()) as root:
+            return temporary(root.transposeMatMult(root))
 
     def destroy(self) -> None:
         """It holds no PETSc object."""

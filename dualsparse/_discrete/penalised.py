@@ -10,7 +10,7 @@ import numpy as np
 
 from dualsparse._discrete.observation import Observation
 from dualsparse._parallel import Array, global_sum
-from dualsparse._petsc.matrix import diagonal_matrix
+from dualsparse._petsc.matrix import diagonal_matrix, temporary
 
 
 class PenalisedObservation:
@@ -30,13 +30,10 @@ class PenalisedObservation:
 
     @contextmanager
     def assembled(self) -> Iterator[PETSc.Mat]:
-        matrix = diagonal_matrix(self._comm, self.penalty)
-        try:
+        with temporary(diagonal_matrix(self._comm, self.penalty)) as matrix:
             with self.plain.assembled() as plain:
                 matrix.axpy(1.0, plain, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
             yield matrix
-        finally:
-            matrix.destroy()
 
     def destroy(self) -> None:
         """The plain observation has another owner."""

@@ -6,7 +6,7 @@ scheme run backwards.
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -25,7 +25,7 @@ from dualsparse._discrete.state import (
 )
 from dualsparse._parallel import Array, global_sum
 from dualsparse._petsc.blocks import Block, block_matrix
-from dualsparse._petsc.matrix import Matrix
+from dualsparse._petsc.matrix import Matrix, temporary, temporary_with_transpose
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,21 +106,14 @@ class SteppingOperator:
         solvers = [for_matrix(block, transposed) for block in self.blocks]
         return Sweep(self, transposed, solvers, self.order(transposed))
 
-    @contextmanager
-    def assembled(self) -> Iterator[tuple[PETSc.Mat, PETSc.Mat]]:
-        with ExitStack() as held:
-            capacity = assembled(self.comm, self.capacity)
-            held.callback(capacity.destroy)
+    def assembled(self) -> AbstractContextManager[tuple[PETSc.Mat, PETSc.Mat]]:
+        with temporary(assembled(self.comm, self.capacity)) as capacity:
             blocks = [Block(k + 1, k, capacity, -1.0) for k in range(self.steps.size - 1)]
             for k, step in enumerate(self.steps):
                 blocks.append(Block(k, k, self.blocks[k].matrix.petsc, step))
                 blocks.append(Block(k, k, capacity, 1 - step / self.lengths[k]))
             sizes = [self.size] * self.steps.size
-            matrix = block_matrix(self.comm, sizes, sizes, blocks)
-            held.callback(matrix.destroy)
-            transpose = matrix.transpose(PETSc.Mat())
-            held.callback(transpose.destroy)
-            yield matrix, transpose
+            return temporary_with_transpose(block_matrix(self.comm, sizes, sizes, blocks))
 
     def destroy(self) -> None:
         for block in dict.fromkeys(self.blocks):

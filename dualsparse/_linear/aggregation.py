@@ -1,7 +1,8 @@
 """One interpolation of smoothed aggregation, built from the strong couplings alone.
 
 GAMG measures a coupling by its size against the diagonal. On stretched cells that takes positive
-entries for strong ones, and it smooths with the weak ones too, which fills the coarse levels.
+entries for strong ones, and it smooths with the weak ones too, which fills the coarse levels. No
+one threshold makes it both robust and quick to set up.
 """
 
 from petsc4py import PETSc

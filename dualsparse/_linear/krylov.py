@@ -74,11 +74,8 @@ class KrylovSolver(Solver):
         self, product: Callable[[Array], Array], b: Array, tolerance: float, reduction: float
     ) -> Array:
         """Solve until the residual is below `tolerance`, or `reduction` times the solution."""
-        self._task.product, self._task.tolerance, self._task.reduction = (
-            product,
-            tolerance,
-            reduction,
-        )
+        self._task.product = product
+        self._task.tolerance, self._task.reduction = tolerance, reduction
         try:
             x = self.solve(b)
         except LinearSolveError:

@@ -11,7 +11,7 @@ from scipy import sparse
 from dualsparse._discrete.system import Operators
 from dualsparse._parallel import Array, Indices, Mask
 
-_LAYERS = 8
+_LAYERS = 8  # around the zone, at whose edge a cycle weakens as the penalty grows
 # Where a coupling has this share of the diagonal, as along a laminate, the patch must be longer.
 _STRONG, _STRONG_LAYERS = 0.4, 40
 _MOST_NODES = 20_000  # on a rank

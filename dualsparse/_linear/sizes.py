@@ -5,6 +5,7 @@ import math
 from dualsparse._discrete.system import Operators
 from dualsparse._parallel import Array, global_sum
 
+# For all stored vectors together; the larger counts.
 _BYTES_FOR_EACH_UNKNOWN, _BYTES_AT_ANY_SIZE = 2000, 200e6
 
 

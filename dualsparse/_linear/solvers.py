@@ -27,7 +27,7 @@ from dualsparse._linear.usage import OptionUsage
 from dualsparse._parallel import Array, global_sum
 from dualsparse._petsc.options import FACTORIZATIONS, Options, with_prefix
 
-# Free nodes, by dimension.
+# The most free nodes, by dimension, at which the coupled system is factorized too.
 _FACTORIZATION_IS_FASTER = {2: 500, 3: 200}
 _FACTORIZATION_IS_FASTER_IN_GENERAL = {2: 2_000, 3: 500}  # with flow, regions or sensors
 _FACTORIZATION_FITS = {2: 1_000_000, 3: 50_000}

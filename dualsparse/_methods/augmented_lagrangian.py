@@ -13,13 +13,15 @@ import numpy as np
 
 from dualsparse._discrete.system import Point
 from dualsparse._methods.base import Task
-from dualsparse._methods.feasibility import Margin, ranges, true_state, violation
+from dualsparse._methods.feasibility import inner_box, ranges, true_state, violation
 from dualsparse._methods.infeasibility import refuse_if_proven
+from dualsparse._methods.margin import Margin
 from dualsparse._methods.penalised_newton import Iterate, PenalisedNewton, Step, Subproblem, respond
 from dualsparse._parallel import Array, global_max, global_sum
 from dualsparse._records.memory import Memory, Notes, attributes
 
-# Penalties are those of the smoothest mode, beside the L² cost of the control that moves it.
+# Penalties are those of the smoothest mode, beside the L² cost of the control that moves it. The
+# first hardly moves the plain optimum.
 _FIRST_PENALTY, _HIGHEST_START, _HIGHEST = 100.0, 1e6, 1e18
 _FIRST_CHANGE = 0.3  # of a held multiplier
 # A subproblem's mismatch as a share of the way that it went: after a long step, after any, and for
@@ -40,12 +42,10 @@ class AugmentedLagrangian:
     patience = 40
 
     def __init__(self, task: Task, y: Array, p: Array, nu: Array) -> None:
-        constraints, cost, volumes = (
-            task.system.constraints,
-            task.system.cost,
-            task.system.operators.A.volumes,
-        )
-        self._task, self._newton, self._margin = task, PenalisedNewton(task), Margin(task)
+        constraints, cost = task.system.constraints, task.system.cost
+        self._task, self._newton = task, PenalisedNewton(task)
+        volumes = task.system.operators.A.volumes
+        self._margin = Margin(task.tol, may_widen=task.final_alpha is None)
         # The bounds on the state together count as one row.
         volume = global_sum(constraints.comm, volumes @ constraints.state_bounds.limited)[0]
         shares = volumes / (volume or task.solvers.sizes.volume)
@@ -106,7 +106,8 @@ class AugmentedLagrangian:
         plain, u = self._task.system.cost, origin.response.u
         alpha = self._damping * plain.alpha
         pull = (alpha - plain.alpha) * u + (0.0 if plain.pull is None else plain.pull)
-        cost, box = replace(plain, alpha=alpha, pull=pull), self._margin.box(origin.y, u)
+        cost = replace(plain, alpha=alpha, pull=pull)
+        box = inner_box(self._task, self._margin.share, origin.y, u)
         self._sub = Subproblem(box, origin, self._penalty * self._unit, cost)
         self._iterate = replace(origin, response=respond(self._task, cost, origin.p, origin.nu))
         self._is_repeat, self._taken, self._is_solved = again, 0, False
@@ -116,7 +117,7 @@ class AugmentedLagrangian:
         if self._is_solved:
             self._begin(self._iterate)
         task = self._task
-        aim = task.tol * self._norm() / self._damping
+        aim = task.tol * task.norm(self.control) / self._damping
         step = self._newton.step(self._sub, self._iterate, not self._taken, 0.003 * aim)
         self._iterate, self.state, self._taken = step.iterate, step.iterate.y, self._taken + 1
         allowed = (_SOLVED if step.length >= 0.8 else _SURELY_SOLVED) * step.distance
@@ -150,11 +151,12 @@ class AugmentedLagrangian:
         tail = min(self._contraction, 1) / max(1 - self._contraction, 1 / _LONGEST_TAIL)
         error = max(tail, self._damping) * step.control_distance + step.mismatch
         worst = global_max(ops.comm, np.abs(moves) / ranges(task, new.y, u))
-        self.residual = max(error / self._norm(), 2 * worst)
+        self.residual = max(error / task.norm(u), 2 * worst)
         if self.residual <= task.tol:
             self.state = true_state(task, self.state, u)
             self.residual = max(self.residual, violation(task, self.state, u))
-            if self.residual <= task.tol and self._margin.widens(self.state, u):
+            missed = violation(task, self.state, u, of_equalities=False)
+            if self.residual <= task.tol and self._margin.widens(missed):
                 self.residual, self._last_move = 2 * task.tol, None
         elif self._contraction > 0.5:
             refuse_if_proven(task, new.y, u, new.nu - old.nu, ops.E.restrict(old.p - new.p))
@@ -172,9 +174,6 @@ class AugmentedLagrangian:
             growth = math.sqrt(growth)
             self._damping = max(self._damping / growth, 1.0)
         self._penalty = min(self._penalty * growth, _HIGHEST)
-
-    def _norm(self) -> float:
-        return max(self._task.system.cost.M.norm(self.control), self._task.least_norm)
 
     @property
     def linear_iterations(self) -> int:

@@ -23,12 +23,16 @@ class Task:
     restart: bool
     inexact: bool
     certified: Callable[["Method"], tuple[float, float]]  # an iterate's objective and gap
-    final_alpha: float | None = None  # if this is one of a row of problems in which α falls
+    final_alpha: float | None = None  # on the way to α = 0, where no error bound can be earned
 
     @property
     def least_norm(self) -> float:
         """Errors are relative to ‖u‖, or to this where the control nearly vanishes."""
         return self.scales.least_norm
+
+    def norm(self, u: Array) -> float:
+        """That to which the errors of this control are relative."""
+        return max(self.system.cost.M.norm(u), self.least_norm)
 
     def objective_scale(self, objective: float) -> float:
         """With no cost at all, the question is only whether the limits can be kept."""

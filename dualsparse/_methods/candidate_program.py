@@ -35,7 +35,7 @@ class CandidateProgram:
         self._gather()
 
     def adds_rows(self, x: Array) -> bool:
-        """As in `Source`. Only rank 0 needs x."""
+        """As in `ProgramSource`. Only rank 0 needs x."""
         task = self._task
         if not self._comm.allreduce(task.system.constraints.state_bounds.limited.sum()):
             return False
@@ -52,7 +52,7 @@ class CandidateProgram:
         small, self._moved = self._reduced.gathered(self._rest, self._task.system.constraints.box)
         self._small, steps = small, self._reduced.reduction.blocks
         if small:
-            parts = steps, self._forced, self._at_rest, small.worth
+            parts = steps, self._forced, self._at_rest, small.objective_unit
             self.current = SiteProgram(small.program, small.entry, *parts)
 
     def _add_all_poles(self, reduction: ByStates) -> float:

@@ -49,6 +49,5 @@ class Confirmed(Wrapper):
 
 
 def allowed_gap(task: Task, objective: float, u: Array) -> float:
-    cost = task.system.cost
-    bound = _LARGEST_BOUND * task.tol * max(cost.M.norm(u), task.least_norm)
-    return max(_LARGEST_GAP * task.tol * objective, cost.alpha / 2 * bound**2)
+    bound = _LARGEST_BOUND * task.tol * task.norm(u)
+    return max(_LARGEST_GAP * task.tol * objective, task.system.cost.alpha / 2 * bound**2)

@@ -16,14 +16,22 @@ from dualsparse._methods.base import Task
 from dualsparse._methods.feasibility import true_state
 from dualsparse._parallel import Array, global_max, global_sum
 
-# No computed ray is quite deaf to a control that has no bound. So the proof covers those of up to
-# this many times the total that the last try has, or that the limits seemed to need.
+# Rounding leaves a ray some effect on a control that has no bound. So the proof covers those of up
+# to this many times the total that the last try has, or that the limits seemed to need.
 _MULTIPLE = 1e4
-_DOUBT = 1e-9  # of the solves, as a share of the state's size
+_SOLVE_ERROR = 1e-9  # as a share of the state's size
+
+
+class ProvenInfeasibleError(InfeasibleError):
+    """`conflict` names the limits, without the advice, which holds only for a linear state."""
+
+    def __init__(self, message: str, conflict: str = "") -> None:
+        super().__init__(message)
+        self.conflict = conflict
 
 
 def refuse_if_proven(task: Task, y: Array, u: Array, ray: Array, guess: Array) -> None:
-    """Raise `InfeasibleError` if this is such a ray.
+    """Raise if this is such a ray.
 
     `guess` is about what it takes from p on the controls, which tells for nothing whether to try.
     """
@@ -42,8 +50,8 @@ def refuse_if_proven(task: Task, y: Array, u: Array, ray: Array, guess: Array) -
         )
         least = _least_excess(task, cost, y, u, ray, adjoint, most)
         sums = np.abs(ray) @ constraints.ranges(size, u), np.abs(ray).sum()
-        doubt, weight = global_sum(constraints.comm, *sums)
-        return least / weight if least > _DOUBT * doubt else 0.0
+        error, weight = global_sum(constraints.comm, *sums)
+        return least / weight if least > _SOLVE_ERROR * error else 0.0
 
     if not (least := shortfall(ray)):
         return
@@ -58,17 +66,20 @@ def refuse_if_proven(task: Task, y: Array, u: Array, ray: Array, guess: Array) -
             least, ray = without, ray - parts.pop(name)
 
     far = np.full_like(u, math.inf)
+    unbounded = replace(cost, lower=-far, upper=far)
     is_open = global_sum(constraints.comm, np.isinf(cost.upper - cost.lower).sum())[0]
     each = f"each with a total below {most:.0e}" if is_open else "each"
     first, *others = parts
     names = f"{first} together with {' and '.join(others)}" if others else first
-    raise InfeasibleError(
-        f"no control can meet {names}: {each} breaks "
+    conflict = f"no control can meet {names}"
+    raise ProvenInfeasibleError(
+        f"{conflict}: {each} breaks "
         + (f"that by at least {least:.2g}. " if len(parts) == 1 else "one of these. ")
         + (_worst_place(task, y, ray) if "state_bounds" in parts else "")
         + ("Relax that" if len(parts) == 1 else "Relax one of them")
         + ", or widen the control's "
-        + ("region" if shortfall(ray, replace(cost, lower=-far, upper=far)) else "bounds or region")
+        + ("region" if shortfall(ray, unbounded) else "bounds or region"),
+        conflict,
     )
 
 

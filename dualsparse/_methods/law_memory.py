@@ -8,10 +8,10 @@ from dualsparse._records.memory import Memory, Notes
 def memory_of_law(law: Law) -> Memory:
     if not isinstance(law, DualLaw):
         return {}
-    return {"law": Notes({"allowance": law.allowance}, controls={"mended": law.mended})}
+    return {"law": Notes({"allowance": law.allowance}, controls={"mended": law.correction})}
 
 
 def resumed_law(law: Law, memory: Memory) -> Law:
     if isinstance(law, DualLaw) and (notes := memory.get("law")):
-        law.allowance, law.mended = notes.values["allowance"], notes.controls["mended"]
+        law.allowance, law.correction = notes.values["allowance"], notes.controls["mended"]
     return law

@@ -67,7 +67,7 @@ class Newton:
         self._tol = _ROUGH_TOL if level else task.tol
         self._relaxation = relaxation = Relaxation(system)
         # In an insulator, a rougher law would drown the slope of the line search.
-        law = system.cost.law(0.03 * self._tol * relaxation.care**1.5, task.least_norm)
+        law = system.cost.law(0.03 * self._tol * relaxation.error_share**1.5, task.least_norm)
         self._law = law = resumed_law(law, memory or {})
         p = p if u is None else system.keeping_control(p, u, alpha)
         self._steps = NewtonSteps(system, task.solvers, law, y, p, relaxation)
@@ -95,9 +95,8 @@ class Newton:
     @property
     def memory(self) -> Memory:
         values = attributes(self, ["_level", "_previous_error"])
-        values |= attributes(self._relaxation, ["steps_left"]) | attributes(
-            self._steps, ["is_damped"]
-        )
+        values |= attributes(self._relaxation, ["steps_left"])
+        values |= attributes(self._steps, ["is_damped"])
         return {self.name: Notes(values)} | memory_of_law(self._law)
 
     @property

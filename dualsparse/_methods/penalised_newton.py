@@ -123,7 +123,7 @@ class PenalisedNewton:
         )
         miss += (1 - t) ** 2 * smooth / alpha
         if miss > _WILD**2 * (u_way + nu_way):
-            self._care *= 5
+            self._care *= 5  # it divides the error that is allowed in a direction
         return Step(new, t, math.sqrt(miss), math.sqrt(u_way + nu_way), math.sqrt(u_way))
 
     def _direction(

@@ -64,11 +64,11 @@ class PlainFirst(Wrapper):
         task, method, constraints = self._task, self.inner, self._task.system.constraints
         if not self._is_plain or method.residual > max(_ROUGH, task.tol):
             return
-        y, u, doubt = method.state, method.control, method.residual
+        y, u, error = method.state, method.control, method.residual
         if not self._is_held:
             if method.residual <= task.tol:
-                y, doubt = true_state(task, y, u), 0.0
-            if violation(task, y, u) <= doubt:
+                y, error = true_state(task, y, u), 0.0
+            if violation(task, y, u) <= error:
                 return
             # As a rule, no more limits bind than there are controls to hold them.
             if self._are_few(constraints.violations(y, u)) or self._are_few(u):

@@ -8,7 +8,7 @@ import numpy as np
 from dualsparse._discrete.gaps import DualPoint, gap_rule
 from dualsparse._methods.base import Builder, Method, Task, recalled
 from dualsparse._methods.continuation import STRIDE
-from dualsparse._methods.feasibility import breach, violation
+from dualsparse._methods.feasibility import certified_residual, violation
 from dualsparse._methods.wrapper import Wrapper
 from dualsparse._parallel import global_sum
 from dualsparse._records.memory import Memory, Notes, attributes
@@ -41,7 +41,7 @@ class Proximal(Wrapper):
     def step(self) -> None:
         if self.inner.residual <= self._tol:
             M, u = self._task.system.cost.M, self.control
-            moved = M.norm(u - self._centre) / max(M.norm(u), self._task.least_norm)
+            moved = M.norm(u - self._centre) / self._task.norm(u)
             self._tol = max(
                 min(_FORCING * moved, _ROUGHEST) * self._caution, self._tol / 100, 1e-10
             )
@@ -91,9 +91,7 @@ class Proximal(Wrapper):
         if self.residual > task.tol:
             return
         if self._caution == 1 or self.inner.residual <= self._tol:
-            objective, gap = task.certified(self)
-            scale = task.objective_scale(objective)
-            self.residual = max(gap / scale, breach(task, self, scale))
+            self.residual = certified_residual(task, self)
             self._caution /= 3  # if it goes on, errors that the estimate misses are the reason
         else:
             self.residual = 2 * task.tol

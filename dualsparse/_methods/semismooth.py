@@ -42,9 +42,9 @@ class NewtonSteps:
         self._solver = self._solvers.linearized(self.response.curvature, self.system.cost.alpha)
         self._defects = self.system.defects(self.y, self.p, self.response.Mu)
         if inexact:
-            care = 1.0 if self._relaxation is None else self._relaxation.care
-            forcing = min(self._forcing(error), max(0.3 * care, _LEAST_FORCING))
-            return self._solver.correct(self._defects, tolerance * min(10 * care, 1), forcing)
+            share = 1.0 if self._relaxation is None else self._relaxation.error_share
+            forcing = min(self._forcing(error), max(0.3 * share, _LEAST_FORCING))
+            return self._solver.correct(self._defects, tolerance * min(10 * share, 1), forcing)
         return self._solver.correct(self._defects, 0.0, 1e-10)
 
     def _forcing(self, error: float) -> float:

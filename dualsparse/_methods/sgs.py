@@ -51,7 +51,7 @@ class Sgs:
             point = start.point
             mu = self.M.solve(point.m, _EXACT)
             u = (self.E.restrict(point.p) - point.lam - mu) / self.alpha
-            self._tolerance = task.tol * max(self.M.norm(u), task.least_norm) * task.inexact
+            self._tolerance = task.tol * task.norm(u) * task.inexact
         if notes := recalled(start, Sgs.name):
             notes.restore(self, _REMEMBERED)
         self.point, error = self._with_best_p(point, mu, reduction=1e-2, keep_if_accurate=True)
@@ -135,11 +135,11 @@ class Sgs:
         self._tolerance = allowed if self.task.inexact else 0.0
         return uphill
 
-    def _norms(self, passenger: float) -> tuple[float, float, float]:
+    def _norms(self, summand: float) -> tuple[float, float, float]:
         point = self.point
         squares = self.cost.optimality_squares(point.lam, point.m, self._u, point.Mu)
-        passenger, norm, *defects = global_sum(self.M.comm, passenger, *squares)
-        return passenger, max(math.sqrt(norm), self.task.least_norm), math.sqrt(max(defects))
+        summand, norm, *defects = global_sum(self.M.comm, summand, *squares)
+        return summand, max(math.sqrt(norm), self.task.least_norm), math.sqrt(max(defects))
 
     @property
     def _u(self) -> Array:

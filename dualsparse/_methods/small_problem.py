@@ -65,34 +65,34 @@ class SmallProblem:
 
         square = (c.W @ c.unit) ** 2 / task.solvers.sizes.controlled
         usual_cost = (cost.alpha + task.scales.gain) * square + c.price @ (c.scale * c.unit)
-        self.worth = worth = usual_cost / max(entry.size, 1) or 1.0  # the objective's unit
+        self.objective_unit = objective_unit = usual_cost / max(entry.size, 1) or 1.0
         spread = sparse.csr_array((unit, (entry, np.arange(entry.size))), (c.u.size, entry.size))
-        moments = sparse.diags_array(c.W / math.sqrt(worth)) @ spread
+        moments = sparse.diags_array(c.W / math.sqrt(objective_unit)) @ spread
         on_controls = control @ spread + effort @ spread.multiply(sign)
 
         def model(ranges: Array) -> Model:
             each = sparse.diags_array(1 / ranges)
-            return linear(moments, math.sqrt(worth) * each @ on_states, each @ on_controls)
+            return linear(moments, math.sqrt(objective_unit) * each @ on_states, each @ on_controls)
 
         # Where the controls hardly reach, a limit needs a multiplier that is as much larger.
         probe = np.random.default_rng(0).uniform(0, 2, entry.size)
         reached = np.abs(model(limits.ranges).products(probe, 0 * limits.slack)[1])
         reached += abs(on_controls).sum(axis=1) / limits.ranges
         ranges = limits.ranges * reached.clip(_FAINTEST, 1)
-        self._multiplier = worth / ranges
+        self._multiplier = objective_unit / ranges
 
         gradient = c.W[entry] * (cost.alpha * known - c.p[entry])
         gradient += sign * (c.W * c.effort_price + own_price)[entry]
         self.program = Program(
             model(ranges),
-            cost.alpha * c.W[entry] * unit**2 / worth,
-            gradient * unit / worth,
+            cost.alpha * c.W[entry] * unit**2 / objective_unit,
+            gradient * unit / objective_unit,
             (low - known) / unit,
             (high - known) / unit,
             limits.slack / ranges,
             limits.is_equality > 0,
             limits.multipliers / self._multiplier,
-            self._groups(c._replace(price=(c.price - own_price) / worth), max(sites, 1)),
+            self._groups(c._replace(price=(c.price - own_price) / objective_unit), max(sites, 1)),
         )
 
     def _groups(self, c: Controls, sites: int) -> Groups:

@@ -79,7 +79,7 @@ class Subspace:
         basis.require(max(3 * row_error(task), row_error(task, self._is_cold)))
         self._dual = DualIterate(task.system, task.solvers, point)
         self._y, self._Mu = point.y if start is None else start.state, ops.M @ u
-        self._norm = max(ops.M.norm(u), task.least_norm)
+        self._norm = task.norm(u)
         self._begin(level, start.memory if start else {})
         if start is None:
             load = task.system.g - ops.Mo @ point.y
@@ -148,7 +148,7 @@ class Subspace:
             basis, self._law, alpha, dual.controlled_p, self._response, gradient, limit
         )
         dual.move(c, p)
-        self._norm = max(ops.M.norm(self.control), self._task.least_norm)
+        self._norm = self._task.norm(self.control)
 
     def _measure(self, error: float) -> None:
         task, ops, response, alpha = self._task, self._ops, self._response, self._cost.alpha

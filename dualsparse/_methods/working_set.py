@@ -14,8 +14,9 @@ from dualsparse._discrete.constraints import Box
 from dualsparse._discrete.state import ACCURACY
 from dualsparse._discrete.system import Point
 from dualsparse._methods.base import Task, recalled
-from dualsparse._methods.feasibility import Margin, breach, true_state, violation
+from dualsparse._methods.feasibility import certified_residual, inner_box, true_state, violation
 from dualsparse._methods.infeasibility import refuse_if_proven
+from dualsparse._methods.margin import Margin
 from dualsparse._methods.reduced_problem import Estimate, ReducedProblem
 from dualsparse._methods.reductions import Reduction
 from dualsparse._parallel import Array
@@ -34,13 +35,12 @@ class WorkingSet:
 
     def __init__(self, task: Task, start: Start | None, kind: Callable[[Task], Reduction]) -> None:
         system, cost, self._task = task.system, task.system.cost, task
-        self._reduced, self._margin = ReducedProblem(task, kind(task)), Margin(task)
+        self._reduced = ReducedProblem(task, kind(task))
+        self._margin = Margin(task.tol, may_widen=task.final_alpha is None)
         point = task.uncontrolled if start is None else start.point
         u = np.clip(0.0 if start is None else start.control, cost.lower, cost.upper)
-        y, nu = (
-            point.y if start is None else start.state,
-            system.constraints.box.admissible(point.nu),
-        )
+        y = point.y if start is None else start.state
+        nu = system.constraints.box.admissible(point.nu)
         self._at, self._p = Estimate(u, nu, y, system.operators.E.restrict(point.p)), point.p
         self.residual, self._error, self._is_corrected, self._has_begun = 1.0, np.inf, False, False
         self._solves = -task.solvers.store.solves
@@ -67,7 +67,8 @@ class WorkingSet:
         )
 
     def step(self) -> None:
-        task, reduced, box = self._task, self._reduced, self._margin.box(self.state, self.control)
+        task, reduced = self._task, self._reduced
+        box = inner_box(task, self._margin.share, self.state, self.control)
         if not self._has_begun:
             self._correct(self._at, box)
         old, self._has_begun = self._at, True
@@ -79,8 +80,7 @@ class WorkingSet:
             if has_new_sites:  # these may be what the limits need
                 return
             new = self._without_elastic_slack(new, box)
-        M = task.system.cost.M
-        error = M.norm(new.u - old.u) / max(M.norm(new.u), task.least_norm)
+        error = task.system.cost.M.norm(new.u - old.u) / task.norm(new.u)
         missed = violation(task, new.y, new.u)
         if (reduced.add_rows(new, box) and missed > task.tol) or has_new_sites:
             self._at, self._is_corrected = new, False
@@ -93,7 +93,7 @@ class WorkingSet:
         self._judge(error, is_measure)
 
     def _without_elastic_slack(self, new: Estimate, box: Box) -> Estimate:
-        """Large multipliers bend the limits, and a second solve takes that back if it can be."""
+        """The solver relaxes limits whose multipliers grow large. A second solve may undo that."""
         again = self._reduced.solve(new, box)
         if again.elastic_slack > new.elastic_slack / 2:
             refuse_if_proven(self._task, again.y, again.u, again.nu - new.nu, new.p - again.p)
@@ -119,14 +119,12 @@ class WorkingSet:
     def _judge(self, error: float, is_measure: bool) -> None:
         task, y, u = self._task, self.state, self.control
         if is_measure and not task.system.cost.alpha:
-            objective, gap = task.certified(self)
-            scale = task.objective_scale(objective)
-            error = max(gap / scale, breach(task, self, scale))
+            error = certified_residual(task, self)
         if not is_measure:
             error = max(error, 2 * task.tol)
         self.residual, contraction = max(error, violation(task, y, u)), error / self._error
         if self.residual <= task.tol:
-            if self._margin.widens(y, u, contraction):
+            if self._margin.widens(violation(task, y, u, of_equalities=False), contraction):
                 self.residual = 2 * task.tol
         else:
             is_slow = is_measure and contraction > _CONTRACTION

@@ -9,9 +9,9 @@ import numpy as np
 from dualsparse._driver.certificate import Certificate, certify
 from dualsparse._driver.loop import Stagnation
 from dualsparse._driver.settings import Settings
-from dualsparse._errors import InfeasibleError
 from dualsparse._linear.solvers import LinearSolvers
 from dualsparse._methods.base import recalled
+from dualsparse._methods.infeasibility import ProvenInfeasibleError
 from dualsparse._nonlinear.line_search import LineSearch
 from dualsparse._nonlinear.safeguards import NEAR, Safeguards
 from dualsparse._nonlinear.states import Linearization, States
@@ -37,7 +37,7 @@ class GaussNewton:
     def __init__(self, states: States, settings: Settings, start: Start | None) -> None:
         self._states, self._settings, self._start = states, settings, start
         self._cost, self._is_affine = states.system.cost, states.equation.is_affine
-        self._guards, self._stagnation = Safeguards(states, settings.tol), Stagnation()
+        self._safeguards, self._stagnation = Safeguards(states, settings.tol), Stagnation()
         self._error = 2 * settings.tol if self._is_affine else 1.0  # as the last step showed it
         self._gap: float | None = None  # of the problem that led to the base, if that is the answer
         self._sub: Subproblem | None = None
@@ -71,8 +71,8 @@ class GaussNewton:
         try:
             if not self._is_ready(sub):
                 sub.step()
-        except InfeasibleError as error:
-            self._give_way(error)
+        except ProvenInfeasibleError as error:
+            self._relax_limits(error)
             return
         self._show(sub)
         if not self._is_ready(sub):
@@ -80,7 +80,7 @@ class GaussNewton:
                 self._drop_subproblem(None)
             return
         if self._ahead is not None:
-            self._leap(sub)
+            self._step_from_ahead(sub)
         elif not self._looks_ahead(sub):
             self._advance(sub)
 
@@ -91,10 +91,12 @@ class GaussNewton:
         while self._sub is None:
             at, stack = self._ahead or self._base, self._states.equation.stack
             try:
-                self._sub = Subproblem(at, stack, self._guards.terms, self._settings, self._start)
+                self._sub = Subproblem(
+                    at, stack, self._safeguards.terms, self._settings, self._start
+                )
                 self._show(self._sub)
-            except InfeasibleError as error:
-                self._give_way(error)
+            except ProvenInfeasibleError as error:
+                self._relax_limits(error)
         return self._sub
 
     def _show(self, sub: Subproblem) -> None:
@@ -102,11 +104,11 @@ class GaussNewton:
         self.linear_iterations = self._earlier_iterations + sub.method.linear_iterations
         self.residual = max(self._error, sub.method.residual)
 
-    def _give_way(self, error: InfeasibleError) -> None:
+    def _relax_limits(self, error: ProvenInfeasibleError) -> None:
         if self._is_affine:
             raise error
         if self._ahead is None:
-            self._guards.give_way(error, self._base)
+            self._safeguards.relax_limits(error, self._base)
             self._drop_subproblem(self._start and replace(self._start, memory={}))
         else:
             self._drop_ahead(None)
@@ -123,7 +125,7 @@ class GaussNewton:
             self._go_on_at(self._ahead, sub)
         return self._ahead is not None
 
-    def _leap(self, sub: Subproblem) -> None:
+    def _step_from_ahead(self, sub: Subproblem) -> None:
         """The answer there is a better start, if it has a state."""
         if new := LineSearch(self._states, sub).whole_step():
             self._go_on_at(new, sub)
@@ -132,11 +134,10 @@ class GaussNewton:
 
     def _advance(self, sub: Subproblem) -> None:
         """Take the subproblem's step, and judge the result."""
-        tol, guards, search = self._settings.tol, self._guards, LineSearch(self._states, sub)
-        error, mixed = (
-            0.0 if self._is_affine else search.error(),
-            guards.mixed(sub, search.proposal),
-        )
+        tol, safeguards = self._settings.tol, self._safeguards
+        search = LineSearch(self._states, sub)
+        error = 0.0 if self._is_affine else search.error()
+        mixed = safeguards.mixed(sub, search.proposal)
         if mixed is not None and self._cost.alpha:  # the steps that are to come add up to this
             error = max(error, sub.relative(mixed[0] - self._base.u))
         may_end = error <= tol and sub.is_solved and sub.terms.restored == 1
@@ -149,11 +150,11 @@ class GaussNewton:
             return
         new = move.to
         error = max(error, sub.method.residual, 0.0 if self._is_affine else search.error_after(new))
-        if final and move.length == 1 and error <= tol and not guards.aims_inside(search, new):
+        if final and move.length == 1 and error <= tol and not safeguards.aims_inside(search, new):
             self._gap = final.gap
         else:
             error = max(error, 2 * tol)
-            guards.adapt(search, move, self.point.p, was_slow=mixed is not None)
+            safeguards.adapt(search, move, self.point.p, was_slow=mixed is not None)
         self.residual = self._error = error
         self._is_stuck = bool(self._stagnation.verdict(error, _PATIENCE))
         self._go_on_at(new, sub)
@@ -213,17 +214,17 @@ class GaussNewton:
         states, controls, inner = {"at": self._base.at}, {}, {}
         if self._ahead is not None:
             states["ahead"], controls["u_ahead"] = self._ahead.at, self._ahead.u
-        if self._sub is not None and self._guards.terms.margins is None:
+        if self._sub is not None and self._safeguards.terms.margins is None:
             method = self._sub.method
             inner, states["y"], controls["u"] = method.memory, method.state, method.control
         own = Notes(attributes(self, _REMEMBERED), states, controls)
-        return inner | {_OWNER: own, _SAFEGUARDS: self._guards.notes}
+        return inner | {_OWNER: own, _SAFEGUARDS: self._safeguards.notes}
 
     def _resume(self, start: Start) -> None:
         notes = start.memory[_OWNER]
         states, controls = notes.states, notes.controls
         notes.restore(self, _REMEMBERED)
-        self._guards.restore(start.memory[_SAFEGUARDS])
+        self._safeguards.restore(start.memory[_SAFEGUARDS])
         self._error = max(self._error, 2 * self._settings.tol)
         if "ahead" in states:
             self._ahead = self._states.trial(controls["u_ahead"], states["ahead"], math.inf)

@@ -46,17 +46,18 @@ class LineSearch:
     def _largest(self, values: Array) -> float:
         return global_max(self._comm, np.abs(values))
 
-    def violation(self, new: Linearization, of_equations: bool) -> float:
+    def violation(self, new: Linearization, of_equalities: bool) -> float:
         """The largest, as a share of its range."""
         if not (constraints := new.system.constraints).exist:
             return 0.0
-        counted = of_equations | (constraints.box.lower < constraints.box.upper)
+        counted = of_equalities | (constraints.box.lower < constraints.box.upper)
         return self._largest(counted * constraints.violations(new.y, new.u) / self.ranges)
 
     @property
-    def leverage(self) -> float:
+    def elasticity(self) -> float:
         """By how many objectives it would fall, if all limits were eased by their ranges."""
-        return self._merit.worth / max(self._scale, np.finfo(float).eps * self._merit.worth)
+        gain = self._merit.easing_gain
+        return gain / max(self._scale, np.finfo(float).eps * gain)
 
     @property
     def _scale(self) -> float:
@@ -68,7 +69,7 @@ class LineSearch:
 
     def error_after(self, new: Linearization) -> float:
         """What only the true state shows. With α = 0, `tol` refers to the objective."""
-        broken = self.violation(new, of_equations=True)
+        broken = self.violation(new, of_equalities=True)
         if new.system.cost.alpha:
             return broken
         gain = self._share(self._merit.decrease(new.system, new.u, new.y))
@@ -79,9 +80,9 @@ class LineSearch:
         return max(gain, broken, self._share(unearned))
 
     @property
-    def is_blurred(self) -> bool:
+    def is_too_inexact(self) -> bool:
         """Whether the subproblem was left too early for its step to be sure to help."""
-        return not self._sub.is_solved and self._predicted <= self._sub.doubt
+        return not self._sub.is_solved and self._predicted <= self._sub.uncertainty
 
     def error(self) -> float:
         """Of the base, in the terms of `tol`. The state's linearization counts too."""
@@ -124,8 +125,8 @@ class LineSearch:
         if (new := self._states.trial(u, y, error)) is None:
             return None
         # A rough step may predict a rise.
-        wanted = length * (min(_ARMIJO * self._predicted, 2 * self._predicted) - self._sub.doubt)
-        wanted -= self._merit.noise
+        least = min(_ARMIJO * self._predicted, 2 * self._predicted)
+        wanted = length * (least - self._sub.uncertainty) - self._merit.noise
         cannot_tell = self._base.error > _START_ERROR * self._largest(y - self._base.y)
         if cannot_tell or self._merit.decrease(new.system, new.u, new.y) >= wanted:
             return new

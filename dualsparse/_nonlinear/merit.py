@@ -22,13 +22,13 @@ class Merit:
         self._comm, self._gradient = ops.comm, ops.Mo @ base.y - posed.g
         price = global_sum(ops.comm, posed.cost.value(base.u, ops.M @ base.u))[0]
         self.objective = posed.tracking(base.y) + price
-        self._penalty, self.worth = None, 0.0  # of easing all limits by their ranges
+        self._penalty, self.easing_gain = None, 0.0  # from easing all limits by their ranges
         if constraints.exist:
             self._nu = nu = constraints.box.admissible(point.nu)
             counted = (nu != 0) | (constraints.violations(base.y, base.u) > 0)
-            count, self.worth = global_sum(ops.comm, counted.sum(), np.abs(nu) @ ranges)
+            count, self.easing_gain = global_sum(ops.comm, counted.sum(), np.abs(nu) @ ranges)
             self._penalty = (
-                _PENALTY * ((self.objective + self.worth) or 1.0) / max(count, 1) / ranges**2
+                _PENALTY * ((self.objective + self.easing_gain) or 1.0) / max(count, 1) / ranges**2
             )
         self._at_base = self._rest(base.system, base.u, base.y)
         terms = (

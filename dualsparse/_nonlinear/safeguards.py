@@ -7,7 +7,8 @@ import numpy as np
 
 from dualsparse._discrete.constraints import RAMP
 from dualsparse._errors import InfeasibleError
-from dualsparse._methods.feasibility import ATTEMPTS, WIDEST_MARGIN
+from dualsparse._methods.infeasibility import ProvenInfeasibleError
+from dualsparse._methods.margin import Margin
 from dualsparse._nonlinear.anderson import Anderson, Proposal
 from dualsparse._nonlinear.curvature import convex_part
 from dualsparse._nonlinear.line_search import DECAY, LineSearch, Move
@@ -18,10 +19,10 @@ from dualsparse._records.memory import Notes, attributes
 
 NEAR = 0.3  # of the control; a longer step says little of the curvature at the optimum
 
-_CLEAR = 3  # a step within so many times its own error shows no trend
+_LEAST_TREND = 3  # a step within so many times its own error shows no trend
 _MOST_SETBACKS = 3  # steps that are shortened or slow, before the second derivative pays
 _LEAST_RESTORED = 2**-7  # if a linearization cannot mend this share of a violation, none will
-_REMEMBERED = "_setbacks", "_was_mixed", "_margin", "_attempts"
+_REMEMBERED = "_setbacks", "_was_mixed"
 _LOCAL = (
     "The state is nonlinear, so a very different control is not ruled out. Relax a limit, or widen "
     "the control's bounds or region"
@@ -30,24 +31,23 @@ _LOCAL = (
 
 class Safeguards:
     def __init__(self, states: States, tol: float) -> None:
-        self._equation, self._cost, self._tol = states.equation, states.system.cost, tol
+        self._equation, self._cost = states.equation, states.system.cost
         self.terms, self._anderson = Terms(), Anderson(self._cost.M)
         self._setbacks, self._was_mixed = 0, False
-        self._margin, self._attempts = 0.0, ATTEMPTS  # the margin is a share of the limits' ranges
+        self._margin = Margin(tol, may_widen=not self._equation.is_affine, least=0.0)
 
-    def give_way(self, error: InfeasibleError, base: Linearization) -> None:
+    def relax_limits(self, error: ProvenInfeasibleError, base: Linearization) -> None:
         """The linearization cannot meet the limits. Ask for less, or give up."""
         terms = self.terms
         if terms.restored <= _LEAST_RESTORED:
-            conflict = str(error).partition(": each")[0]  # the rest is about the linearization
-            raise InfeasibleError(f"{conflict}. {_breaches(base)}. {_LOCAL}") from None
+            raise InfeasibleError(f"{error.conflict}. {_violations(base)}. {_LOCAL}") from None
         restored = terms.restored / 2 if terms.margins is None else terms.restored
         self.terms, self._anderson.proposals = replace(terms, restored=restored, margins=None), []
 
     def mixed(self, sub: Subproblem, proposal: Proposal) -> tuple[Array, Array] | None:
         """An accelerated control with a guess at its state, if the steps shrink slowly."""
         anderson, length = self._anderson, sub.relative(proposal.step)
-        if not _CLEAR * sub.method.residual < length <= NEAR or sub.terms.restored < 1:
+        if not _LEAST_TREND * sub.method.residual < length <= NEAR or sub.terms.restored < 1:
             anderson.proposals = []
             return None
         anderson.add(proposal)
@@ -58,12 +58,10 @@ class Safeguards:
 
     def aims_inside(self, search: LineSearch, new: Linearization) -> bool:
         """Whether the true state is just outside a limit, and the next problem is to mend that."""
-        missed = search.violation(new, of_equations=False)
-        if self._equation.is_affine or not (missed and self._attempts):
+        missed = search.violation(new, of_equalities=False)
+        if not self._margin.widens(missed, elasticity=search.elasticity):
             return False
-        widest = WIDEST_MARGIN * self._tol / max(search.leverage, 1.0)
-        self._margin, self._attempts = min(2 * (self._margin + missed), widest), self._attempts - 1
-        self.terms = replace(self.terms, margins=self._margin * search.ranges)
+        self.terms = replace(self.terms, margins=self._margin.share * search.ranges)
         return True
 
     def adapt(self, search: LineSearch, move: Move, p: Array, was_slow: bool) -> None:
@@ -79,15 +77,15 @@ class Safeguards:
             anderson.proposals = []
         elif was_slow and not move.is_mixed:
             del anderson.proposals[:-1]
-        restored, care = min(2 * old.restored, 1.0), old.care / DECAY**search.is_blurred
+        restored, care = min(2 * old.restored, 1.0), old.care / DECAY**search.is_too_inexact
         self.terms = Terms(sigma / DECAY**is_first, restored, old.margins, curvature, care)
 
     @property
     def notes(self) -> Notes:
         """They lack the margins, which the next step would set again."""
-        values = attributes(self, _REMEMBERED) | attributes(
-            self.terms, ["sigma", "restored", "care"]
-        )
+        values = attributes(self, _REMEMBERED)
+        values |= {"margin": self._margin.share, "attempts": self._margin.attempts}
+        values |= attributes(self.terms, ["sigma", "restored", "care"])
         states = {} if self.terms.curvature is None else {"curvature": self.terms.curvature}
         controls = {}
         for k, each in enumerate(self._anderson.proposals):
@@ -97,6 +95,7 @@ class Safeguards:
     def restore(self, notes: Notes) -> None:
         values, states, controls = notes.values, notes.states, notes.controls
         notes.restore(self, _REMEMBERED)
+        self._margin.share, self._margin.attempts = values["margin"], values["attempts"]
         self.terms = Terms(
             values["sigma"], values["restored"], None, states.get("curvature"), values["care"]
         )
@@ -106,7 +105,7 @@ class Safeguards:
         ]
 
 
-def _breaches(base: Linearization) -> str:
+def _violations(base: Linearization) -> str:
     constraints = base.system.constraints
     of_state, of_rows = constraints.split(constraints.violations(base.y, base.u))
     worst = {"state_bounds": global_max(constraints.comm, of_state)}

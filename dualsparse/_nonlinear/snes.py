@@ -160,17 +160,17 @@ class _Newton:
         return self._failure is not None or self._error <= self._allowed(self._size)
 
     @property
-    def _is_creeping(self) -> bool:
+    def _has_short_steps(self) -> bool:
         return not self._is_over and self.short_steps >= _MOST_SHORT_STEPS
 
     @property
     def needs_whole_steps(self) -> bool:
         """Also if the search has failed so near the solution that rounding hides the residual."""
         is_near = not self._is_over and self._error <= _NEAR * self._size
-        return self._is_creeping or is_near
+        return self._has_short_steps or is_near
 
     def correction(self) -> Array | float:
-        return 0.0 if self._is_over or self._is_creeping else self._correction
+        return 0.0 if self._is_over or self._has_short_steps else self._correction
 
     def times(self, x: Array) -> Array | float:
         return 0.0 if self._jacobian is None else self._weights * (self._jacobian @ x.copy())

@@ -1,4 +1,4 @@
-"""One linearized problem, with what guards its step, on its way to an answer."""
+"""One linearized problem, with the safeguards of its step, on its way to an answer."""
 
 from dataclasses import dataclass, replace
 
@@ -116,7 +116,7 @@ class Subproblem:
         return y + self.base.solvers.state.solve(self.system.exact_state_defect(y, Mu), _FORCING**2)
 
     @property
-    def doubt(self) -> float:
+    def uncertainty(self) -> float:
         """By about so much its own error may raise the objective."""
         method, cost, share = self.method, self.system.cost, min(self.method.residual, 1.0)
         if weight := cost.alpha + self.terms.sigma:

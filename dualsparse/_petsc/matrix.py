@@ -23,6 +23,20 @@ def placed(x: PETSc.Vec, x_values: Array, y: PETSc.Vec, y_values: Array) -> Iter
         y.resetArray()
 
 
+@contextmanager
+def temporary(matrix: PETSc.Mat) -> Iterator[PETSc.Mat]:
+    try:
+        yield matrix
+    finally:
+        matrix.destroy()
+
+
+@contextmanager
+def temporary_with_transpose(matrix: PETSc.Mat) -> Iterator[tuple[PETSc.Mat, PETSc.Mat]]:
+    with temporary(matrix), temporary(matrix.transpose(PETSc.Mat())) as transpose:
+        yield matrix, transpose
+
+
 class Matrix:
     """A square PETSc matrix with `matrix @ array`."""
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import lapack, orth
 from scipy.optimize import nnls
 
 from dualsparse._parallel import Array, Indices, Mask
@@ -130,6 +130,15 @@ def position_columns(survey: Survey, fit: Fit) -> Array:
     pairs = zip(fit.places, fit.rates, strict=True)
     slopes = [survey.effect_slopes(place) @ rates for place, rates in pairs]
     return np.concatenate([np.zeros((0, fit.residual.size)), *slopes]).T
+
+
+def fitted_span(survey: Survey, fit: Fit, may_move: bool) -> Array:
+    """An orthonormal basis of what the rates in use can change, and the positions if they may."""
+    columns = fit.columns[:, fit.rates.ravel() != 0]
+    if may_move:
+        columns = np.hstack([columns, position_columns(survey, fit)])
+    norms = np.linalg.norm(columns, axis=0)
+    return orth(columns[:, norms > 0] / norms[norms > 0]) if norms.any() else columns[:, :0]
 
 
 def slide(

@@ -1,12 +1,11 @@
 """The places at which one more source would lower χ² most."""
 
 import numpy as np
-from scipy.linalg import orth
 from scipy.spatial import KDTree
 
 from dualsparse._parallel import Array, Indices
 from dualsparse._sources.domain import Domain
-from dualsparse._sources.least_squares import RIDGE, Fit, gram_matrix, position_columns
+from dualsparse._sources.least_squares import RIDGE, Fit, fitted_span, gram_matrix
 from dualsparse._sources.survey import Survey
 
 # A source slides on from where a scan puts it, so an even sample of a region's sites will do.
@@ -33,11 +32,7 @@ class Scan:
 
     def best(self, survey: Survey, fit: Fit, count: int, may_move: bool) -> list[int]:
         """Sites that no neighbour beats, best first. The others' rates adapt, or all `may_move`."""
-        known = fit.columns[:, fit.rates.ravel() != 0]
-        if may_move:
-            known = np.hstack([known, position_columns(survey, fit)])
-        norms = np.linalg.norm(known, axis=0)
-        basis = orth(known[:, norms > 0] / norms[norms > 0]) if norms.any() else known[:, :0]
+        basis = fitted_span(survey, fit, may_move)
         wanted = basis @ (fit.residual @ basis) - fit.residual
         size = max(1, int(_ENTRIES_AT_ONCE / survey.precisions.size / survey.lengths.size))
         parts = (slice(start, start + size) for start in range(0, self.sites.size, size))

@@ -3,10 +3,9 @@
 from itertools import combinations
 
 import numpy as np
-from scipy.linalg import orth
 
 from dualsparse._parallel import Array
-from dualsparse._sources.least_squares import Fit, fitted, position_columns, slide
+from dualsparse._sources.least_squares import Fit, fitted, fitted_span, slide
 from dualsparse._sources.search import Search
 from dualsparse._sources.survey import Survey
 
@@ -45,9 +44,7 @@ def suspects(search: Search, count: int, most: float = np.inf) -> dict[int, Sear
 
 def without_each(survey: Survey, fit: Fit) -> Array:
     """χ² of the linearised fit, without each sensor in turn."""
-    columns = np.hstack([fit.columns[:, fit.rates.ravel() != 0], position_columns(survey, fit)])
-    norms = np.linalg.norm(columns, axis=0)
-    basis = orth(columns[:, norms > 0] / norms[norms > 0]) if norms.any() else columns[:, :0]
+    basis = fitted_span(survey, fit, may_move=True)
     residual, falls = fit.residual - basis @ (fit.residual @ basis), []
     for sensor in np.unique(survey.sensors):
         own = survey.sensors == sensor

@@ -17,7 +17,7 @@ _TIE, _ROUNDING = 1e-7, 1e-12
 _OVERHEAD = 30  # a solve's time goes as the square of its unknowns plus this
 
 
-class Source(Protocol):
+class ProgramSource(Protocol):
     """A program that holds only those of the state's bounds which have mattered so far."""
 
     @property
@@ -28,7 +28,9 @@ class Source(Protocol):
 
 
 class Ranking:
-    def __init__(self, source: Source, rules: Rules, places: int, poll: Callable[[], None]) -> None:
+    def __init__(
+        self, source: ProgramSource, rules: Rules, places: int, poll: Callable[[], None]
+    ) -> None:
         """`poll` may raise, to end the search."""
         self.source, self.rules, self._places, self._poll = source, rules, places, poll
         self.solves = self.work = 0
@@ -49,7 +51,7 @@ class Ranking:
         self._poll()
         self.solves += 1
         self.work += (_OVERHEAD + self.source.current.steps * int((taken | free).sum())) ** 2
-        return self.source.current.relaxed(taken, free, self.rules.room(taken), self._poll)
+        return self.source.current.relaxed(taken, free, self.rules.vacancies(taken), self._poll)
 
     def checked(self, taken: Mask, free: Mask) -> Relaxed:
         """The same within all limits, unless it is too poor for a place without them."""
@@ -76,8 +78,10 @@ class Ranking:
             self.cutoff = min(self.cutoff, self.below(self.best[-1].value))
 
     def _may_enter(self, found: Relaxed) -> bool:
-        has_room = len(self.best) < self._places
-        return math.isfinite(found.value) and (has_room or not self._precedes(self.best[-1], found))
+        has_place = len(self.best) < self._places
+        return math.isfinite(found.value) and (
+            has_place or not self._precedes(self.best[-1], found)
+        )
 
     def _precedes(self, one: Relaxed, other: Relaxed) -> bool:
         """Of equals the smaller, and then that whose sites were given first."""

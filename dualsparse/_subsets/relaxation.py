@@ -16,10 +16,10 @@ from dualsparse._parallel import Array, Indices, Mask
 
 _FEW = 120  # unknowns, up to which the active-set solver is the quicker
 _AIM = 1e-18  # of the interior-point method; it leaves nine digits of x
-_BENT = 1e-7  # the most by which that method may bend a row, as a share of the size of x
+_VIOLATION = 1e-7  # the most by which that method may break a row, as a share of the size of x
 _ATTEMPTS = 3  # to take that back
-# No computed ray is quite deaf to an entry that has no bound. So a proof covers those of up to this
-# many times the size that the rows ask for.
+# Rounding leaves a ray some effect on an entry that has no bound. So a proof covers those of up to
+# this many times the size that the rows ask for.
 _MULTIPLE = 1e6
 
 
@@ -40,11 +40,12 @@ class Relaxed:
     def support(self) -> Mask:
         return (self.strengths > 0) | self.source.forced
 
-    def serves(self, taken: Mask, free: Mask, room: int) -> bool:
+    def serves(self, taken: Mask, free: Mask, vacancies: int) -> bool:
         """Whether it is still the optimum, after these have been taken and dropped."""
         if (self.support & ~(taken | free)).any():
             return False
-        return bool((self.source.shares @ (self.x * free[self.source.site]) <= room + _BENT).all())
+        used = self.source.shares @ (self.x * free[self.source.site])
+        return bool((used <= vacancies + _VIOLATION).all())
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +57,7 @@ class SiteProgram:
     steps: int
     forced: Mask  # the sites that are not zero at rest
     at_rest: float  # the objective
-    worth: float  # its unit in the program
+    objective_unit: float  # in the program
 
     @cached_property
     def site(self) -> Indices:
@@ -70,12 +71,12 @@ class SiteProgram:
         rows[self.control // self.forced.size, np.arange(bound.size)] = 1 / bound
         return rows[rows.any(axis=1)]
 
-    def relaxed(self, taken: Mask, free: Mask, room: int, poll: Callable[[], None]) -> Relaxed:
-        """With all these sites, of which the free ones do no more than `room` could."""
+    def relaxed(self, taken: Mask, free: Mask, vacancies: int, poll: Callable[[], None]) -> Relaxed:
+        """With all these sites, of which the free ones do no more than `vacancies` could."""
         p, kept = self.program, (taken | free)[self.site]
         assert isinstance(p.model, Dense | Banded)
-        shares = self.shares[: None if np.count_nonzero(free) > room else 0] * free[self.site]
-        slack = np.concatenate([p.slack, np.full(len(shares), float(room))])
+        shares = self.shares[: None if np.count_nonzero(free) > vacancies else 0] * free[self.site]
+        slack = np.concatenate([p.slack, np.full(len(shares), float(vacancies))])
         own = Program(
             p.model.restricted(kept, shares[:, kept]),
             p.diagonal[kept],
@@ -88,7 +89,7 @@ class SiteProgram:
             p.groups.restricted(kept),
         )
         x = np.zeros(kept.size)
-        x[kept], multipliers, is_solved = _solved(own, self.at_rest / self.worth, poll)
+        x[kept], multipliers, is_solved = _solved(own, self.at_rest / self.objective_unit, poll)
         if not is_solved:
             return Relaxed(self, math.inf if _refutes(own, multipliers) else -math.inf, x, 0 * x)
 
@@ -100,14 +101,15 @@ class SiteProgram:
         priced = of_shares @ shares
         if p.groups.prices.size:
             value += p.groups.prices @ (p.groups.norms(x) - p.groups.norms(0 * x))
-        return Relaxed(self, self.at_rest + self.worth * (value + priced @ x), x, gradient + priced)
+        objective = self.at_rest + self.objective_unit * (value + priced @ x)
+        return Relaxed(self, objective, x, gradient + priced)
 
 
 def _solved(p: Program, offset: float, poll: Callable[[], None]) -> tuple[Array, Array, bool]:
     """As `active_set`."""
     if not p.gradient.size:
         excess = np.where(p.is_equality, -p.slack, np.maximum(-p.slack, 0))
-        is_solved = bool(np.abs(excess).max(initial=0) <= _BENT)
+        is_solved = bool(np.abs(excess).max(initial=0) <= _VIOLATION)
         return p.gradient, excess * (not is_solved), is_solved
     if isinstance(p.model, Dense) and p.gradient.size <= _FEW and not p.groups.prices.size:
         return active_set(p, offset)
@@ -117,14 +119,14 @@ def _solved(p: Program, offset: float, poll: Callable[[], None]) -> tuple[Array,
         while solver.advance():
             poll()
         x, multipliers = solver.solution()
-        pull, values = p.model.products(0 * x, multipliers)[0], p.model.products(x, multipliers)[1]
+        slope, values = p.model.products(0 * x, multipliers)[0], p.model.products(x, multipliers)[1]
         excess = np.where(p.is_equality, np.abs(values - p.slack), values - p.slack)
-        if excess.max(initial=0) <= _BENT * (1 + np.abs(x).max()):
+        if excess.max(initial=0) <= _VIOLATION * (1 + np.abs(x).max()):
             return x, multipliers, solver.is_solved
         ray = multipliers - centred.multipliers
         if _refutes(p, ray):
             break
-        centred = replace(p, gradient=p.gradient + pull, multipliers=multipliers)
+        centred = replace(p, gradient=p.gradient + slope, multipliers=multipliers)
     return x, ray, False
 
 

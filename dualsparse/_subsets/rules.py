@@ -24,10 +24,10 @@ class Rules:
         is_few = np.count_nonzero(sites) <= self.count and self.sizes @ sites <= 1
         return bool(is_few and not self.conflicts[sites][:, sites].any())
 
-    def room(self, taken: Mask) -> int:
+    def vacancies(self, taken: Mask) -> int:
         return self.count - int(np.count_nonzero(taken))
 
     def open_to(self, taken: Mask) -> Mask:
         """The sites that may join these."""
-        fits = (self.sizes <= 1 - self.sizes @ taken) & (self.room(taken) > 0)
+        fits = (self.sizes <= 1 - self.sizes @ taken) & (self.vacancies(taken) > 0)
         return fits & ~(taken | self.conflicts[taken].any(axis=0))

@@ -24,7 +24,7 @@ class Screen:
     def __init__(self, source: SiteProgram) -> None:
         p, sites, self._steps = source.program, source.forced.size, source.steps
         self._control = source.site * source.steps + source.control // sites
-        self._size, self._worth = sites * source.steps, source.worth
+        self._size, self._unit = sites * source.steps, source.objective_unit
         self._first = np.flatnonzero(np.diff(self._control, prepend=-1))
         self._last = np.flatnonzero(np.diff(self._control, append=-1))
         self._may_rest = ~source.forced.repeat(source.steps)
@@ -54,7 +54,7 @@ class Screen:
             X, known = (lapack.dtrtrs(R, b, trans=1)[0] for b in (rows[:, old].T, slope[old]))
             S, g, least = S - X.T @ X, g - known @ X, least - known @ known / 2
         gains = _gains(S, g, more) if steps == 1 else _block_gains(S, g, more, steps)
-        return around.value + self._worth * (least - gains / 2)
+        return around.value + self._unit * (least - gains / 2)
 
     def _quadratic(self, around: Relaxed) -> tuple[float, Array]:
         """Its value at rest, and its slope. Any between those of a fall and a rise is valid."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dualsparse._subsets.ranking import Ranking, Source
+from dualsparse._subsets.ranking import ProgramSource, Ranking
 from dualsparse._subsets.rules import Rules
 from dualsparse._subsets.swaps import improve, restart, search_nearby, thin
 from dualsparse._subsets.tree import Tree
@@ -19,7 +19,9 @@ class Search:
     A tree is for one count. With no count given, `tree` is that of the fewest sites so far.
     """
 
-    def __init__(self, source: Source, rules: Rules, places: int, poll: Callable[[], None]) -> None:
+    def __init__(
+        self, source: ProgramSource, rules: Rules, places: int, poll: Callable[[], None]
+    ) -> None:
         self._ranking = lambda count: Ranking(source, replace(rules, count=count), places, poll)
         self._forced = rules.forced
         self._trees: dict[int, Tree] = {}

@@ -58,7 +58,7 @@ def thin(ranking: Ranking) -> None:
     while math.isfinite((found := ranking.relaxed(taken, free)).value):
         if not rules.admit(found.support):
             free = free & found.support
-            surplus = np.count_nonzero(free) - rules.room(taken)
+            surplus = np.count_nonzero(free) - rules.vacancies(taken)
             for _ in range(max(round(_THINNED * surplus), 1)):
                 free[strongest(1 / np.where(free, found.strengths, 1), free)] = False
             continue
@@ -88,11 +88,11 @@ def _some(sites: Mask, random: np.random.Generator) -> Indices:
 def _bounds(ranking: Ranking, found: Relaxed, kept: Mask) -> Array:
     """For each site that joins the kept ones; ∞ unless it is wanted. They may only be an order."""
     source, p = found.source, found.source.program
-    wish = found.gradient * np.where(found.gradient < 0, p.upper > 0, p.lower < 0)
-    wishes = np.bincount(source.site, wish**2, kept.size)
-    free = ranking.rules.open_to(kept) & ~found.support & (wishes > 0)
+    descent = found.gradient * np.where(found.gradient < 0, p.upper > 0, p.lower < 0)
+    squares = np.bincount(source.site, descent**2, kept.size)
+    free = ranking.rules.open_to(kept) & ~found.support & (squares > 0)
     bounds = np.full(kept.size, math.inf)
     if free.any():
         screened = ranking.screened(found, kept, free, 1)
-        bounds[free] = -wishes[free] if screened is None else screened
+        bounds[free] = -squares[free] if screened is None else screened
     return bounds

@@ -52,7 +52,7 @@ class Tree:
         ranking, rules, dropped = self.ranking, self._rules, list[_Node]()
         bound, _, taken, free, relaxed = node
         while True:
-            free, room = free & rules.open_to(taken), rules.room(taken)
+            free, vacancies = free & rules.open_to(taken), rules.vacancies(taken)
             if not free.any():
                 if ranking.fit(taken).value == -math.inf:
                     self._unsolved = min(self._unsolved, bound)
@@ -61,7 +61,7 @@ class Tree:
                 bound, free = self._screened(relaxed, bound, taken, free)
                 if bound >= ranking.cutoff:
                     return dropped
-            if relaxed is None or not relaxed.serves(taken, free, room):
+            if relaxed is None or not relaxed.serves(taken, free, vacancies):
                 relaxed = (ranking.relaxed if relaxed else ranking.checked)(taken, free)
             relaxed = self._tried(relaxed, taken, free)
             bound = max(bound, relaxed.value)
@@ -88,7 +88,7 @@ class Tree:
         self, around: Relaxed, bound: float, taken: Mask, free: Mask
     ) -> tuple[float, Mask]:
         """A higher bound, and the free sites that can still be part of a better set."""
-        more = min(self._rules.room(taken), int(np.count_nonzero(free)))
+        more = min(self._rules.vacancies(taken), int(np.count_nonzero(free)))
         if (bounds := self.ranking.screened(around, taken, free, more)) is None:
             return bound, free
         bounds = bounds.reshape(len(bounds), -1).min(axis=1)

@@ -85,28 +85,28 @@ class DualCost(Cost):
         return self.beta * np.abs(Mu) - lam * Mu
 
     def overshoot(self, p: Array, start: Response, shares: Array, accuracy: float) -> Array:
-        silent, rest = self._silent(start.lam), p - self.alpha * start.u
-        free = silent & (self.lower < start.u) & (start.u < self.upper)
+        zero_mean, rest = self._zero_mean(start.lam), p - self.alpha * start.u
+        free = zero_mean & (self.lower < start.u) & (start.u < self.upper)
         lam = np.where(free, rest - self.M.solve(start.m, accuracy), start.lam)
         beyond = lam - clip(lam, *self.lambda_box)
         return shares * beyond + super().overshoot(p, replace(start, lam=lam), shares, accuracy)
 
     def turn(self, start: Response, moments: Array, allowed: Mask, accuracy: float) -> Array:
         lam = start.lam if self.pull is None else start.lam + self.pull
-        return -2 * lam * (allowed & ~self._silent(start.lam) & (moments * lam < 0))
+        return -2 * lam * (allowed & ~self._zero_mean(start.lam) & (moments * lam < 0))
 
     def lambda_for(self, p: Array, u: Array, lam: Array, lam_p: Array) -> Array:
         """It moves only where M u vanishes, and so at no cost in slackness."""
-        M, silent = self.M, self._silent(lam)
-        lam = clip(lam + silent * (p - lam_p), *self.lambda_box)
-        loose, rest = silent & (self.lower < u) & (u < self.upper), p - self.alpha * u
+        M, zero_mean = self.M, self._zero_mean(lam)
+        lam = clip(lam + zero_mean * (p - lam_p), *self.lambda_box)
+        loose, rest = zero_mean & (self.lower < u) & (u < self.upper), p - self.alpha * u
         for _ in range(_LAMBDA_SWEEPS):
             lam = clip(lam + loose * (M @ (rest - lam)) / M.W, *self.lambda_box)
         return lam
 
     def polished(self, u: Array, lam: Array) -> Array:
         """Any moment left where λ is inside its box would enter the gap to first order."""
-        M, loose = self.M, self._silent(lam) & (self.lower < u) & (u < self.upper)
+        M, loose = self.M, self._zero_mean(lam) & (self.lower < u) & (u < self.upper)
         left = M.norm(loose * (M @ u) / M.W)
         if not 0 < left <= _FAR * (size := M.norm(u)):
             return u
@@ -121,7 +121,7 @@ class DualCost(Cost):
         means = np.where(lowest == highest, u, (self.M @ u) / self.M.W)
         if lam is None:
             return self._sparser(means, u)
-        dropped = means * self._silent(lam)
+        dropped = means * self._zero_mean(lam)
         return means if self.M.norm(dropped) > _FAR * self.M.norm(means) else means - dropped
 
     def _sparser(self, means: Array, u: Array) -> Array:
@@ -131,6 +131,7 @@ class DualCost(Cost):
         of_means, of_values = global_sum(comm, *map(np.count_nonzero, acts))
         return means * acts[0] if of_means < of_values else u
 
-    def _silent(self, lam: Array) -> Mask:
+    def _zero_mean(self, lam: Array) -> Mask:
+        """Where λ is inside its box, so that M u vanishes."""
         lowest, highest = self.lambda_box
         return (lowest < lam) & (lam < highest)

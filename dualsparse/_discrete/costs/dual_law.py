@@ -21,14 +21,14 @@ class DualLaw:
     """With w = αu + λ, λ is the M-projection of w on its box, and w that of p on λ + α·bounds.
 
     Where a bound is active, λ is nearly always at the matching end of its box. Two projections in
-    a row then give the answer, and accelerated ascent in λ mends the nodes where that is not so.
+    a row then give the answer, and accelerated ascent in λ corrects the nodes where that is not so.
     """
 
     def __init__(self, cost: Cost, M: ConsistentMass, tol: float, least_norm: float) -> None:
         self._cost, self._M, self._tol, self._least_norm = cost, M, tol, least_norm
         self._lower, self._upper = cost.alpha * cost.lower, cost.alpha * cost.upper
         self._first_w, self._first_lam, self._w = (Projection(M) for _ in range(3))
-        self.mended = np.zeros_like(cost.beta)  # what the ascent added to λ last time
+        self.correction = np.zeros_like(cost.beta)  # what the ascent added to λ last time
         # The ascent can be slow, and is wasted while p is far off: its allowance grows with use.
         self.allowance = 40
 
@@ -43,16 +43,16 @@ class DualLaw:
         w = self._first_w(p, self._shifted_bounds(lowest, highest), accuracy)
         lam = first = self._first_lam(w, partial(clip, lower=lowest, upper=highest), accuracy)
         if M.norm(self._shifted_bounds(lam, lam)(w) - w) > accuracy:
-            lam = self._ascend(p, clip(first + self.mended, lowest, highest), accuracy)
+            lam = self._ascend(p, clip(first + self.correction, lowest, highest), accuracy)
             w = self._w(p, self._shifted_bounds(lam, lam), accuracy)
-        self.mended = lam - first
+        self.correction = lam - first
 
         at_lower, at_upper = w <= lam + self._lower, w >= lam + self._upper
         u = np.where(at_lower, cost.lower, cost.prox((w - lam) / cost.alpha))
         u = np.where(at_upper, cost.upper, u)
-        held, silent = at_lower | at_upper, (lowest < lam) & (lam < highest)
+        held, zero_mean = at_lower | at_upper, (lowest < lam) & (lam < highest)
         m = (M @ (p - w)) * held
-        return Response(u, M @ u, lam, m, ProjectedCurvature(M, held, silent))
+        return Response(u, M @ u, lam, m, ProjectedCurvature(M, held, zero_mean))
 
     def _shifted_bounds(self, below: Array, above: Array) -> Callable[[Array], Array]:
         return partial(clip, lower=below + self._lower, upper=above + self._upper)
