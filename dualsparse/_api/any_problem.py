@@ -58,10 +58,16 @@ class AnyProblem[S: Outcome]:
         state_bounds: Any = _UNCHANGED,
         constraints: Any = _UNCHANGED,
         ramp: Any = _UNCHANGED,
+        operator: Any = _UNCHANGED,
     ) -> Self:
-        """A problem with other data that shares this one's matrices and linear solvers."""
+        """A problem with other data that shares this one's matrices and linear solvers.
+
+        With an `operator`, that alone is assembled, and gets its own solvers. Closing the new
+        problem then frees only those. A nonlinear one takes a residual form in the same unknown.
+        """
         given = {"target": target, "source": source, "alpha": alpha, "beta": beta, "bounds": bounds}
         given |= {"state_bounds": state_bounds, "constraints": constraints, "ramp": ramp}
+        given |= {"operator": operator}
         data = {name: value for name, value in given.items() if value is not _UNCHANGED}
         new = copy.copy(self)
         vars(new).update(_handle=self._handle.replace(**data), _beta=data.get("beta", self._beta))

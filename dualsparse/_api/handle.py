@@ -50,7 +50,14 @@ class Handle[S: Outcome]:
 
     def replace(self, **data: Any) -> Self:
         self.workspace.require_open()
-        return self.with_model(self.model.replace(**data))
+        operator = data.pop("operator", ...)
+        model = self.model.replace(**data)
+        if operator is ...:
+            return self.with_model(model)
+        free_abandoned_problems(self.comm)
+        model = model.with_operator(operator)
+        workspace = self.workspace.borrower(model.system.operators, model.setup.explain_failure)
+        return dataclasses.replace(self, model=model, workspace=workspace)
 
     def with_model(self, model: Model) -> Self:
         """For a model on the same set-up."""
@@ -113,13 +120,15 @@ class Handle[S: Outcome]:
         )
 
     def evaluated(self, u: Array, petsc_options: Any, guess: Array | None = None) -> S:
-        model = self.model
+        answer = self.answer_for(u, petsc_options, guess)
+        self.model.require_balanced(answer)
+        return self.solution(answer)
+
+    def answer_for(self, u: Array, petsc_options: Any, guess: Array | None = None) -> Answer:
         with self.linearized(petsc_options, u, guess) as linear:
             system = linear.model.system
             result = linear.with_solvers(petsc_options, lambda s: evaluated(system, s, u))
-        answer = model.answer(result)
-        model.require_balanced(answer)
-        return self.solution(answer)
+        return self.model.answer(result)
 
 
 class NonlinearHandle[S: Outcome](Handle[S]):

@@ -10,7 +10,7 @@ from dualsparse._assembly.actuators import Actuator, find_actuators
 from dualsparse._assembly.answer import Answer
 from dualsparse._assembly.constraint import RowValues
 from dualsparse._discrete.constraints import RAMP
-from dualsparse._files import export, storage
+from dualsparse._files import export, spreadsheet, storage
 from dualsparse._pictures import plot
 from dualsparse._pictures.units import UnitNames
 from dualsparse._records.report import Iteration
@@ -44,7 +44,7 @@ class Outcome:
 
         self.objective, self.gap, self.residual = report.objective, report.gap, report.residual
         self.tracking_error = math.sqrt(2 * report.tracking)
-        self.rms_error = self.tracking_error / math.sqrt(answer.observed_size or 1.0)
+        self.rms_error = answer.rms_error
         self.violation = report.violation
         self.constraints = {name: x.shown() for name, x in answer.rows.items() if name != RAMP}
         # A control that breaks a limit can beat the optimum from any distance.
@@ -60,6 +60,15 @@ class Outcome:
         if self._actuators is None:
             self._actuators = find_actuators(self._answer)
         return list(self._actuators)
+
+    def table(self, path: str | os.PathLike[str]) -> None:
+        """Write the actuators as CSV: name, centroid, size and integral, strongest first.
+
+        A series has a column of integrals for each step or case. Pieces without a name are
+        numbered. A name that a spreadsheet might take for a number, a date or a formula begins with
+        an apostrophe.
+        """
+        spreadsheet.write(path, self._answer, self.actuators())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file that `dualsparse.load` reads on any number of ranks."""

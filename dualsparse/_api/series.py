@@ -26,12 +26,15 @@ class Step:
     readings: Array | None
     levels: dict[str, float]
     misfits: np.ma.MaskedArray | None
+    rms_error: float  # of this step alone, whatever its tracking weight; NaN if it has no reading
+    multipliers: dict[str, fem.Function]
 
 
 class Series(Outcome):
     """One placement, with a setting for each time step or load case. `series[k]` is a `Step`.
 
-    It has the numbers and methods of an `Outcome`. Any one rank may take a step.
+    It has the numbers and methods of an `Outcome`. Any one rank may take a step, and named load
+    cases may be taken by name.
 
     Attributes:
         times: the end of each step; for load cases, 0, 1, 2 and so on.
@@ -46,10 +49,11 @@ class Series(Outcome):
         layout, steps = answer.layout, answer.steps
         self.times = steps.labels
         self.amplitude = layout.nodes.function(answer.amplitude(), "amplitude")
+        self._names, self._rms_errors = steps.names, answer.rms_errors
+        self._owned = {x: getattr(answer.fields, x) for x in PUBLIC_FIELDS} | answer.multipliers
         self._ghosts = {
             name: [layout.dofs_of(name).with_ghosts(row)[row.size :].copy() for row in rows]
-            for name, rows in vars(answer.fields).items()
-            if name in PUBLIC_FIELDS
+            for name, rows in self._owned.items()
         }
         self._levels = [layout.sites.by_name(row) for row in answer.controls.control]
         self.levels = {
@@ -69,24 +73,34 @@ class Series(Outcome):
         return len(self.times)
 
     @overload
-    def __getitem__(self, index: int) -> Step: ...
+    def __getitem__(self, index: int | str) -> Step: ...
 
     @overload
     def __getitem__(self, index: slice) -> list[Step]: ...
 
-    def __getitem__(self, index: int | slice) -> Step | list[Step]:
+    def __getitem__(self, index: int | str | slice) -> Step | list[Step]:
+        if isinstance(index, str):
+            if index not in self._names:
+                known = f"the cases are {self._names}" if self._names else "the steps have no names"
+                raise KeyError(f"there is no load case {index!r}: {known}")
+            index = self._names.index(index)
         if isinstance(index, slice):
             return [self[k] for k in range(len(self))[index]]
         if not -len(self) <= (k := operator.index(index)) < len(self):
             raise IndexError(f"there is no step {k} in a series of {len(self)}")
         fields = {
             name: self._answer.layout.dofs_of(name).local_function(
-                np.r_[getattr(self._answer.fields, name)[k], self._ghosts[name][k]], name
+                np.r_[rows[k], self._ghosts[name][k]], name
             )
-            for name in PUBLIC_FIELDS
+            for name, rows in self._owned.items()
         }
         return Step(
-            **fields, readings=self._readings[k], misfits=self._misfits[k], levels=self._levels[k]
+            **{name: fields[name] for name in PUBLIC_FIELDS},
+            readings=self._readings[k],
+            levels=self._levels[k],
+            misfits=self._misfits[k],
+            rms_error=float(self._rms_errors[k]),
+            multipliers={name: fields[name] for name in self._answer.multipliers},
         )
 
     def __iter__(self) -> Iterator[Step]:

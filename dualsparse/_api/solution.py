@@ -25,6 +25,9 @@ class Solution(Outcome):
         readings: what the sensors read, one row each if it is a vector; None without `Sensors`.
         misfits: (state − reading)/σ at the sensors, masked where the reading is; or None.
         levels: the control on each candidate, by name; empty without `Candidates`.
+        multipliers: `Function`s by name. "sparsity" and "bounds" are the paper's λ and μ, with
+            α control = adjoint − λ − μ. "state_bounds" is ν for a unit of volume, positive at a
+            ceiling and negative at a floor.
     """
 
     def __init__(self, answer: Answer) -> None:
@@ -33,6 +36,10 @@ class Solution(Outcome):
             answer.function, PUBLIC_FIELDS
         )
         self.control_expression = control_expression(answer)
+        self.multipliers = {
+            name: answer.layout.dofs_of(name).function(values, name)
+            for name, values in answer.multipliers.items()
+        }
         self.levels = answer.layout.sites.by_name(answer.controls.control)
         self.readings, self.misfits = at_sensors(answer.layout, answer.fields.state, answer.target)
 

@@ -11,14 +11,14 @@ from dualsparse._api.any_problem import AnyProblem, handle_of
 from dualsparse._api.handle import Handle
 from dualsparse._api.outcome import Outcome, answer_of
 from dualsparse._assembly.answer import Answer
-from dualsparse._assembly.checks import same_space
+from dualsparse._assembly.transfer import transferred
 from dualsparse._driver.monitor import Monitor
 from dualsparse._driver.run import Run
 from dualsparse._driver.settings import Settings
 from dualsparse._driver.signals import held_signals
-from dualsparse._errors import ConvergenceError, InputError
+from dualsparse._errors import ConvergenceError
 from dualsparse._files.checkpoint import Checkpoint
-from dualsparse._parallel import all_or_none
+from dualsparse._parallel import all_or_none, require
 from dualsparse._profiling import event, single_threaded_blas
 from dualsparse._records.report import Iteration
 
@@ -39,11 +39,12 @@ def solve[S: Outcome](
     method: str = "auto",
     tol: float = 1e-6,
     *,
-    start: Outcome | None = None,
+    start: Any = None,
     max_iterations: int = 10_000,
     time_limit: float | None = None,
     callback: Callable[[Iteration], object] | None = None,
     progress: bool = False,
+    trace: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_interval: float = 60.0,
     petsc_options: Mapping[str, Any] | None = None,
@@ -58,12 +59,15 @@ def solve[S: Outcome](
         method: "auto", "sgs", "sncg", "newton" or "subspace".
         tol: the relative L² error of the control to aim for; if α = 0, the duality gap relative to
             the objective.
-        start: a solution on the same mesh to start from, of this problem or another.
+        start: a solution of any problem, on this mesh or on another of the same body; or a control
+            as for `evaluate`, which is moved inside the bounds.
         max_iterations: the most iterations to take in this call.
         time_limit: seconds after which to stop. It is answered within about a second, or one solve
             of the PDE; the state and the certificate of the last iterate then follow.
         callback: called with each new entry of the history; it may return True to stop.
         progress: whether rank 0 prints how the solve is going.
+        trace: whether each entry of the history gets its `objective` and `gap`. That takes a state
+            and an adjoint solve an iteration, which `seconds` includes.
         checkpoint: a file to save to, periodically and at the end. If it exists, the solve resumes
             from it and ignores `start`. One that has reached `tol` is returned as it is.
         checkpoint_interval: seconds between checkpoints.
@@ -87,13 +91,14 @@ def solve[S: Outcome](
         time_limit=time_limit,
         callback=callback,
         progress=progress,
+        trace=trace,
         checkpoint_interval=checkpoint_interval,
         petsc_options=petsc_options,
         restart=restart,
         inexact=inexact,
         raise_on_failure=raise_on_failure,
     )
-    return solve_from(handle, settings, starting_answer(handle, start), checkpoint)
+    return solve_from(handle, settings, starting_answer(handle, start, petsc_options), checkpoint)
 
 
 @event("Solve")
@@ -141,18 +146,13 @@ def settings_from(options: dict[str, Any]) -> Settings:
     return Settings(**{f.name: bound.arguments[f.name] for f in dataclasses.fields(Settings)})
 
 
-def starting_answer(handle: Handle, start: Any) -> Answer | None:
-    with all_or_none(handle.comm):
-        if start is None:
-            return None
-        if not isinstance(start, Outcome):
-            raise InputError(f"start must be a Solution or a Series, not {type(start).__name__}")
-        answer = answer_of(start)
-        if not same_space(handle.model.layout.nodes.V, answer.layout.nodes.V):
-            raise InputError(
-                "start is a solution on another mesh object; if the meshes are alike, save it and "
-                "load it for this problem"
-            )
-        if not same_space(handle.model.layout.space.V, answer.layout.space.V):
-            raise InputError("start is a solution in another space than this problem's V")
-        return answer
+@single_threaded_blas()
+def starting_answer(handle: Handle, start: Any, petsc_options: Any) -> Answer | None:
+    """On the problem's own mesh and space."""
+    kinds = set(handle.comm.allgather((start is None, isinstance(start, Outcome))))
+    require(handle.comm, len(kinds) == 1, "start must be of the same kind on every rank")
+    if start is None:
+        return None
+    if isinstance(start, Outcome):
+        return transferred(answer_of(start), handle.model.layout)
+    return handle.answer_for(handle.model.nearest_control(start), petsc_options)

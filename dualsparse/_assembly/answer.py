@@ -60,10 +60,15 @@ class Answer:
     ids: Indices | None = None  # the numbers of the nodes in that signature, if not the mesh's
     memory: Memory = field(default_factory=dict)  # of a solve that can go on
     rows: dict[str, RowValues] = field(default_factory=dict)  # of the constraints, by name
+    multipliers: dict[str, Array] = field(default_factory=dict)  # as users get them
 
     @property
     def frame(self) -> Frame:
         return self.layout
+
+    @property
+    def rms_error(self) -> float:
+        return math.sqrt(2 * self.report.tracking / (self.observed_size or 1.0))
 
     @property
     def is_nonlinear(self) -> bool:

@@ -18,11 +18,11 @@ from dualsparse._assembly.nodal_sites import NodalSites
 from dualsparse._assembly.nonlinear import NonlinearSetUp
 from dualsparse._assembly.quantity import Quantity
 from dualsparse._assembly.regions import Region
-from dualsparse._assembly.residual import Residual, check_linear_operator
+from dualsparse._assembly.residual import Residual, linear_operator
 from dualsparse._assembly.sites import Sites
 from dualsparse._assembly.state_space import StateSpace
 from dualsparse._assembly.steady import Physics, SteadySetUp
-from dualsparse._assembly.thickness import cellwise_thickness, weighted
+from dualsparse._assembly.thickness import cellwise_thickness
 from dualsparse._assembly.vertex_sites import VertexSites
 from dualsparse._discrete.costs import DISCRETIZATIONS
 from dualsparse._discrete.costs.base import Cost
@@ -57,7 +57,7 @@ def assemble(
     )
     try:
         kind = partial(setup.kind, alpha=alpha)
-        return Model.of(setup, setup.A, setup.E, kind, data, beta, lower, upper)
+        return Model.of(setup, setup.E, kind, data, beta, lower, upper)
     except BaseException:
         setup.destroy()
         raise
@@ -81,16 +81,11 @@ def physics_of(
     if residual:
         others = {"control_on": control_on, "control_via": control_via, "thickness": thickness}
         residual.require_absent({**data, **others, "observe_via": observe_via})
-        operator = residual.derivative
     with all_or_none(space.comm):
-        if operator is not None and not residual:
-            check_linear_operator(space.V, operator)
         pushed = Quantity.given(space, control_via, "control_via")
         observed = Quantity.given(space, observe_via, "observe_via")
     depth = cellwise_thickness(space.nodes, thickness)
-    if operator is None:
-        y, v = ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
-        operator = weighted(ufl.inner(ufl.grad(y), ufl.grad(v)), depth) * ufl.dx
+    operator = residual.derivative if residual else linear_operator(space, operator, depth)
     if isinstance(control_on, Candidates):
         sites: Sites = CandidateSites(pushed, control_on, depth)
     else:

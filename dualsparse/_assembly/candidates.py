@@ -106,9 +106,9 @@ class CandidateSites:
         self._refuse(crossed, "has crossed bounds: no value lies between them")
         return lower[self.own], upper[self.own]
 
-    def control(self, given: Any) -> Array:
+    def control(self, given: Any, name: str = "control") -> Array:
         """Candidates that a dict leaves out are off."""
-        return self.numbers(given, "control", missing=0.0)[self.own]
+        return self.numbers(given, name, missing=0.0)[self.own]
 
     def integrals(self, weight: Any, name: str) -> Array:
         """A field counts by its mean over each candidate."""

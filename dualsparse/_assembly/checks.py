@@ -73,21 +73,24 @@ def check_mesh(V: fem.FunctionSpace, item: ufl.Form | ufl.core.expr.Expr, name: 
         raise InputError(f"{name} is defined on another mesh than V")
 
 
-def check_form(V: fem.FunctionSpace, form: Any, name: str, arity: int) -> None:
+def check_form(V: fem.FunctionSpace, form: Any, name: str, arity: int, advice: str = "") -> None:
+    """`advice` ends the message if the form is of another kind."""
     kind = {1: "linear form (a test function only)", 2: "bilinear form (trial and test function)"}
     if not isinstance(form, ufl.Form):
         raise InputError(f"{name} must be a UFL {kind[arity]}, not {type(form).__name__}")
     check_mesh(V, form, name)
     arguments = ufl.algorithms.extract_arguments(form)
     if [argument.number() for argument in arguments] != list(range(arity)):
-        raise InputError(f"{name} must be a {kind[arity]}; its arity is {len(arguments)}")
+        raise InputError(f"{name} must be a {kind[arity]}; its arity is {len(arguments)}{advice}")
     if not all(same_space(V, argument.ufl_function_space()) for argument in arguments):
         raise InputError(f"the trial and test functions of {name} must come from V")
     try:
         expanded = remove_complex_nodes(ufl.algorithms.expand_derivatives(form))
         ufl.algorithms.check_arities.check_form_arity(expanded, arguments)
     except ufl.algorithms.check_arities.ArityMismatch as error:
-        raise InputError(f"every term of {name} must be a {kind[arity]}: {error}") from None
+        raise InputError(
+            f"every term of {name} must be a {kind[arity]}: {str(error).rstrip('.')}{advice}"
+        ) from None
     for integral in form.integrals():
         tags = integral.subdomain_data()
         if integral.subdomain_id() != "everywhere" and tags is None:

@@ -15,6 +15,8 @@ from dualsparse._assembly.sites import Sites
 from dualsparse._assembly.state_space import StateSpace
 from dualsparse._parallel import Array, Indices
 
+_OF_THE_CONTROL = "control", "sparse_control", "sparsity", "bounds"
+
 
 class Frame(Protocol):
     """The way between values on the owned unknowns or sites, and the discrete problem's vectors."""
@@ -59,8 +61,8 @@ class Layout:
         return self.space.nodes
 
     def dofs_of(self, field: str) -> Dofs:
-        """Where one of an answer's `Fields` has its values."""
-        return self.nodes if field.endswith("control") else self.space
+        """Where one of an answer's `Fields` or multipliers has its values."""
+        return self.nodes if field in _OF_THE_CONTROL else self.space
 
     @property
     def control(self) -> Region:

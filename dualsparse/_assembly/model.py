@@ -14,6 +14,7 @@ from dualsparse._assembly.constraint import Constraint, RowValues
 from dualsparse._assembly.data import Data, lumped_only, read_constraints
 from dualsparse._assembly.floating import IMBALANCE
 from dualsparse._assembly.layout import Frame, Layout
+from dualsparse._assembly.multipliers import find_multipliers, joined_multipliers
 from dualsparse._assembly.sensors import LocatedSensors
 from dualsparse._assembly.setup import SetUp
 from dualsparse._assembly.signature import (
@@ -24,12 +25,12 @@ from dualsparse._assembly.signature import (
     equation_signature,
     operator_signature,
 )
+from dualsparse._assembly.tracking import Tracked
 from dualsparse._discrete.actuation import Actuation
 from dualsparse._discrete.constraints import NET_LOAD
 from dualsparse._discrete.costs import LumpedCost
 from dualsparse._discrete.costs.base import Cost
 from dualsparse._discrete.mass import LumpedMass
-from dualsparse._discrete.state import StateOperator
 from dualsparse._discrete.system import Operators, Point, System
 from dualsparse._errors import InputError
 from dualsparse._parallel import Array, Indices, Mask, all_or_none, global_max, global_sum, require
@@ -46,19 +47,16 @@ class Model:
 
     setup: SetUp
     system: System
-    target: Any  # a field as it was given, or the readings
-    observed_size: float
+    tracked: Tracked
     # On the owned sites. In a series, bounds may have one row a step.
     beta: Array
     lower: Array
     upper: Array
-    levelled: Callable[[Array], Array] | None  # as in `Tracked`
 
     @classmethod
     def of(
         cls,
         setup: SetUp,
-        A: StateOperator,
         E: Actuation,
         kind: Callable[..., Cost],
         data: Data,
@@ -69,12 +67,17 @@ class Model:
         f, tracked = setup.state_load(data["source"]), setup.tracked(data["target"], None)
         beta, lower, upper = map(setup.frame.on_controls, on_sites)
         cost = kind(setup.M, beta=beta, lower=lower, upper=upper)
-        ops = Operators(constraints.comm, A, E, tracked.Mo, setup.M)
+        ops = Operators(constraints.comm, setup.A, E, tracked.Mo, setup.M)
         system = System(ops, cost, f, tracked.g, tracked.c, constraints)
-        beta, lower, upper = on_sites
-        return cls(
-            setup, system, tracked.target, tracked.size, beta, lower, upper, tracked.levelled
-        )
+        return cls(setup, system, tracked, *on_sites)
+
+    @property
+    def target(self) -> Any:
+        return self.tracked.target
+
+    @property
+    def observed_size(self) -> float:
+        return self.tracked.size
 
     @property
     def layout(self) -> Layout:
@@ -98,8 +101,7 @@ class Model:
         """With other data, as a user gives them to `Problem.replace`."""
         setup, layout, system = self.setup, self.layout, self.system
         setup.check_data(data)
-        own: dict[str, Any] = {}
-        on_sites: dict[str, Array] = {}
+        tracked, on_sites = self.tracked, dict[str, Array]()
         with all_or_none(layout.nodes.comm):
             alpha = non_negative_number(data.get("alpha", system.cost.alpha), "alpha")
             for feature in lumped_only(data | {"alpha": alpha}):
@@ -127,12 +129,22 @@ class Model:
             if tracked.Mo is not ops.Mo:
                 ops = dataclasses.replace(ops, Mo=tracked.Mo)
             system = dataclasses.replace(system, operators=ops, g=tracked.g, c=tracked.c)
-            own = {
-                "target": tracked.target,
-                "observed_size": tracked.size,
-                "levelled": tracked.levelled,
-            }
-        return dataclasses.replace(self, system=system, **own)._with(**on_sites)  # noqa: SLF001
+        new = dataclasses.replace(self, system=system, tracked=tracked)
+        return new._with(**on_sites)  # noqa: SLF001
+
+    def with_operator(self, given: Any) -> Self:
+        """On a new set-up, which the caller must destroy."""
+        setup, system = self.setup.with_operator(given), self.system
+        # The Dirichlet values load the other unknowns through the operator.
+        f = system.f + (setup.state_load(None) - self.setup.state_load(None))
+        named = {**system.constraints.named, **setup.implied_rows()}
+        system = dataclasses.replace(
+            system,
+            operators=dataclasses.replace(system.operators, A=setup.A),
+            f=f,
+            constraints=dataclasses.replace(system.constraints, named=named),
+        )
+        return dataclasses.replace(self, setup=setup, system=system)
 
     def _require_lumped(self, feature: str) -> None:
         if not (cost := self.system.cost).lumps_mass:
@@ -152,10 +164,8 @@ class Model:
     def feasible_control(self, given: Any) -> Array:
         """A user's control, as a vector of the discrete problem."""
         layout, cost = self.layout, self.system.cost
-        u = self.frame.on_controls(self.setup.control(given)).copy()
+        u = self._control(given, "control")
         with all_or_none(layout.nodes.comm):
-            if not np.isfinite(u).all():
-                raise InputError("control contains NaN or infinity")
             feasible = np.clip(u, cost.lower, cost.upper)
             if (outside := np.abs(u - feasible) > _ROUNDING * np.abs(u).max(initial=0)).any():
                 first = outside.argmax()
@@ -165,6 +175,16 @@ class Model:
                     f"outside its bounds ({cost.lower[first]}, {cost.upper[first]})"
                 )
         return feasible
+
+    def nearest_control(self, start: Any) -> Array:
+        return np.clip(
+            self._control(start, "start"), self.system.cost.lower, self.system.cost.upper
+        )
+
+    def _control(self, given: Any, name: str) -> Array:
+        u = self.frame.on_controls(self.setup.control(given, name))
+        require(self.layout.nodes.comm, np.isfinite(u).all(), f"{name} contains NaN or infinity")
+        return u
 
     # What the searches need.
 
@@ -327,10 +347,8 @@ class Model:
             lower=self.lower,
             upper=self.upper,
         )
-        shown, state = (
-            frame.shown(control),
-            self.levelled(result.state) if self.levelled else result.state,
-        )
+        shown, levelled = frame.shown(control), self.tracked.levelled
+        state = levelled(result.state) if levelled else result.state
         fields = Fields(
             control=shown,
             sparse_control=shown if is_sparse else frame.shown(controls.sparse_control),
@@ -344,7 +362,12 @@ class Model:
         report = dataclasses.replace(result.report, violation=violation)
         signature = self.signature(fields.state)
         parts = self.target, self.observed_size, fields, controls, report, signature
-        return self.setup.own(Answer(self.layout, *parts, memory=result.memory, rows=rows))
+        return self.completed(Answer(self.layout, *parts, memory=result.memory, rows=rows))
+
+    def completed(self, answer: Answer) -> Answer:
+        """With all that follows from what a file holds."""
+        multipliers = find_multipliers(answer, self.setup, self.system)
+        return self.setup.own(dataclasses.replace(answer, multipliers=multipliers), self.tracked)
 
     def _at_limits(self, result: Result, nu: Array) -> tuple[float, dict[str, RowValues]]:
         """The violation of the state's bounds, and what the result makes of the other rows."""
@@ -380,11 +403,7 @@ class Model:
             lam, m = cost.multipliers(controlled_p, u)
         if has_same_sites:
             u, alpha = on_controls(controls.control), report.alpha
-        constraints, eta = self.system.constraints, [np.zeros(0)]
-        for name, rows in sorted(constraints.named.items()):
-            is_known = name in answer.rows and answer.rows[name].multipliers.size == len(rows)
-            eta.append(answer.rows[name].multipliers if is_known else np.zeros(len(rows)))
-        nu = constraints.joined(on_free(fields.nu), np.concatenate(eta))
+        nu = joined_multipliers(answer, self.frame, self.system.constraints)
         point = Point(on_free(fields.iterate_y), p, lam, m, nu=nu)
         method = report.history[-1].method if report.history else ""
         return Start(point, u, on_free(fields.state), alpha, method, memory)

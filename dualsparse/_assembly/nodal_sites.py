@@ -48,13 +48,13 @@ class NodalSites:
     def bounds(self, given: Any) -> tuple[Array, Array]:
         return nodal_bounds(self.region, given)
 
-    def control(self, given: Any) -> Array:
+    def control(self, given: Any, name: str = "control") -> Array:
         """A node on a jump between cells takes the mean around it, which keeps the total."""
         nodes, region = self._nodes, self.region
-        values = nodal_values(nodes, given, "control", region.around)
+        values = nodal_values(nodes, given, name, region.around)
         if may_jump(given):
-            least = nodal_values(nodes, given, "control", region.around, sign=-1)
-            totals, sizes = (region.load(field, "control")[0] for field in (given, 1.0))
+            least = nodal_values(nodes, given, name, region.around, sign=-1)
+            totals, sizes = (region.load(field, name)[0] for field in (given, 1.0))
             on_jump = region.touched & ~np.isclose(values, least, rtol=_ROUNDING, atol=0)
             np.divide(totals, sizes, out=values, where=on_jump)
         return np.where(region.touched, values, 0.0)
@@ -78,7 +78,9 @@ class NodalSites:
     ) -> Discretized:
         region, comm, fixed = self.region, self._nodes.comm, free.fixed
         shared = domain_mass if region.is_domain else None
-        full = shared[0] if shared else None if kind.lumps_mass else region.mass(assembler)
+        full = shared[0] if shared else None
+        if full is None and not kind.lumps_mass:
+            full = region.mass(assembler)
         weights = region.volumes() if full is None else full @ np.ones(fixed.size)
         weights, controlled = weights * region.touched, self.controlled(fixed, must_act)
         require_free_nodes(comm, region.name, free.loads(weights))

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from operator import itemgetter
 from typing import Any
 
@@ -80,28 +79,33 @@ class NonlinearSetUp(SteadySetUp):
     ) -> None:
         """The `others` are as for a linear one. In a series, `time` is that of the first step."""
         assert physics.residual is not None
-        self._residual = residual = physics.residual
-        fixed, lift = dirichlet
-        residual.move_to(np.where(fixed, lift, residual.guess), time)
-        is_finite = np.isfinite(residual.vector()).all()
-        require(
-            physics.space.comm,
-            is_finite,
-            f"operator is not finite at the first guess. {FIRST_GUESS}",
-        )
+        self._residual, self._dirichlet, self._time = physics.residual, dirichlet, time
         super().__init__(physics, dirichlet, *others)
-        self._lifted_load = np.zeros(self._free.size)  # N has the Dirichlet values
+
+    def _read_operator(self, given: Any) -> ufl.Form:
+        self._residual = self._residual.with_form(given)
+        return self._residual.derivative
 
     def _assembled(self, operator: ufl.Form) -> tuple[Assembler, Matrix]:
-        if (matrix := self._residual.matrix()) is None:
+        residual, (fixed, lift) = self._residual, self._dirichlet
+        residual.move_to(np.where(fixed, lift, residual.guess), self._time)
+        require(
+            self._space.comm,
+            np.isfinite(residual.vector()).all(),
+            f"operator is not finite at the first guess. {FIRST_GUESS}",
+        )
+        if (matrix := residual.matrix()) is None:
             raise InputError(
                 f"the derivative of operator is not finite at the first guess. {FIRST_GUESS}"
             )
-        return self._residual.assembler, matrix
+        return residual.assembler, matrix
 
-    def _grounded(self, At: Matrix, may_float: bool) -> None:
+    def _on_free_unknowns(self, full: Matrix, lift: Array) -> tuple[Matrix, Matrix]:
+        return super()._on_free_unknowns(full, np.zeros_like(lift))  # N has the Dirichlet values
+
+    def _grounded(self, A: Matrix, At: Matrix) -> None:
         try:
-            if floating_variable(self._free, self._A, At) is None:
+            if floating_variable(self._free, A, At) is None:
                 return
             cause = (
                 "operator is singular: it leaves a constant free, which cannot be combined with "
@@ -117,7 +121,7 @@ class NonlinearSetUp(SteadySetUp):
     def block(self, lift: Array, time: float | None = None, rate: Shift | None = None) -> FormBlock:
         return FormBlock(self._residual, self.A, self._free, lift, time, rate)
 
-    @cached_property
+    @property
     def equation(self) -> Equation:
         stack = Stack(self._space.comm, [self._free.size])
         return Equation([self.block(self.layout.lift)], np.ones(1), stack, itemgetter(0))

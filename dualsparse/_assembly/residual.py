@@ -14,6 +14,7 @@ from dualsparse._assembly.constraint import Constraint
 from dualsparse._assembly.forms import AnyForm, assemble_load, compile_form
 from dualsparse._assembly.matrices import Assembler
 from dualsparse._assembly.state_space import StateSpace
+from dualsparse._assembly.thickness import weighted
 from dualsparse._errors import InputError
 from dualsparse._parallel import Array, all_or_none, require
 from dualsparse._petsc.matrix import Matrix
@@ -26,14 +27,15 @@ _HOW = (
 _VALUES_ONLY = "target", "initial", "bcs", "state_bounds"  # these can only mean the first guess
 
 
-def check_linear_operator(V: fem.FunctionSpace, operator: Any) -> None:
-    """Does not communicate."""
-    try:
-        check_form(V, operator, "operator", arity=2)
-    except InputError as error:
-        if isinstance(operator, ufl.Form) and "must be a bilinear form" in str(error):
-            raise InputError(f"{str(error).rstrip('.')}. {_HOW}") from None
-        raise
+def linear_operator(space: StateSpace, given: Any, thickness: fem.Function | None) -> ufl.Form:
+    """Checked. By default it is the Laplacian."""
+    with all_or_none(space.comm):
+        if given is not None:
+            check_form(space.V, given, "operator", arity=2, advice=f". {_HOW}")
+    if given is not None:
+        return given
+    y, v = ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
+    return weighted(ufl.inner(ufl.grad(y), ufl.grad(v)), thickness) * ufl.dx
 
 
 class Residual:
@@ -42,7 +44,7 @@ class Residual:
     def __init__(
         self, space: StateSpace, form: Any, unknown: Any, clock: fem.Constant | None = None
     ) -> None:
-        self._space, self._unknown, V = space, unknown, space.V
+        self._space, self._unknown, self._given_clock, V = space, unknown, clock, space.V
         with all_or_none(space.comm):
             _check(V, form, unknown)
             form = ufl.algorithms.expand_derivatives(form)
@@ -57,6 +59,12 @@ class Residual:
         self.is_affine = self._state not in self.derivative.coefficients()
         self._forms = [compile_form(space, x, "operator") for x in (form, self.derivative)]
         self.assembler = Assembler(space, self.derivative)
+
+    def with_form(self, form: Any) -> "Residual":
+        """With the same unknown, clock and first guess."""
+        other = Residual(self._space, form, self._unknown, self._given_clock)
+        other.guess = self.guess
+        return other
 
     def move_to(self, state: Array, time: float | None) -> None:
         """`state` is on the owned unknowns."""

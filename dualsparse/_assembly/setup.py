@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 from dualsparse._assembly.answer import Answer
 from dualsparse._assembly.constraint import Constraint
@@ -16,7 +16,7 @@ from dualsparse._discrete.equation import Equation
 from dualsparse._discrete.mass import Mass
 from dualsparse._discrete.observation import Observation
 from dualsparse._discrete.rows import Rows
-from dualsparse._discrete.state import StateSolver
+from dualsparse._discrete.state import StateOperator, StateSolver
 from dualsparse._discrete.system import Operators
 from dualsparse._errors import InputError
 from dualsparse._parallel import Array, Indices, Mask
@@ -35,6 +35,14 @@ class SetUp(ABC):
     @property
     @abstractmethod
     def frame(self) -> Frame: ...
+
+    @property
+    @abstractmethod
+    def A(self) -> StateOperator: ...
+
+    @abstractmethod
+    def with_operator(self, given: Any) -> Self:
+        """It owns its operator, and borrows all else from this one."""
 
     @property
     def equation(self) -> Equation | None:
@@ -74,7 +82,7 @@ class SetUp(ABC):
         raise InputError("ramp limits the change from step to step, so it needs a TransientProblem")
 
     @abstractmethod
-    def control(self, given: Any) -> Array:
+    def control(self, given: Any, name: str) -> Array:
         """On the owned sites."""
 
     @abstractmethod
@@ -89,8 +97,13 @@ class SetUp(ABC):
     def responses(self, Mo: Observation, adjoint: StateSolver, accuracy: float) -> Iterator[Array]:
         """For each sensor, its weighted reading for a unit source at each unknown."""
 
+    @property
     @abstractmethod
-    def own(self, answer: Answer) -> Answer:
+    def volumes(self) -> Array:
+        """Each owned unknown's share of the domain; in a series, times the weight of each step."""
+
+    @abstractmethod
+    def own(self, answer: Answer, tracked: Tracked) -> Answer:
         """The kind of answer that this set-up gives, from its plain parts."""
 
     @abstractmethod

@@ -1,10 +1,11 @@
 """The set-up of one steady equation."""
 
+import copy
 import dataclasses
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 from petsc4py import PETSc
 
@@ -23,7 +24,7 @@ from dualsparse._assembly.matrices import Assembler
 from dualsparse._assembly.moments import moments
 from dualsparse._assembly.quantity import Quantity
 from dualsparse._assembly.regions import Region
-from dualsparse._assembly.residual import Residual
+from dualsparse._assembly.residual import Residual, linear_operator
 from dualsparse._assembly.sensors import LocatedSensors, Sensors
 from dualsparse._assembly.setup import SetUp
 from dualsparse._assembly.singularity import (
@@ -88,7 +89,7 @@ class SteadySetUp(SetUp):
         bounds exclude zero. `kind` takes any further features that need "lumped". In time, A is the
         operator plus a `capacity` over the length of a step."""
         space, operator, sites, observe_on, observed, thickness, _, steps = vars(physics).values()
-        self._space, self._must_act = space, must_act
+        self._space, self._must_act, self._thickness = space, must_act, thickness
         observation = (
             LocatedSensors(observed, observe_on, steps)
             if isinstance(observe_on, Sensors)
@@ -103,21 +104,14 @@ class SteadySetUp(SetUp):
                 "sheet one cell thick; pass bcs= to fix less of it, or refine the mesh"
             )
         assembler, full = self._assembled(operator)
-        self._full = full
         added = lumped(capacity[0]) / capacity[1] if capacity else 0.0
         self._free = free = Free.of(space, self._fixed, full, added)
-        self._lifted_load = -free.loads(full @ lift)
-        rate: Shift | None = None
+        self._rate: Shift | None = None
         self.capacities: tuple[Shift, Shift] | None = None  # on the free unknowns; C and Cᵀ
         if capacity:
             C = free.shift(capacity[0])
-            self.capacities, rate = (C, shifts.transposed(C)), C * (1 / capacity[1])
-        self._A = free.operator(full, rate)
-        if capacity is None:  # only in time can the Dirichlet values change
-            full.destroy()
-        At = _transpose(self._A)
-        self._ground = self._grounded(At, may_float=capacity is None)
-        self._A, At = _accurate(space, self._A, At)
+            self.capacities, self._rate = (C, shifts.transposed(C)), C * (1 / capacity[1])
+        A, At = self._on_free_unknowns(full, lift)
         self.has_free_constant = self._ground is not None
         self.kind = kind(["an operator that leaves a constant free"] * self.has_free_constant)
 
@@ -135,25 +129,68 @@ class SteadySetUp(SetUp):
         self.layout = Layout(
             free, sites, observation, observed, control.controlled, control.weights, lift
         )
-        volumes = control.weights if control.E.covers_domain else self._volumes()
-        sum_rows = partial(_row_sums, operator, free, self._A, rate)
+        self._volumes = control.weights if control.E.covers_domain else self._shares_of_domain()
+        sum_rows = partial(_row_sums, operator, free, A, self._rate)
         dimension = space.V.mesh.topology.dim
-        self.A = SteadyOperator(
-            self._A, At, volumes[free.indices], dimension, sum_rows, free.structure()
+        self._A = SteadyOperator(
+            A, At, self._volumes[free.indices], dimension, sum_rows, free.structure()
         )
         self.E, self.M = control.E, control.M
-        self._has_net_load = bool(self._ground and self._ground.takes_load_from(self.E, self.M.W))
+        self._has_net_load = self._takes_net_load()
+        self._borrows = False
+
+    @property
+    def A(self) -> SteadyOperator:
+        return self._A
+
+    @property
+    def volumes(self) -> Array:
+        return self._volumes
+
+    def with_operator(self, given: Any) -> Self:
+        new = copy.copy(self)
+        new._take_operator(given)  # noqa: SLF001
+        return new
+
+    def _take_operator(self, given: Any) -> None:
+        operator, self._borrows = self._read_operator(given), True
+        A, At = self._on_free_unknowns(self._assembled(operator)[1], self.layout.lift)
+        sum_rows = partial(_row_sums, operator, self._free, A, self._rate)
+        self._A = dataclasses.replace(self._A, matrix=A, transpose=At, sum_rows=sum_rows)
+        is_floating = self._ground is not None
+        if (is_floating, self._takes_net_load()) != (self.has_free_constant, self._has_net_load):
+            self.destroy()
+            raise InputError(
+                "this operator differs from the old one in whether it leaves a constant free, or "
+                "in whether the loads must then sum to zero; build a new problem"
+            )
+
+    def _read_operator(self, given: Any) -> ufl.Form:
+        return linear_operator(self._space, given, self._thickness)
+
+    def _on_free_unknowns(self, full: Matrix, lift: Array) -> tuple[Matrix, Matrix]:
+        """A and Aᵀ. It takes over the `full` matrix."""
+        self._full, self._lifted_load = full, -self._free.loads(full @ lift)
+        A = self._free.operator(full, self._rate)
+        if self._rate is None:  # only in time can the Dirichlet values change
+            full.destroy()
+        At = _transpose(A)
+        self._ground = self._grounded(A, At)
+        return _accurate(self._space, A, At)
+
+    def _takes_net_load(self) -> bool:
+        return bool(self._ground and self._ground.takes_load_from(self.E, self.M.W))
 
     def _assembled(self, operator: ufl.Form) -> tuple[Assembler, Matrix]:
         assembler = Assembler(self._space, operator)
         return assembler, assembler.matrix(operator, "operator")
 
-    def _grounded(self, At: Matrix, may_float: bool) -> Ground | None:
+    def _grounded(self, A: Matrix, At: Matrix) -> Ground | None:
         """If A leaves a constant free, this ties it and its transpose to ground."""
-        space, A = self._space, self._A
+        space = self._space
         if (variable := floating_variable(self._free, A, At)) is None:
             return None
-        if not may_float:
+        if self._rate is not None:
             raise InputError(UP_TO_A_CONSTANT)
         indicator = space.indicator(variable)
         integrals = moments(self._domain, Quantity(space), 1.0, "the mesh")[0] * indicator
@@ -162,8 +199,8 @@ class SteadySetUp(SetUp):
             matrix.add_to_diagonal(ground.conductance)
         return ground
 
-    def _volumes(self) -> Array:
-        """Positive shares of the domain. Above degree 1, ∫φ may be zero or negative."""
+    def _shares_of_domain(self) -> Array:
+        """They are positive. Above degree 1, ∫φ may be zero or negative."""
         space = self._space
         if space.is_nodal:
             return self._domain.load(1.0, "")[0]
@@ -207,8 +244,8 @@ class SteadySetUp(SetUp):
             return {NET_LOAD: self._ground.net_load(self.M.W.size)}
         return {}
 
-    def control(self, given: Any) -> Array:
-        return self.layout.sites.control(given)
+    def control(self, given: Any, name: str) -> Array:
+        return self.layout.sites.control(given, name)
 
     def controlled(self, must_act: Mask) -> Indices:
         return self.layout.sites.controlled(self._fixed, must_act)
@@ -225,7 +262,7 @@ class SteadySetUp(SetUp):
 
         return adjoint.solve_each(load, range(len(read)), accuracy)
 
-    def own(self, answer: Answer) -> Answer:
+    def own(self, answer: Answer, tracked: Tracked) -> Answer:
         return answer
 
     def as_start(self, answer: Answer) -> Answer:
@@ -248,7 +285,7 @@ class SteadySetUp(SetUp):
         return dataclasses.replace(answer, fields=fields, controls=controls)
 
     def explain_failure(self) -> None:
-        require_anchored_parts(self._free, self._A)
+        require_anchored_parts(self._free, self._A.matrix)
 
     def state_load(self, source: Any, lift: Array | None = None) -> Array:
         """With other Dirichlet values, if there is a `lift`."""
@@ -274,7 +311,11 @@ class SteadySetUp(SetUp):
         return self._free.loads(load)
 
     def destroy(self) -> None:
-        for part in (self.A, self.E, self.M, self.tracking, self._full):
+        self._A.destroy()
+        self._full.destroy()
+        if self._borrows:
+            return
+        for part in (self.E, self.M, self.tracking):
             part.destroy()
         for capacity in self.capacities or ():
             shifts.destroy(capacity)

@@ -36,6 +36,7 @@ class Tracked:
     size: float  # of the region, or the sum of the weights of the readings
     target: Any  # a field as it was given, or the readings
     levelled: Callable[[Array], Array] | None = None  # gives a state any constant that is free
+    rms_errors: Callable[[Array], Array] | None = None  # of a state, in each step of a series
 
 
 class Tracking(Protocol):

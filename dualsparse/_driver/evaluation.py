@@ -54,7 +54,7 @@ def evaluated(system: System, solvers: LinearSolvers, u: Array) -> Result:
         history=(),
         linear_solver=solvers.state.name,
     )
-    point = Point(y, p, *cost.multipliers(controlled_p, u))
+    point = Point(y, p, best_lam, ops.M @ (controlled_p - best_lam - alpha * u))
     return Result(u, cost.sparse(u, None), y, p, point, report)
 
 

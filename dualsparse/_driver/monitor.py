@@ -1,5 +1,6 @@
 """What happens between two iterations: history, progress, callback, signals and clocks."""
 
+import math
 import time
 from collections.abc import Callable
 
@@ -7,10 +8,10 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dualsparse._driver.optimiser import Optimiser
 from dualsparse._driver.progress import Progress
 from dualsparse._driver.settings import Settings
 from dualsparse._driver.signals import Hold
-from dualsparse._methods.base import Method
 from dualsparse._parallel import all_or_none
 from dualsparse._records.report import Iteration
 
@@ -28,7 +29,7 @@ class Monitor:
         self._earlier_seconds = history[-1].seconds if history else 0.0
 
     def watch(
-        self, method: Method, progress: Progress | None, checkpoint: Callable[[], None]
+        self, method: Optimiser, progress: Progress | None, checkpoint: Callable[[], None]
     ) -> Callable[[], str | None]:
         """What to call after each of the method's steps. It returns why to stop, or None."""
         counted, self._stepped = 0, time.perf_counter()
@@ -37,8 +38,12 @@ class Monitor:
             nonlocal counted
             work, counted = method.linear_iterations - counted, method.linear_iterations
             number, residual = len(self._history) + 1, float(method.residual)
-            self._history.append(Iteration(number, method.name, residual, work, self._seconds()))
-            stop = self._consult(self._history[-1], progress, checkpoint)
+            self._stepped = math.inf  # a step that is done is not abandoned
+            found = method.certificate() if self._settings.trace else None
+            traced = (float(found.objective), float(found.gap)) if found else ()
+            entry = Iteration(number, method.name, residual, work, self._seconds(), *traced)
+            self._history.append(entry)
+            stop = self._consult(entry, progress, checkpoint)
             self._stepped = time.perf_counter()
             return stop
 

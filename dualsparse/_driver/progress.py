@@ -80,7 +80,8 @@ def _writes_to_terminal() -> bool:
 
 
 def _describe(entry: Iteration) -> str:
+    gap = "" if entry.gap is None else f"gap {entry.gap:.1e}  "
     return (
-        f"{entry.method:<8} iteration {entry.iteration:4d}  residual {entry.residual:.1e}  "
+        f"{entry.method:<8} iteration {entry.iteration:4d}  residual {entry.residual:.1e}  {gap}"
         f"{entry.seconds:6.1f} s"
     )

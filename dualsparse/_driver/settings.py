@@ -21,6 +21,7 @@ class Settings:
     time_limit: float | None
     callback: Callable[[Iteration], object] | None
     progress: bool
+    trace: bool
     checkpoint_interval: float
     petsc_options: Mapping[str, Any] | None
     restart: bool

@@ -51,11 +51,22 @@ class Workspace:
         self._solvers = solvers
         return self
 
+    def borrower(self, operators: Operators, explain_failure: Callable[[], None]) -> Self:
+        """For a problem with an operator of its own, and the other matrices of this one."""
+        return type(self)(operators, explain_failure, self._lenders or [self])
+
+    @property
+    def _lacks_matrices(self) -> bool:
+        return any(x.is_closed or x._lacks_matrices for x in self._lenders)  # noqa: SLF001
+
     def require_open(self) -> None:
         if self.is_closed:
             raise InputError("the problem has been closed, itself or one related by replace()")
-        if any(lender.is_closed for lender in self._lenders):
-            raise InputError("one of the load cases has been closed, and its matrices with it")
+        if self._lacks_matrices:
+            raise InputError(
+                "one of the load cases has been closed, or the problem that replace(operator=) "
+                "was called on, and its matrices with it"
+            )
 
     def serve(self, operators: Operators) -> None:
         """Related problems differ in their operators if they mask different readings."""

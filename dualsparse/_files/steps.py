@@ -41,6 +41,11 @@ def stored(answer: Answer) -> dict[str, Any]:
     return {"series": {"times": times, "weights": answer.steps.weights.tolist()}}
 
 
+def stored_names(answer: Answer) -> dict[str, Any]:
+    names = answer.steps.names if isinstance(answer, SeriesAnswer) else ()
+    return {"cases": names} if names else {}
+
+
 def require_alike(header: dict[str, Any], frame: Frame, source: Path) -> None:
     saved = header.get("series")
     theirs = _described(saved["times"], saved["weights"]) if saved else _STEADY
@@ -52,7 +57,7 @@ def require_alike(header: dict[str, Any], frame: Frame, source: Path) -> None:
 
 
 def restored(answer: Answer, header: dict[str, Any]) -> tuple[Answer, list[str]]:
-    """With the saved times and weights; and the name of those that differ from the problem's."""
+    """With the saved steps; and which of their times or weights differ from the problem's."""
     if not isinstance(answer, SeriesAnswer):
         return answer, []
     saved: dict[str, Any] = {
@@ -60,7 +65,8 @@ def restored(answer: Answer, header: dict[str, Any]) -> tuple[Answer, list[str]]
     }
     name = "weights" if saved["times"] is None else "times"
     is_same = np.allclose(saved[name], getattr(answer.steps, name), rtol=1e-12, atol=0)
-    steps = dataclasses.replace(answer.steps, **saved)
+    names = tuple(header.get("cases", answer.steps.names))
+    steps = dataclasses.replace(answer.steps, **saved, names=names)
     return dataclasses.replace(answer, steps=steps), [] if is_same else [name]
 
 

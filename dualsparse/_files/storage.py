@@ -54,12 +54,15 @@ def write(path: Any, answer: Answer) -> None:
         "numpy": np.__version__,
     }
     mesh = mesh_signature(nodes) | {"connectivity": connectivity_checksum(nodes, ids)}
-    report = asdict(answer.report) | {"signature": answer.signature}
+    report: dict[str, Any] = asdict(answer.report) | {"signature": answer.signature}
     report["observed_size"] = answer.observed_size
+    # Apart from the history, whose entries earlier releases take as they are.
+    trace = [[entry.pop("objective"), entry.pop("gap")] for entry in report["history"]]
     header = {"versions": versions, "mesh": mesh, "report": report}
-    header |= (
-        candidates | steps.stored(answer) | (added := resume | constraints.stored(answer.rows))
-    )
+    added = resume | constraints.stored(answer.rows) | steps.stored_names(answer)
+    if any(gap is not None for _, gap in trace):
+        added["trace"] = trace
+    header |= candidates | steps.stored(answer) | added
     if not space.is_nodal:
         header[STATE] = {"variables": _variables(space)}
     # Later versions only add these, so earlier releases can still read all other files.
@@ -99,9 +102,11 @@ def read(path: Any, model: Model) -> tuple[Answer, str]:
         numbers, saved_mesh = header["report"], header["mesh"]
         signature = numbers.pop("signature")
         size = numbers.pop("observed_size", model.observed_size)
-        history = tuple(Iteration(**entry) for entry in numbers["history"])
+        trace = header.get("trace", [(None, None)] * len(numbers["history"]))
+        entries = zip(numbers["history"], trace, strict=True)
+        history = tuple(Iteration(**x, objective=value, gap=gap) for x, (value, gap) in entries)
         report, limited = Report(**numbers | {"history": history}), constraints.restored(header)
-    except (KeyError, TypeError) as error:
+    except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{source} is damaged: its header is malformed ({error!r})") from None
     for name, value in mesh_signature(nodes).items():
         if saved_mesh.get(name) != value:
@@ -119,7 +124,7 @@ def read(path: Any, model: Model) -> tuple[Answer, str]:
     on_sites = controls.restored(model.layout.sites, columns, header, source)
     ids = columns["id"]
     answer = Answer(model.layout, model.target, size, saved, on_sites, report, signature, ids)
-    answer, changed = steps.restored(model.setup.own(replace(answer, rows=limited)), header)
+    answer, changed = steps.restored(model.completed(replace(answer, rows=limited)), header)
     if version == 1:  # its sparse control came from a formula that magnifies errors by 1/α
         assert isinstance(model.setup, SteadySetUp)
         answer = model.setup.with_new_sparse_control(answer)

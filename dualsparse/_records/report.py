@@ -12,6 +12,9 @@ class Iteration:
     residual: float
     linear_iterations: int  # applications of the block preconditioner or the factorization
     seconds: float  # since the solve began
+    # With trace=True: those that the solution would have if the solve ended here.
+    objective: float | None = None
+    gap: float | None = None
 
 
 @dataclass(frozen=True)

@@ -41,7 +41,7 @@ class WarmSolver[S: Outcome]:
         self.handle, self.settings, self.shape = handle, settings_from(options), shape
         with all_or_none(handle.comm):
             self.settings = self.settings.checked()
-        self.latest = starting_answer(handle, options.get("start"))
+        self.latest = starting_answer(handle, options.get("start"), self.settings.petsc_options)
         self.deadline = Deadline(handle.comm, self.settings.time_limit)
         # It hears of each trial that could be a search's answer, if there is a time limit.
         self.on_trial: Callable[[Trial[S]], None] = lambda _: None

@@ -130,7 +130,9 @@ def test_space(element):
         ("max_iterations must be", {"max_iterations": 2.5}),
         ("time_limit must be", {"time_limit": -1}),
         ("callback must be", {"callback": 3}),
-        ("start must be a Solution", {"start": fem.Function(V)}),
+        ("start must be a number", {"start": "solution.dsp"}),
+        ("start contains NaN", {"start": np.nan}),
+        ("start is defined on another mesh", {"start": fem.Function(OTHER)}),
         ("petsc_options must be a dict", {"petsc_options": "-pc_type lu"}),
         ("check petsc_options", {"petsc_options": {"pc_type": "multigrid"}}),
         ("a path must be", {"checkpoint": True}),
@@ -141,12 +143,6 @@ def test_solve(message, options):
     with pytest.raises(InputError, match=message):
         dualsparse.solve(problem, **options)
     assert dualsparse.solve(problem).converged
-
-
-def test_a_start_on_another_mesh():
-    start = dualsparse.solve(dualsparse.Problem(OTHER, **GOOD))
-    with pytest.raises(InputError, match="start is a solution on another mesh"):
-        dualsparse.solve(dualsparse.Problem(V, **GOOD), start=start)
 
 
 def test_a_sheet_one_cell_thick_needs_its_own_bcs():

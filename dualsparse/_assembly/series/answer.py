@@ -18,6 +18,7 @@ class SeriesAnswer(Answer):
     """Its fields have one row a step, and its target is a list."""
 
     steps: Steps
+    rms_errors: Array  # of each step; NaN where it has no reading
 
     @property
     def frame(self) -> Steps:

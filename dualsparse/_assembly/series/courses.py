@@ -18,7 +18,8 @@ from dualsparse._errors import InputError
 
 def course(given: Any, name: str, steps: Steps) -> list[Any]:
     """One datum a step. A dict may hold a list for each candidate. Does not communicate."""
-    if isinstance(given := by_name(given), Mapping) and any(map(_is_list, given.values())):
+    given = steps.listed(by_name(given))
+    if isinstance(given, Mapping) and any(map(_is_list, given.values())):
         columns = [course(value, f"{name}[{key!r}]", steps) for key, value in given.items()]
         return [dict(zip(given, row, strict=True)) for row in zip(*columns, strict=True)]
     if not (_is_list(given) or isinstance(given, tuple)):
@@ -36,6 +37,8 @@ def course(given: Any, name: str, steps: Steps) -> list[Any]:
 
 def course_of_bounds(given: Any, name: str, steps: Steps) -> list[Any]:
     """From a pair whose sides may be lists, or from a list of pairs. Does not communicate."""
+    if (listed := steps.listed(given)) is not given:
+        return listed
     if given is None or isinstance(given, Mapping):
         return [given] * len(steps)
     if isinstance(given, list) and all(pair is None or isinstance(pair, tuple) for pair in given):

@@ -1,9 +1,11 @@
 """The set-up of a series: each step's data are read by a steady set-up, and then stacked."""
 
+import copy
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -21,16 +23,16 @@ from dualsparse._assembly.steady import SteadySetUp
 from dualsparse._assembly.tracking import Tracked, require_seen, snapshot
 from dualsparse._assembly.visibility import sensors_of
 from dualsparse._discrete.cases import CasesOperator
-from dualsparse._discrete.constraints import StateBounds
+from dualsparse._discrete.constraints import NET_LOAD, StateBounds
 from dualsparse._discrete.equation import Equation, LinearBlock
 from dualsparse._discrete.mass import LumpedMass
 from dualsparse._discrete.observation import Observation
 from dualsparse._discrete.rows import Rows
-from dualsparse._discrete.stacked import StackedObservation
-from dualsparse._discrete.state import StateSolver
+from dualsparse._discrete.stacked import Stack, StackedObservation
+from dualsparse._discrete.state import StateOperator, StateSolver, SteadyOperator
 from dualsparse._discrete.vectors import compact
 from dualsparse._errors import InputError
-from dualsparse._parallel import Array, Indices, Mask, all_or_none, shared_dot
+from dualsparse._parallel import Array, Indices, Mask, all_or_none, global_sum, shared_dot
 
 
 class SeriesSetUp(SetUp):
@@ -39,7 +41,7 @@ class SeriesSetUp(SetUp):
     def __init__(self, parts: Sequence[SteadySetUp], steps: Steps, tracking_weights: Array) -> None:
         self._parts, self.steps, self._tracking_weights = parts, steps, tracking_weights
         self.layout = layout = steps.layouts[0]
-        self._comm = layout.nodes.comm
+        self._comm, self._owned_parts = layout.nodes.comm, list[SteadySetUp]()
         self.has_free_constant = any(part.has_free_constant for part in parts)
         self.M = LumpedMass(
             self._comm, np.outer(steps.weights, layout.weights[layout.controlled]).ravel()
@@ -50,17 +52,53 @@ class SeriesSetUp(SetUp):
         return self.steps
 
     @cached_property
+    def _spare_bytes(self) -> float:
+        return memory.spare_bytes(self.layout.space, len(self.steps))
+
+    @property
+    def A(self) -> StateOperator:
+        return self._joined([part.A for part in self._parts])
+
+    def _joined(self, blocks: Sequence[SteadyOperator]) -> StateOperator:
+        """Load cases are not coupled."""
+        return CasesOperator(blocks, self.steps.weights, self.steps.states, self._spare_bytes)
+
+    @cached_property
     def equation(self) -> Equation | None:
-        """That of load cases."""
         steps, parts = self.steps, self._parts
         if not any(part.equation for part in parts):
             return None
         blocks = [x.equation.blocks[0] if x.equation else LinearBlock(x.A) for x in parts]
-        spare = memory.spare_bytes(self.layout.space, len(steps))
-        joined = partial(
-            CasesOperator, weights=steps.weights, stack=steps.states, spare_bytes=spare
-        )
-        return Equation(blocks, steps.weights, steps.states, joined)
+        return Equation(blocks, steps.weights, steps.states, self._joined)
+
+    def with_operator(self, given: Any) -> Self:
+        made: dict[tuple[SteadySetUp, int], SteadySetUp] = {}
+        keys = []
+        with ExitStack() as on_failure:
+            for part, form in zip(self._parts, self._course(given, "operator"), strict=True):
+                keys.append(key := (part, id(form)))
+                if key not in made:
+                    made[key] = part.with_operator(form)
+                    on_failure.callback(made[key].destroy)
+            on_failure.pop_all()
+        new = copy.copy(self)
+        vars(new).pop("equation", None)
+        vars(new).update(_parts=[made[key] for key in keys], _owned_parts=list(made.values()))
+        return new
+
+    @property
+    def volumes(self) -> Array:
+        return np.outer(self.steps.weights, self._parts[0].volumes)
+
+    def implied_rows(self) -> dict[str, Rows]:
+        found = [part.implied_rows().get(NET_LOAD) for part in self._parts]
+        if not any(found):
+            return {}
+        sizes, controls = self.steps.states.sizes, self.layout.controlled.size
+        parts = [
+            x or Rows.free(self._comm, 1, n, controls) for x, n in zip(found, sizes, strict=True)
+        ]
+        return {NET_LOAD: self.stacked_rows(NET_LOAD, parts)}
 
     def check_data(self, data: Mapping[str, Any]) -> None:
         for part in dict.fromkeys(self._parts):
@@ -84,7 +122,7 @@ class SeriesSetUp(SetUp):
 
     def tracked(self, target: Any, known: Observation | None) -> Tracked:
         has_sensors = any(part.tracking.has_sensors for part in self._parts)
-        steps, earlier = self.steps, list[Observation]()
+        steps, earlier, target = self.steps, list[Observation](), self.steps.listed(target)
         with all_or_none(self._comm):
             courses = {
                 part: course(part.tracking.by_step(target, len(steps), steps.kind), "target", steps)
@@ -114,17 +152,22 @@ class SeriesSetUp(SetUp):
     def stacked_tracking(
         self, terms: Iterable[Tracked], targets: list[Any], known: Observation | None = None
     ) -> Tracked:
-        parts, constants, levels = [], [], []
+        parts, constants, levels, unweighted = [], [], [], {}
 
         def loads() -> Iterator[Array]:
-            for term in terms:
+            for k, term in enumerate(terms):
                 parts.append(term.Mo)
                 constants.append((term.c, term.size))
                 levels.append(term.levelled)
+                if not self._tracking_weights[k]:
+                    unweighted[k] = term.g
                 yield term.g
 
         g = self.steps.states.scaled(self._tracking_weights, loads())
         c, size = (shared_dot(self._tracking_weights, x) for x in np.array(constants).T)
+        weighted = zip(self.steps.states.split(g), self._tracking_weights, strict=True)
+        of_steps = [(x, w) if w else (unweighted[k], 1.0) for k, (x, w) in enumerate(weighted)]
+        errors = partial(_rms_errors, self.steps.states, parts, of_steps, constants)
         if not (isinstance(known, StackedObservation) and known.parts == parts):
             known = StackedObservation(parts, self._tracking_weights, self.steps.states)
 
@@ -132,7 +175,7 @@ class SeriesSetUp(SetUp):
             pairs = zip(levels, self.steps.states.split(y), strict=True)
             return np.concatenate([level(block) if level else block for level, block in pairs])
 
-        tracked = Tracked(known, g, c, size, targets, levelled if any(levels) else None)
+        tracked = Tracked(known, g, c, size, targets, levelled if any(levels) else None, errors)
         return tracked if all(x is None for x in targets) else require_seen(self._comm, tracked)
 
     def beta(self, given: Any, name: str) -> Array:
@@ -190,9 +233,9 @@ class SeriesSetUp(SetUp):
             )
         return rows.summed(self.steps.weights)
 
-    def control(self, given: Any) -> Array:
-        data = self._course(given, "control")
-        return rows(list(self._read(data, lambda _, each: self.layout.sites.control(each))))
+    def control(self, given: Any, name: str) -> Array:
+        data = self._course(given, name)
+        return rows(list(self._read(data, lambda _, x: self.layout.sites.control(x, name))))
 
     def controlled(self, must_act: Mask) -> Indices:
         ever = np.atleast_2d(must_act).any(axis=0)
@@ -222,8 +265,10 @@ class SeriesSetUp(SetUp):
         """A sensor's reading for a unit load in each block, and the weight of each block."""
         return adjoint.solve(np.concatenate(probes), accuracy), weights
 
-    def own(self, answer: Answer) -> Answer:
-        return SeriesAnswer(**vars(answer), steps=self.steps)
+    def own(self, answer: Answer, tracked: Tracked) -> Answer:
+        assert tracked.rms_errors is not None
+        errors = tracked.rms_errors(self.steps.on_free(answer.fields.state))
+        return SeriesAnswer(**vars(answer), steps=self.steps, rms_errors=errors)
 
     def as_start(self, answer: Answer) -> Answer:
         """Each step takes the one that lies as far through the other series."""
@@ -248,7 +293,23 @@ class SeriesSetUp(SetUp):
             part.explain_failure()
 
     def destroy(self) -> None:
-        """The parts belong to others."""
+        for part in self._owned_parts:
+            part.destroy()
+
+
+def _rms_errors(
+    stack: Stack,
+    observations: list[Observation],
+    loads: list[tuple[Array, float]],
+    constants: list[tuple[float, float]],
+    y: Array,
+) -> Array:
+    """Each step has its Mo, its g times a weight, and its c and size. NaN if it has no reading."""
+    terms = zip(stack.split(y), observations, loads, strict=True)
+    fits = global_sum(stack.comm, *(x @ (Mo @ x / 2 - g / weight) for x, Mo, (g, weight) in terms))
+    c, sizes = np.array(constants).T
+    squares = 2 * np.maximum(fits + c, 0)
+    return np.sqrt(squares / np.where(sizes, sizes, np.nan)) if sizes.any() else squares
 
 
 def bounds_by_step(sites: Sites, steps: Steps, given: Any) -> tuple[Array, Array]:

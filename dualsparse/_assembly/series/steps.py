@@ -1,9 +1,10 @@
 """The steps of a series, and the way between their values on the mesh and stacked vectors."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -41,6 +42,12 @@ class Steps:
         if self.times is None:
             return f"case {self.names[k]!r}" if self.names else f"case {k}"
         return f"step {k} (time {self.times[k]:g})"
+
+    def listed(self, given: Any) -> Any:
+        """A dict with an entry for each named case becomes a list. All else stays as it is."""
+        if self.names and isinstance(given, Mapping) and given.keys() == set(self.names):
+            return [given[name] for name in self.names]
+        return given
 
     @contextmanager
     def at(self, k: int) -> Iterator[None]:

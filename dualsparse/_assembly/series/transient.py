@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from functools import cached_property, partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import ufl
@@ -39,7 +39,7 @@ from dualsparse._discrete.stacked import repeated
 from dualsparse._discrete.state import StateSolver, SteadyOperator
 from dualsparse._discrete.stepping import SteppingOperator, Sweep
 from dualsparse._errors import InputError
-from dualsparse._parallel import Array, all_or_none, global_max
+from dualsparse._parallel import Array, all_or_none, global_max, require
 
 
 class TransientSetUp(SeriesSetUp):
@@ -50,7 +50,8 @@ class TransientSetUp(SeriesSetUp):
     ) -> None:
         """C and the initial state are on all unknowns."""
         super().__init__([steady] * len(steps), steps, tracking_weights)
-        self._steady, free, lifts = steady, steady.layout.free, [x.lift for x in steps.layouts]
+        self._owned_parts = [steady]
+        free, lifts = steady.layout.free, [x.lift for x in steps.layouts]
         # A capacity that is not lumped also feels the changes of the Dirichlet values.
         self._stored_loads = {
             k: free.loads(shifts.times(C, before - now))
@@ -58,21 +59,40 @@ class TransientSetUp(SeriesSetUp):
             if not k or (isinstance(C, MatrixShift) and before is not now)
         }
 
+    @property
+    def A(self) -> SteppingOperator:
+        lengths = self.steps.weights
+        return self._stepping([x.A for x in self._parts], np.full_like(lengths, lengths.max()))
+
+    def _stepping(self, blocks: Sequence[SteadyOperator], assembled: Array) -> SteppingOperator:
+        """`assembled` are the lengths of the steps that the blocks were made for."""
+        C, lengths = self._parts[0].capacities, self.steps.weights
+        assert C is not None
+        return SteppingOperator(self._comm, blocks, assembled, *C, lengths, self._spare_bytes)
+
+    def with_operator(self, given: Any) -> Self:
+        require(
+            self._comm,
+            not isinstance(given, list | tuple),
+            "operator must be one form for all steps. If it changes in time, write it as a "
+            "residual form with the clock, and build the problem with unknown=",
+        )
+        if self.equation is None:
+            require_constant(self.layout.nodes, self.steps, operator=given)
+        return super().with_operator(given)
+
     @cached_property
     def equation(self) -> Equation | None:
-        steady, steps, lengths = self._steady, self.steps, self.steps.weights
+        steady, steps, lengths = self._parts[0], self.steps, self.steps.weights
         if not isinstance(steady, NonlinearSetUp):
             return None
         assert steady.capacities is not None
-        C, spare = steady.capacities, memory.spare_bytes(self.layout.space, len(steps))
-        rates = {length: C[0] * (1 / length) for length in lengths}
+        C = steady.capacities[0]
+        rates = {length: C * (1 / length) for length in lengths}
         terms = zip(steps.layouts, steps.labels, lengths, strict=True)
         blocks = [steady.block(layout.lift, time, rates[length]) for layout, time, length in terms]
-
-        def joined(jacobians: Sequence[SteadyOperator]) -> SteppingOperator:
-            return SteppingOperator(self._comm, jacobians, lengths, *C, lengths, spare)
-
-        return Equation(blocks, lengths, steps.states, joined, C[0])
+        joined = partial(self._stepping, assembled=lengths)
+        return Equation(blocks, lengths, steps.states, joined, C)
 
     def stacked_load(self, loads: Iterable[Array]) -> Array:
         f = super().stacked_load(loads)
@@ -112,9 +132,6 @@ class TransientSetUp(SeriesSetUp):
         load[: probes[0].size] = probes[0]
         forwards = adjoint.in_order(range(len(probes)))
         return forwards.solve(load, accuracy), np.cumsum(weights[::-1])[::-1]
-
-    def destroy(self) -> None:
-        self._steady.destroy()
 
 
 def assemble_transient(
@@ -184,12 +201,8 @@ def assemble_transient(
             on_failure.callback(steady.destroy)
             steps = dataclasses.replace(steps, layouts=conditions.layouts(steady.layout))
             setup = TransientSetUp(steady, steps, weights, C, start)
-            assert steady.capacities is not None
-            spare = memory.spare_bytes(space, len(steps))
-            blocks = [steady.A] * len(steps), np.full(len(steps), lengths.max())
-            A = SteppingOperator(comm, *blocks, *steady.capacities, lengths, spare)
             E = repeated(steady.E, steps.states, steps.controls)
             kind: Any = partial(SharedCost, steps=lengths) if sparsity == "shared" else LumpedCost
-            model = Model.of(setup, A, E, partial(kind, alpha=alpha), data, prices, lower, upper)
+            model = Model.of(setup, E, partial(kind, alpha=alpha), data, prices, lower, upper)
             on_failure.pop_all()
     return model

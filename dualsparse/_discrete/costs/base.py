@@ -114,6 +114,10 @@ class Cost(ABC):
         lam = clip(rest, *self.lambda_box)
         return lam, self.M @ (rest - lam)
 
+    def subgradient(self, u: Array, near: Array) -> Array:
+        """Of the L¹ term at u, site by site. Where u is zero, it is as `near` as it can be."""
+        return np.where(u, self.beta * np.sign(u), clip(near, -self.beta, self.beta))
+
     def optimality_squares(self, lam: Array, m: Array, u: Array, Mu: Array) -> list[float]:
         """This rank's share of ‖u‖², and of the squared defects of the conditions on μ and λ."""
         W = self.M.W

@@ -96,6 +96,13 @@ class SharedCost(LumpedCost):
     def magnitude(self, x: Array) -> Array:
         return np.tile(self._norms(x), self.steps.size)
 
+    def subgradient(self, u: Array, near: Array) -> Array:
+        is_used = self.magnitude(u) > 0
+        direction = np.where(is_used, u, self._allowed_part(near))
+        size = self.magnitude(direction)
+        is_scaled = is_used | (size > self.beta)
+        return direction * np.divide(self.beta, size, out=np.ones_like(size), where=is_scaled)
+
     def threshold(self, p: Array) -> float:
         if global_sum(self.M.comm, self._is_forced.sum())[0]:
             return math.inf
