@@ -24,6 +24,7 @@ from peers.race import relative_error
 import dualsparse
 from dualsparse._api.any_problem import handle_of
 from dualsparse._api.outcome import answer_of
+from dualsparse._assembly.starts import start_from
 from dualsparse._linear.multigrid import multigrid_defaults
 
 sys.path.append(str(Path(__file__).parents[1] / "demos"))
@@ -127,7 +128,7 @@ def peer(
 
     with dualsparse.Problem(V, **data) as problem:
         model, best = handle_of(problem).model, dualsparse.solve(problem, tol=TOL / 100)
-        exact, W = model.start(answer_of(best)).control, model.system.cost.M.W
+        exact, W = start_from(answer_of(best), model).control, model.system.cost.M.W
 
         def error(u: np.ndarray, objective: float) -> float:
             return relative_error(u, exact, W) if data["alpha"] else objective / best.objective - 1

@@ -11,7 +11,7 @@ from dualsparse._api.any_problem import AnyProblem, handle_of
 from dualsparse._api.handle import Handle
 from dualsparse._api.outcome import Outcome, answer_of
 from dualsparse._assembly.answer import Answer
-from dualsparse._assembly.transfer import transferred
+from dualsparse._assembly.starts import start_from, transferred
 from dualsparse._driver.monitor import Monitor
 from dualsparse._driver.run import Run
 from dualsparse._driver.settings import Settings
@@ -121,7 +121,7 @@ def solve_from[S: Outcome](
             return handle.solution(resumed)
         start = resumed or start
         monitor = Monitor(comm, settings, signals, resumed.report.history if resumed else ())
-        guess = model.start(start) if start else None
+        guess = start_from(start, model) if start else None
         begin, save = partial(handle.optimiser, settings, guess), file.save if file else None
         run = Run(begin, model.system.cost, settings, signals, monitor, save, is_late)
         result = handle.with_solvers(settings.petsc_options, run)

@@ -12,11 +12,11 @@ from scipy import sparse
 
 from dualsparse._assembly.candidate_loads import form_load, is_tagged, measure_loads, point_loads
 from dualsparse._assembly.checks import check_form
-from dualsparse._assembly.measures import EntityFinder
+from dualsparse._assembly.measures import EntityFinder, checked_parts
 from dualsparse._assembly.nodes import Nodes
 from dualsparse._assembly.points import in_space, locate
 from dualsparse._assembly.quantity import Quantity
-from dualsparse._assembly.regions import Region, checked_parts
+from dualsparse._assembly.regions import Region
 from dualsparse._assembly.state_space import StateSpace
 from dualsparse._discrete.functionals import Functionals
 from dualsparse._errors import InputError

@@ -1,7 +1,8 @@
-"""The cells and facets that tagged measures cover."""
+"""The cells and facets that tagged measures cover, and the checks of those measures."""
 
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 from mpi4py import MPI
 
@@ -11,7 +12,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices
 
-from dualsparse._assembly.checks import entity_dimension
+from dualsparse._assembly.checks import check_tags, entity_dimension
 from dualsparse._assembly.dofs import Dofs
 from dualsparse._errors import InputError
 from dualsparse._parallel import Indices
@@ -129,3 +130,26 @@ def owned_side(mesh: Mesh, facets: Indices) -> Indices:
     )
     numbers = (bounding.array[sides] == facets[:, None]).argmax(axis=1)
     return np.column_stack([cells, numbers]).ravel().astype(np.int32)
+
+
+def checked_parts(V: fem.FunctionSpace, measure: Any, name: str) -> list[ufl.Measure]:
+    parts = list(measure._measures) if isinstance(measure, ufl.measure.MeasureSum) else [measure]  # noqa: SLF001
+    if not all(isinstance(part, ufl.Measure) for part in parts):
+        raise InputError(
+            f"{name} must be a UFL measure such as dx(1), not {type(measure).__name__}"
+        )
+    kinds = {part.integral_type() for part in parts}
+    if kinds not in ({"cell"}, {"exterior_facet"}, {"interior_facet"}):
+        raise InputError(
+            f"{name} must cover either cells (dx), boundary facets (ds) or interior facets (dS)"
+        )
+    for part in parts:
+        if part.ufl_domain() not in (None, V.ufl_domain()):
+            raise InputError(f"{name} is defined on another mesh than V")
+        if part.subdomain_id() == "everywhere":
+            continue
+        tags = part.subdomain_data()
+        if not isinstance(tags, MeshTags):
+            raise InputError(f"{name} names a tag, so its measure needs MeshTags as subdomain_data")
+        check_tags(V, tags, part.integral_type(), name)
+    return parts

@@ -14,14 +14,13 @@ from dualsparse._assembly.constraint import Constraint, RowValues
 from dualsparse._assembly.data import Data, lumped_only, read_constraints
 from dualsparse._assembly.floating import IMBALANCE
 from dualsparse._assembly.layout import Frame, Layout
-from dualsparse._assembly.multipliers import find_multipliers, joined_multipliers
+from dualsparse._assembly.multipliers import find_multipliers
 from dualsparse._assembly.sensors import LocatedSensors
 from dualsparse._assembly.setup import SetUp
 from dualsparse._assembly.signature import (
     Marks,
     Signature,
     data_signature,
-    differences,
     equation_signature,
     operator_signature,
 )
@@ -34,7 +33,7 @@ from dualsparse._discrete.mass import LumpedMass
 from dualsparse._discrete.system import Operators, Point, System
 from dualsparse._errors import InputError
 from dualsparse._parallel import Array, Indices, Mask, all_or_none, global_max, global_sum, require
-from dualsparse._records.result import Result, Start
+from dualsparse._records.result import Result
 
 TOTAL = "total of fit_budget"
 
@@ -309,19 +308,6 @@ class Model:
         levels = np.divide(loads, weights, out=np.zeros_like(loads), where=weights > 0)
         return self.frame.on_controls(levels if len(levels) > 1 else levels[0])
 
-    def combined(self, weights: list[float], answers: list[Answer]) -> Answer:
-        """A linear combination of what `start` reads."""
-
-        def mixed(records: list[Any], names: tuple[str, ...]) -> Any:
-            terms = list(zip(weights, records, strict=True))
-            sums = {name: sum(w * getattr(record, name) for w, record in terms) for name in names}
-            return dataclasses.replace(records[-1], **sums)
-
-        names = "state", "iterate_y", "iterate_p", "nu"
-        fields = mixed([answer.fields for answer in answers], names)
-        controls = mixed([answer.controls for answer in answers], ("control", "lam", "M_mu"))
-        return dataclasses.replace(answers[-1], fields=fields, controls=controls, memory={})
-
     # Between vectors and the mesh.
 
     def signature(self, state: Array, ids: Indices | None = None) -> Signature:
@@ -384,35 +370,3 @@ class Model:
             flags = bool(is_steady or each.is_summed), bool((broken[name] * counted).any())
             rows[name] = RowValues(values[name], multipliers[name], each.lower, each.upper, *flags)
         return global_max(constraints.comm, of_state), rows
-
-    def start(self, answer: Answer) -> Start:
-        """A starting point, from the answer to any problem on this mesh."""
-        memory = answer.memory if answer.memory and self._is_problem_of(answer) else {}
-        answer, cost = self.setup.as_start(answer), self.system.cost
-        on_free, on_controls = self.frame.on_free, self.frame.on_controls
-        fields, controls, report = answer.fields, answer.controls, answer.report
-        p = on_free(fields.iterate_p)
-        has_same_sites = answer.layout.sites.has_levels_of(self.layout.sites)
-        if has_same_sites and report.discretization == cost.name:
-            lam, m = on_controls(controls.lam), on_controls(controls.M_mu)
-        else:
-            # The multipliers mean something else there; the pointwise condition gives new ones.
-            controlled_p = self.system.operators.E.restrict(p)
-            u = cost.pointwise(controlled_p) if cost.alpha else np.clip(0, cost.lower, cost.upper)
-            alpha = cost.alpha
-            lam, m = cost.multipliers(controlled_p, u)
-        if has_same_sites:
-            u, alpha = on_controls(controls.control), report.alpha
-        nu = joined_multipliers(answer, self.frame, self.system.constraints)
-        point = Point(on_free(fields.iterate_y), p, lam, m, nu=nu)
-        method = report.history[-1].method if report.history else ""
-        return Start(point, u, on_free(fields.state), alpha, method, memory)
-
-    def _is_problem_of(self, answer: Answer) -> bool:
-        state = answer.fields.state
-        if not answer.layout.sites.has_levels_of(self.layout.sites):
-            return False
-        steps = self.frame.from_free(self.system.f).shape[:-1]
-        if (answer.report.discretization, state.shape[:-1]) != (self.system.cost.name, steps):
-            return False
-        return not differences(self.signature(state, answer.ids), answer.signature)

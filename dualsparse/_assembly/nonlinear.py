@@ -10,9 +10,10 @@ import ufl
 
 from dualsparse._assembly.free import Free
 from dualsparse._assembly.matrices import Assembler
+from dualsparse._assembly.operator_matrix import accurate, transposed
 from dualsparse._assembly.residual import Residual
 from dualsparse._assembly.singularity import floating_variable
-from dualsparse._assembly.steady import Physics, SteadySetUp, with_transpose
+from dualsparse._assembly.steady import Physics, SteadySetUp
 from dualsparse._discrete.equation import Equation
 from dualsparse._discrete.shifts import Shift, times
 from dualsparse._discrete.stacked import Stack
@@ -69,7 +70,7 @@ class FormBlock:
         if not space.shape and global_sum(space.comm, turned)[0]:
             A.destroy()
             return None
-        A, At = with_transpose(space, A)
+        A, At = accurate(space, A, transposed(A))
         return replace(self.first, matrix=A, transpose=At, sum_rows=lambda: A @ np.ones_like(y))
 
 

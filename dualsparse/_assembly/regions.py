@@ -11,11 +11,10 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import MeshTags, meshtags
+from dolfinx.mesh import meshtags
 from scipy import sparse
 from ufl.classes import Expr, Restricted
 
-from dualsparse._assembly.checks import check_tags
 from dualsparse._assembly.dofs import Dofs
 from dualsparse._assembly.fields import (
     Field,
@@ -29,7 +28,7 @@ from dualsparse._assembly.fields import (
 )
 from dualsparse._assembly.forms import assemble_load, compile_expression, local_integral
 from dualsparse._assembly.matrices import Assembler, times
-from dualsparse._assembly.measures import EntityFinder, owned_side
+from dualsparse._assembly.measures import EntityFinder, checked_parts, owned_side
 from dualsparse._assembly.nodes import Nodes
 from dualsparse._assembly.quadrature import Batch, batches
 from dualsparse._assembly.thickness import degree_of, weighted
@@ -305,26 +304,3 @@ def require_free_nodes(comm: MPI.Comm, name: str, weights: Array) -> None:
             f"{name} lies wholly on the Dirichlet boundary, where the state is given. "
             "By default that is the whole boundary; pass bcs= to change it"
         )
-
-
-def checked_parts(V: fem.FunctionSpace, measure: Any, name: str) -> list[ufl.Measure]:
-    parts = list(measure._measures) if isinstance(measure, ufl.measure.MeasureSum) else [measure]  # noqa: SLF001
-    if not all(isinstance(part, ufl.Measure) for part in parts):
-        raise InputError(
-            f"{name} must be a UFL measure such as dx(1), not {type(measure).__name__}"
-        )
-    kinds = {part.integral_type() for part in parts}
-    if kinds not in ({"cell"}, {"exterior_facet"}, {"interior_facet"}):
-        raise InputError(
-            f"{name} must cover either cells (dx), boundary facets (ds) or interior facets (dS)"
-        )
-    for part in parts:
-        if part.ufl_domain() not in (None, V.ufl_domain()):
-            raise InputError(f"{name} is defined on another mesh than V")
-        if part.subdomain_id() == "everywhere":
-            continue
-        tags = part.subdomain_data()
-        if not isinstance(tags, MeshTags):
-            raise InputError(f"{name} names a tag, so its measure needs MeshTags as subdomain_data")
-        check_tags(V, tags, part.integral_type(), name)
-    return parts

@@ -7,8 +7,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
 
-from petsc4py import PETSc
-
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -22,6 +20,7 @@ from dualsparse._assembly.free import Free
 from dualsparse._assembly.layout import Layout
 from dualsparse._assembly.matrices import Assembler
 from dualsparse._assembly.moments import moments
+from dualsparse._assembly.operator_matrix import accurate, row_sums, transposed
 from dualsparse._assembly.quantity import Quantity
 from dualsparse._assembly.regions import Region
 from dualsparse._assembly.residual import Residual, linear_operator
@@ -50,14 +49,11 @@ from dualsparse._discrete.costs import DISCRETIZATIONS
 from dualsparse._discrete.costs.base import Cost
 from dualsparse._discrete.observation import NoObservation, Observation
 from dualsparse._discrete.rows import Rows
-from dualsparse._discrete.shifts import Shift, lumped, times
+from dualsparse._discrete.shifts import Shift, lumped
 from dualsparse._discrete.state import StateSolver, SteadyOperator
 from dualsparse._errors import InputError
 from dualsparse._parallel import Array, Indices, Mask, all_or_none, global_sum, require
-from dualsparse._petsc.accurate import AccurateMatrix
 from dualsparse._petsc.matrix import Matrix
-
-_ROUNDING = 1e-12  # of an entry of A, as a share of its row's diagonal
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +126,7 @@ class SteadySetUp(SetUp):
             free, sites, observation, observed, control.controlled, control.weights, lift
         )
         self._volumes = control.weights if control.E.covers_domain else self._shares_of_domain()
-        sum_rows = partial(_row_sums, operator, free, A, self._rate)
+        sum_rows = partial(row_sums, operator, free, A, self._rate)
         dimension = space.V.mesh.topology.dim
         self._A = SteadyOperator(
             A, At, self._volumes[free.indices], dimension, sum_rows, free.structure()
@@ -155,7 +151,7 @@ class SteadySetUp(SetUp):
     def _take_operator(self, given: Any) -> None:
         operator, self._borrows = self._read_operator(given), True
         A, At = self._on_free_unknowns(self._assembled(operator)[1], self.layout.lift)
-        sum_rows = partial(_row_sums, operator, self._free, A, self._rate)
+        sum_rows = partial(row_sums, operator, self._free, A, self._rate)
         self._A = dataclasses.replace(self._A, matrix=A, transpose=At, sum_rows=sum_rows)
         is_floating = self._ground is not None
         if (is_floating, self._takes_net_load()) != (self.has_free_constant, self._has_net_load):
@@ -174,9 +170,9 @@ class SteadySetUp(SetUp):
         A = self._free.operator(full, self._rate)
         if self._rate is None:  # only in time can the Dirichlet values change
             full.destroy()
-        At = _transpose(A)
+        At = transposed(A)
         self._ground = self._grounded(A, At)
-        return _accurate(self._space, A, At)
+        return accurate(self._space, A, At)
 
     def _takes_net_load(self) -> bool:
         return bool(self._ground and self._ground.takes_load_from(self.E, self.M.W))
@@ -319,35 +315,3 @@ class SteadySetUp(SetUp):
             part.destroy()
         for capacity in self.capacities or ():
             shifts.destroy(capacity)
-
-
-def with_transpose(space: StateSpace, A: Matrix) -> tuple[Matrix, Matrix]:
-    """They take over A."""
-    return _accurate(space, A, _transpose(A))
-
-
-def _accurate(space: StateSpace, A: Matrix, At: Matrix) -> tuple[Matrix, Matrix]:
-    """Only the terms of a vector cancel enough to need it."""
-    found = {x: AccurateMatrix(x) if space.shape else x for x in dict.fromkeys((A, At))}
-    return found[A], found[At]
-
-
-def _transpose(A: Matrix) -> Matrix:
-    """A itself if it is symmetric."""
-    At, pivots = Matrix(A.petsc.transpose(PETSc.Mat())), A.pivots()
-    probe = np.random.default_rng(0).uniform(-1, 1, pivots.size)
-    skew = np.abs(A @ probe - At @ probe) > _ROUNDING * np.abs(pivots)
-    if global_sum(A.petsc.comm.tompi4py(), skew.sum())[0]:
-        return At
-    At.destroy()
-    return A
-
-
-def _row_sums(operator: ufl.Form, free: Free, A: Matrix, rate: Shift | None) -> Array:
-    """From the form, in which the gradient of a constant is zero. It differs by more than rounding
-    next to fixed nodes, and wherever its coefficients have changed since. There A counts."""
-    space, ones = free.space, np.ones(free.size)
-    constant = space.function(np.ones(space.owned) if free.scales is None else free.spread(ones))
-    exact = free.loads(assemble_load(space, ufl.action(operator, constant), "operator"))
-    exact, rounded = exact if rate is None else exact + times(rate, ones), A @ ones
-    return np.where(np.abs(exact - rounded) <= _ROUNDING * np.abs(A.diagonal()), exact, rounded)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from dualsparse._api.handle import Handle
 from dualsparse._api.outcome import Outcome, answer_of
 from dualsparse._api.solve import solve_from
+from dualsparse._assembly.starts import start_from
 from dualsparse._driver.settings import Settings
 from dualsparse._driver.signals import Hold
 from dualsparse._errors import ConvergenceError, InfeasibleError
@@ -84,7 +85,8 @@ class _Trials:
             raise InfeasibleError(f"{error}. {_LOCAL}") from None
 
     def _searched(self, request: Request) -> list[Names]:
-        start, monitor = self._handle.model.start(self._centre), self._monitor.part(_TIME_SHARE)
+        start = start_from(self._centre, self._handle.model)
+        monitor = self._monitor.part(_TIME_SHARE)
         options = self._settings.petsc_options
         with self._handle.linearized(options, start.control, start.state) as linear:
             found = shortlist(linear, self._settings, request, monitor, self._signals)

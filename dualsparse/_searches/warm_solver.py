@@ -12,6 +12,7 @@ from dualsparse._api.outcome import Outcome, answer_of
 from dualsparse._api.solve import settings_from, solve_from, starting_answer
 from dualsparse._assembly.answer import Answer
 from dualsparse._assembly.model import Model
+from dualsparse._assembly.starts import combined
 from dualsparse._driver.signals import held_signals
 from dualsparse._errors import InputError
 from dualsparse._parallel import Array, all_or_none
@@ -104,6 +105,6 @@ class WarmSolver[S: Outcome]:
             betas = [value for value, _ in known]
             weights = [math.prod((at - b) / (a - b) for b in betas if b != a) for a in betas]
             if sum(map(abs, weights)) <= _LARGEST_AMPLIFICATION:
-                return self.handle.model.combined(weights, [answer for _, answer in known])
+                return combined(weights, [answer for _, answer in known])
             known = known[1:]
         return self.latest
