@@ -98,7 +98,7 @@ class Handle[S: Outcome]:
         def find(solvers: LinearSolvers) -> Visibility:
             setup, ops = self.model.setup, solvers.operators
             responses = through_basis(solvers, partial(setup.responses, ops.Mo, solvers.adjoint))
-            return setup.visibility(ops, responses, solvers.slack)
+            return setup.visibility(ops, responses, solvers.safety)
 
         with self.linearized(petsc_options) as linear:
             return linear.with_solvers(petsc_options, find)

@@ -134,11 +134,11 @@ class Constraints:
         if not self.named:
             return cost
         linear, absolute = self.prices(nu, cost.M.W)
-        pull = -linear if cost.pull is None else cost.pull - linear
-        sign = signs(cost, p + pull) * (absolute != 0)
+        p_shift = -linear if cost.p_shift is None else cost.p_shift - linear
+        sign = signs(cost, p + p_shift) * (absolute != 0)
         lower = np.where(sign > 0, np.maximum(cost.lower, 0), cost.lower)
         upper = np.where(sign < 0, np.minimum(cost.upper, 0), cost.upper)
-        return replace(cost, lower=lower, upper=upper, pull=pull - sign * absolute)
+        return replace(cost, lower=lower, upper=upper, p_shift=p_shift - sign * absolute)
 
     def net_adjoint(self, cost: Cost, p: Array, nu: Array | float) -> Array:
         """What these prices leave of p for the cost."""

@@ -74,7 +74,7 @@ def certify(
         shift = ops.M.norm(ops.E.restrict(p - near.p))  # a resonance has more than that gain
     if shift > _TOLERABLE * p_limit:
         dual_p, p_error = solves.adjoint(loaded.g - ops.Mo @ near.y, near.p, 1.0, p_limit)
-        floor = accuracy * solvers.sizes.root_mean_square(dual_p) / solvers.slack
+        floor = accuracy * solvers.sizes.root_mean_square(dual_p) / solvers.safety
         p = dual_p + solvers.adjoint.solve(loaded.adjoint_defect(y, dual_p), floor=floor)
     else:
         dual_p, misfit = p, 0.0

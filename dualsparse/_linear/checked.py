@@ -55,16 +55,16 @@ class CheckedSolves:
         limit: float,
     ) -> tuple[Array, Array, float]:
         """The solution, its last correction, and a level for its error anywhere in the domain."""
-        ops, sizes, slack = self._ops, self._solvers.sizes, self._solvers.slack
+        ops, sizes, safety = self._ops, self._solvers.sizes, self._solvers.safety
         size = sizes.root_mean_square(x)
         wanted = max(min(accuracy * size / _LAST_STEP, limit), ACCURACY * size)
-        change = solver.solve(b - times(x), ACCURACY, floor=_LAST_STEP * wanted / slack)
+        change = solver.solve(b - times(x), ACCURACY, floor=_LAST_STEP * wanted / safety)
         x = x + change
         level = sizes.root_mean_square(change)
         if self._solvers.probe.is_reliable and not 0 < level <= wanted:
             change = change * (wanted / level) if level else np.full_like(x, wanted / 3)
         elif not 0 < level <= wanted:
-            change = solver.solve(b - times(x), _LAST_STEP / slack)
+            change = solver.solve(b - times(x), _LAST_STEP / safety)
             x += change
 
         # Rounding in A x acts as a load that no residual shows. It matters at high contrast.

@@ -47,7 +47,7 @@ class CoupledSolver:
     ) -> None:
         self.curvature, self.alpha, gain = curvature, alpha, probe.gain
         self._preconditioner, self._krylov, self._border = preconditioner, krylov, border
-        self._operators, self._slack = ops, 1.0 if preconditioner.is_exact else probe.slack
+        self._operators, self._slack = ops, 1.0 if preconditioner.is_exact else probe.safety
         self._is_exact = preconditioner.is_exact and border is None
         # Errors are measured by their effect on the control, and over the whole domain: one that is
         # left where the regions or the active set hide it would surface in the next step.

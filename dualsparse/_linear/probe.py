@@ -20,7 +20,7 @@ class Probe:
     gain: float  # ‖y‖²/‖u‖²: nearly the α at which the tracking term and the L² cost balance
     compliance: float  # the RMS of the state, for a total load of one
     reach: float  # the same for a control of unit norm
-    slack: float  # the factor by which a preconditioned residual may understate the error
+    safety: float  # the factor by which a preconditioned residual may understate the error
     is_reliable: bool  # whether multigrid is known to be good, so that no error can hide from it
 
 
@@ -33,11 +33,11 @@ def probe(ops: Operators, sizes: Sizes, solver: StateSolver) -> Probe:
     if not is_reliable:
         y = solver.solve(load, _FINE)
     # Krylov iterations grow as the root of the condition number.
-    slack = max(1.0, (solver.iterations / _FINE_ITERATIONS) ** 2)
+    safety = max(1.0, (solver.iterations / _FINE_ITERATIONS) ** 2)
     seen, square, total = global_sum(ops.comm, y @ (ops.Mo @ y), ops.M.W @ u**2, np.abs(load).sum())
     size = sizes.root_mean_square(y)
     return Probe(
-        max(seen, 0.0) / square, size / total, size / math.sqrt(square), slack, is_reliable
+        max(seen, 0.0) / square, size / total, size / math.sqrt(square), safety, is_reliable
     )
 
 

@@ -11,9 +11,9 @@ from dualsparse._parallel import Array, global_sum
 
 class RoughSolves:
     def __init__(
-        self, ops: Operators, sizes: Sizes, state: StateSolver, adjoint: StateSolver, slack: float
+        self, ops: Operators, sizes: Sizes, state: StateSolver, adjoint: StateSolver, safety: float
     ) -> None:
-        """`slack` is the factor by which a solver may understate its error."""
+        """`safety` is the factor by which a solver may understate its error."""
 
         def observed(y: Array) -> float:
             return float(y @ (ops.Mo @ y))
@@ -23,8 +23,8 @@ class RoughSolves:
             return float(p @ (ops.M.W * p))
 
         # Each takes a load, and the error that is allowed in the norm of Mo, or of M.
-        self.state = _Focused(ops, sizes, state, slack, observed, sizes.observed)
-        self.adjoint = _Focused(ops, sizes, adjoint, slack, controlled, sizes.actuated)
+        self.state = _Focused(ops, sizes, state, safety, observed, sizes.observed)
+        self.adjoint = _Focused(ops, sizes, adjoint, safety, controlled, sizes.actuated)
 
 
 class _Focused:
@@ -38,12 +38,12 @@ class _Focused:
         ops: Operators,
         sizes: Sizes,
         solver: StateSolver,
-        slack: float,
+        safety: float,
         local_square: Callable[[Array], float],
         region: float,
     ) -> None:
         self._comm, self._unknowns, self._solver = ops.comm, sizes.unknowns, solver
-        self._slack, self._local_square = slack, local_square
+        self._slack, self._local_square = safety, local_square
         self._even = self._norm_per_level = math.sqrt(region or sizes.volume)
 
     def __call__(self, b: Array, error: float) -> Array:

@@ -113,7 +113,7 @@ class LinearSolvers:
 
     @cached_property
     def rough(self) -> RoughSolves:
-        return RoughSolves(self.operators, self.sizes, self.state, self.adjoint, self.slack)
+        return RoughSolves(self.operators, self.sizes, self.state, self.adjoint, self.safety)
 
     def uncontrolled(self, system: System, rough: bool = False) -> Point:
         """The state and the adjoint of u = 0. A `rough` adjoint has only a few digits."""
@@ -139,8 +139,8 @@ class LinearSolvers:
         return self.probe.gain
 
     @property
-    def slack(self) -> float:
-        return self.probe.slack
+    def safety(self) -> float:
+        return self.probe.safety
 
     def held_multipliers(self, cost: Cost) -> CoupledSolver:
         """The solver for p with λ and μ held."""

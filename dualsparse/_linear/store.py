@@ -79,7 +79,7 @@ class Store:
             return rows[[new[number][1]]].toarray()[0]
 
         solutions = self._adjoint.solve_each(
-            load, range(len(new)), _ROW_ACCURACY / self._probe.slack
+            load, range(len(new)), _ROW_ACCURACY / self._probe.safety
         )
         for (key, _), p in zip(new, solutions, strict=True):
             known[key] = ops.E.restrict(p)

@@ -105,8 +105,8 @@ class AugmentedLagrangian:
     def _begin(self, origin: Iterate, again: bool = False) -> None:
         plain, u = self._task.system.cost, origin.response.u
         alpha = self._damping * plain.alpha
-        pull = (alpha - plain.alpha) * u + (0.0 if plain.pull is None else plain.pull)
-        cost = replace(plain, alpha=alpha, pull=pull)
+        p_shift = (alpha - plain.alpha) * u + (0.0 if plain.p_shift is None else plain.p_shift)
+        cost = replace(plain, alpha=alpha, p_shift=p_shift)
         box = inner_box(self._task, self._margin.share, origin.y, u)
         self._sub = Subproblem(box, origin, self._penalty * self._unit, cost)
         self._iterate = replace(origin, response=respond(self._task, cost, origin.p, origin.nu))

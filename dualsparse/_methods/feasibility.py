@@ -12,7 +12,7 @@ _STATE_ERROR = 1e-4  # of tol, as the gap for α = 0 has it to first order, and 
 
 def true_state(task: Task, guess: Array, u: Array) -> Array:
     ops, solvers = task.system.operators, task.solvers
-    accuracy = min(ACCURACY, _STATE_ERROR * task.tol) / solvers.slack
+    accuracy = min(ACCURACY, _STATE_ERROR * task.tol) / solvers.safety
     floor = accuracy * global_max(ops.comm, np.abs(guess - task.uncontrolled.y))
     defect = task.system.exact_state_defect(guess, ops.M @ u)
     return guess + solvers.state.solve(defect, floor=floor)

@@ -54,7 +54,7 @@ class Proximal(Wrapper):
 
     def _next_method(self, start: Start | None) -> Method:
         task, system, sigma = self._task, self._task.system, self._sigma
-        cost = replace(system.cost, alpha=sigma, pull=sigma * self._centre)
+        cost = replace(system.cost, alpha=sigma, p_shift=sigma * self._centre)
         if start is not None:
             point = start.point
             if not start.memory:

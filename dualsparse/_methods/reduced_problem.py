@@ -14,7 +14,6 @@ from scipy import sparse
 
 from dualsparse._convex.interior_point import SETTLED, InteriorPoint
 from dualsparse._discrete.constraints import Box
-from dualsparse._discrete.costs.base import Cost
 from dualsparse._methods.base import Task
 from dualsparse._methods.reductions import Reduction
 from dualsparse._methods.small_problem import Controls, Limits, SmallProblem
@@ -29,7 +28,7 @@ class Estimate:
     nu: Array
     y: Array  # of u
     p: Array  # on the controls, of y and ν
-    elastic_slack: float = 0.0  # the most by which a limit was bent, as a share of its range
+    elastic_slack: float = 0.0  # the most by which a limit was relaxed, as a share of its range
     is_optimal: bool = False  # for the reduced problem
 
 
@@ -65,7 +64,7 @@ class ReducedProblem:
         cost, before = self._cost, self.listed.sum()
         if self.reduction.blocks > 1:
             return False
-        rest, p = np.clip(0, cost.lower, cost.upper), at.p + _pull(cost)
+        rest, p = np.clip(0, cost.lower, cost.upper), cost.shifted(at.p)
         p = self._task.system.constraints.net_adjoint(cost, p, at.nu) - cost.alpha * rest
         can_move = np.where(p > 0, cost.upper > rest, cost.lower < rest)
         gain = np.where(can_move, cost.magnitude(p), -np.abs(p)) - cost.beta
@@ -137,7 +136,7 @@ class ReducedProblem:
         unit = np.tile(each / W.reshape(blocks, W.size // blocks).sum(axis=0), blocks)
         unit = np.minimum(unit, np.maximum(-cost.lower, cost.upper))
         linear, absolute = task.system.constraints.prices(at.nu, W)
-        prices = at.p + _pull(cost) - linear, absolute, *cost.groups()[1:]
+        prices = cost.shifted(at.p) - linear, absolute, *cost.groups()[1:]
         norm = total / math.sqrt(task.solvers.sizes.controlled)
         ranges = task.system.constraints.ranges(task.solvers.probe.reach * norm, unit)
         return Controls(at.u, cost.lower, cost.upper, W, unit, *prices), ranges
@@ -159,7 +158,3 @@ class ReducedProblem:
     def _own(self, count: int) -> slice:
         first = sum(self._comm.allgather(count)[: self._comm.rank])
         return slice(first, first + count)
-
-
-def _pull(cost: Cost) -> Array | float:
-    return 0.0 if cost.pull is None else cost.pull

@@ -124,7 +124,7 @@ class ByAdjoints:
 
     def changes(self, moments: Array, rows: sparse.csr_array, nu: Array) -> tuple[Array, Array]:
         task, ops, basis = self._task, self._task.system.operators, self._store.basis
-        dy = task.solvers.state.solve(ops.E.extend(moments), _STEP_ACCURACY / task.solvers.slack)
+        dy = task.solvers.state.solve(ops.E.extend(moments), _STEP_ACCURACY / task.solvers.safety)
         load = ops.Mo @ dy
         seen, moved = global_sum(ops.comm, dy @ load, moments @ (moments / ops.M.W))
         if seen > 0:

@@ -109,7 +109,7 @@ class WorkingSet:
         y = true_state(task, new.y, new.u)
         task.solvers.poll()
         defect = system.adjoint_defect(y, self._p) - system.constraints.load(new.nu)
-        floor = ACCURACY * task.solvers.sizes.root_mean_square(self._p) / task.solvers.slack
+        floor = ACCURACY * task.solvers.sizes.root_mean_square(self._p) / task.solvers.safety
         self._p = self._p + task.solvers.adjoint.solve(defect, floor=task.tol * floor)
         self._at = replace(new, y=y, p=system.operators.E.restrict(self._p))
         self._solves, self._is_corrected = self._solves + 2, True

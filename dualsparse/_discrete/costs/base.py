@@ -51,7 +51,7 @@ class Cost(ABC):
     beta: Array
     lower: Array
     upper: Array
-    pull: Array | None = None  # adds −pullᵀW u, for the proximal steps towards α = 0
+    p_shift: Array | None = None  # adds −p_shiftᵀW u, for a proximal term or a limit's price
 
     @abstractmethod
     def law(self, tol: float, least_norm: float) -> Law:
@@ -82,21 +82,23 @@ class Cost(ABC):
 
     def proximal(self, sigma: float, centre: Array) -> Self:
         """With σ/2 ‖u − centre‖² added. Its `value` and `gap` leave out the term that is linear."""
-        return replace(self, alpha=self.alpha + sigma, pull=sigma * (self.M @ centre) / self.M.W)
+        return replace(self, alpha=self.alpha + sigma, p_shift=sigma * (self.M @ centre) / self.M.W)
 
     def with_slope(self, lam: Array, m: Array, slope: Array) -> tuple[Array, Array]:
         """These multipliers, once slopeᵀM u is added to the cost."""
         return lam, m + self.M @ slope
 
+    def shifted(self, p: Array) -> Array:
+        return p if self.p_shift is None else p + self.p_shift
+
     def prox(self, u: Array, step: float = 1.0) -> Array:
         """The W-proximal map of the terms that μ carries, scaled by step/α."""
-        u = u if self.pull is None else u + self.pull * (step / self.alpha)
+        u = u if self.p_shift is None else u + self.p_shift * (step / self.alpha)
         return clip(soft(u, self.beta * (step / self.alpha)), self.lower, self.upper)
 
     def pointwise(self, p: Array) -> Array:
         """The optimality condition of the continuous problem. It divides any error in p by α."""
-        p = p if self.pull is None else p + self.pull
-        return clip(soft(p, self.beta) / self.alpha, self.lower, self.upper)
+        return clip(soft(self.shifted(p), self.beta) / self.alpha, self.lower, self.upper)
 
     @property
     def has_mu(self) -> bool:
@@ -166,7 +168,7 @@ class Cost(ABC):
         low = np.where(u <= self.lower, -math.inf, np.where(u > 0, kink, -kink))
         high = np.where(u >= self.upper, math.inf, np.where(u < 0, -kink, kink))
         mu = (M @ (p - start.lam - self.alpha * u)) / M.W
-        mu = mu if self.pull is None or self.has_lambda else mu + self.pull
+        mu = mu if self.has_lambda else self.shifted(mu)
         beyond = (mu - clip(mu, low, high)) * (low < high)
         return M.solve(M.W * shares * beyond, accuracy)
 
@@ -194,9 +196,8 @@ class Cost(ABC):
     @property
     def allowed_signs(self) -> tuple[Mask, Mask]:
         """Where the bounds let M u be negative, and where positive."""
-        return self.M @ (self.lower < 0).astype(float) > 0, self.M @ (self.upper > 0).astype(
-            float
-        ) > 0
+        may_fall, may_rise = self.lower < 0, self.upper > 0
+        return self.M @ may_fall.astype(float) > 0, self.M @ may_rise.astype(float) > 0
 
     def groups(self) -> tuple[Array, Array, Array]:
         """The L¹ term as Σ price ‖scale u‖ over groups: each entry's group, scale and price."""

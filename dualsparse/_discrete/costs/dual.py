@@ -49,8 +49,8 @@ class DualCost(Cost):
         return float(self.alpha / 2 * (u @ Mu) + self.beta @ np.abs(Mu))
 
     def proximal(self, sigma: float, centre: Array) -> Self:
-        """Here the pull acts on M u, so λ carries it."""
-        return replace(self, alpha=self.alpha + sigma, pull=sigma * centre)
+        """Here the linear term acts on M u, so λ carries it."""
+        return replace(self, alpha=self.alpha + sigma, p_shift=sigma * centre)
 
     def with_slope(self, lam: Array, m: Array, slope: Array) -> tuple[Array, Array]:
         return lam + slope, m
@@ -70,10 +70,11 @@ class DualCost(Cost):
         The L¹ term is linear there. Left free, λ could trade any amount with μ, and the iteration
         would crawl along that valley.
         """
-        (may_fall, may_rise), pull = self.allowed_signs, 0.0 if self.pull is None else self.pull
+        may_fall, may_rise = self.allowed_signs
+        p_shift = 0.0 if self.p_shift is None else self.p_shift
         return (
-            np.where(may_fall, -self.beta, self.beta * may_rise) - pull,
-            np.where(may_rise, self.beta, -self.beta * may_fall) - pull,
+            np.where(may_fall, -self.beta, self.beta * may_rise) - p_shift,
+            np.where(may_rise, self.beta, -self.beta * may_fall) - p_shift,
         )
 
     def optimality_squares(self, lam: Array, m: Array, u: Array, Mu: Array) -> list[float]:
@@ -92,7 +93,7 @@ class DualCost(Cost):
         return shares * beyond + super().overshoot(p, replace(start, lam=lam), shares, accuracy)
 
     def turn(self, start: Response, moments: Array, allowed: Mask, accuracy: float) -> Array:
-        lam = start.lam if self.pull is None else start.lam + self.pull
+        lam = self.shifted(start.lam)
         return -2 * lam * (allowed & ~self._zero_mean(start.lam) & (moments * lam < 0))
 
     def lambda_for(self, p: Array, u: Array, lam: Array, lam_p: Array) -> Array:

@@ -20,7 +20,7 @@ class SharedCost(LumpedCost):
     """Vectors hold one block a step. W is the sites' sizes times the step, and β repeats."""
 
     is_shared = True
-    own_gain_share = 0.0  # relaxation moves one entry at a time, and these wake together
+    own_gain_share = 0.0  # relaxation moves one entry at a time, and these leave zero together
 
     steps: Array = field(kw_only=True)
 
@@ -64,7 +64,7 @@ class SharedCost(LumpedCost):
         return u, used, q
 
     def prox(self, u: Array, step: float = 1.0) -> Array:
-        u = u if self.pull is None else u + self.pull * (step / self.alpha)
+        u = u if self.p_shift is None else u + self.p_shift * (step / self.alpha)
         return self._shrunk(u, self._prices * (step / self.alpha))[0]
 
     def pointwise(self, p: Array) -> Array:
@@ -73,7 +73,7 @@ class SharedCost(LumpedCost):
     def law(self, tol: float, least_norm: float) -> Law:
         @event("ControlLaw")
         def respond(p: Array) -> Response:
-            v = (p if self.pull is None else p + self.pull) / self.alpha
+            v = self.shifted(p) / self.alpha
             u, used, q = self._shrunk(v, self._prices / self.alpha)
             curvature = SharedCurvature(self.M, ~self.held(u), self.steps, u, used, q)
             W = self.M.W
@@ -124,19 +124,19 @@ class SharedCost(LumpedCost):
         comm, beta, steps = self.M.comm, self._prices, self.steps
         is_open = np.where(p > 0, self.upper == math.inf, self.lower == -math.inf)
         has_opening = self._by_step(np.isinf(self.upper) | np.isinf(self.lower)).any(axis=0)
-        doubt = np.max(error) * math.sqrt(steps.sum())
-        push = self._norms(p * is_open) + doubt * has_opening
+        error_norm = np.max(error) * math.sqrt(steps.sum())
+        push = self._norms(p * is_open) + error_norm * has_opening
         is_priced = beta > FAINT * global_max(comm, beta)
         scale = 1 / global_max(comm, push[is_priced] / beta[is_priced], 1.0)
 
-        p, absorbed = scale * p, np.minimum(beta, scale * doubt)
+        p, absorbed = scale * p, np.minimum(beta, scale * error_norm)
         lam, radius = self._allowed_part(p).copy(), beta - absorbed
         beyond = np.flatnonzero((self._norms(lam) > radius) | self._is_forced)
         self._by_step(lam)[:, beyond] = best_multiplier(
             steps, self._by_step(p)[:, beyond], radius[beyond], *self._bounds_at(beyond)
         )
         slackness = (beta + absorbed) * self._norms(u) - steps @ self._by_step(lam * u)
-        errors = np.tile((scale * doubt - absorbed) / math.sqrt(steps.sum()), steps.size)
+        errors = np.tile((scale * error_norm - absorbed) / math.sqrt(steps.sum()), steps.size)
         bare = LumpedCost(self.M, 0.0, np.zeros_like(u), self.lower, self.upper)
         rest = bare.linear_gap(u, p - lam, errors)[1]
         return scale, rest + global_sum(comm, self._sizes @ np.maximum(slackness, 0))[0]
