@@ -13,6 +13,7 @@ from dolfinx.fem.petsc import assemble_matrix
 from scipy.spatial import Delaunay
 
 from dualsparse._linear.elliptic import EllipticSolver
+from dualsparse._linear.primary import PrimarySolver
 from dualsparse._petsc.matrix import Matrix
 
 COMM = MPI.COMM_WORLD
@@ -67,7 +68,7 @@ def operator(domain, tensor=None, contrast=1.0, wind=0.0, reaction=0.0):
 
 @contextmanager
 def solving(A, user=None, symmetric=True, siblings=None):
-    solver = EllipticSolver("the state", A, symmetric, False, user or {}, siblings)
+    solver = EllipticSolver(PrimarySolver("the state", A, symmetric, False, user or {}, siblings))
     yield solver
     solver.destroy()
     A.destroy()

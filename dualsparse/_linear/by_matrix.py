@@ -31,10 +31,9 @@ class MatrixSolvers:
             is_mixed = block.structure.is_mixed and "pc_type" not in self._user
             subject = "the adjoint" if transposed and not block.symmetric else "the state"
             siblings = self._siblings.setdefault(block.matrix, [])
-            settings = self._factorizes or is_mixed, self._user, siblings
-            self._known[A] = EllipticSolver(
-                subject, A, block.symmetric, *settings, block.structure, recycled
-            )
+            settings = self._factorizes or is_mixed, self._user, siblings, block.structure
+            primary = PrimarySolver(subject, A, block.symmetric, *settings, recycled)
+            self._known[A] = EllipticSolver(primary)
         return self._known[A]
 
     def discard(self, block: SteadyOperator) -> None:

@@ -6,18 +6,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from dualsparse._discrete.shifts import Shift
-from dualsparse._discrete.state import ACCURACY, Loads, Structure
+from dualsparse._discrete.state import ACCURACY, Loads
 from dualsparse._linear.direct import FactorPlan
 from dualsparse._linear.factors import Factors
 from dualsparse._linear.primary import PrimarySolver
-from dualsparse._linear.recycling import RecycledLevels
 from dualsparse._linear.residuals import allowed_residual
 from dualsparse._linear.shifted import ShiftedSolver
 from dualsparse._linear.work import IN_A_BLOCK
 from dualsparse._parallel import Array
 from dualsparse._petsc.failures import LinearSolveError
-from dualsparse._petsc.matrix import Matrix
-from dualsparse._petsc.options import Options
 from dualsparse._profiling import event
 
 _FACTORED_RESIDUAL = 1e-8  # relative; a solve with factors that leaves more is refined
@@ -32,22 +29,8 @@ class EllipticSolver:
     It does so only inside a solve, so that a preconditioner never changes under its user.
     """
 
-    def __init__(
-        self,
-        subject: str,
-        A: Matrix,
-        symmetric: bool,
-        factorize: bool,
-        user: Options,
-        siblings: list[PrimarySolver] | None = None,
-        structure: Structure = Structure(),  # noqa: B008  (it is frozen)
-        recycled: RecycledLevels | None = None,
-    ) -> None:
-        siblings = [] if siblings is None else siblings
-        self._primary = primary = PrimarySolver(
-            subject, A, symmetric, factorize, user, siblings, structure, recycled
-        )
-        self._A, self._symmetric = A, symmetric
+    def __init__(self, primary: PrimarySolver) -> None:
+        self._primary = primary
         self._work, self._residuals = primary.work, primary.residuals
         self._factors: Factors | None = None
         self._preconditioner: ShiftedSolver = primary
@@ -161,7 +144,8 @@ class EllipticSolver:
 
     def _factorize(self, plan: FactorPlan) -> None:
         self._drop_factors()
-        self._factors = Factors(self._primary.subject, self._A, self._symmetric, plan)
+        primary = self._primary
+        self._factors = Factors(primary.subject, primary.A, primary.symmetric, plan)
 
     def _solve_with_factors(
         self, factors: Factors, b: Array, size: float, accuracy: float

@@ -41,10 +41,11 @@ class PrimarySolver(ShiftedSolver):
         symmetric: bool,
         factorize: bool,
         user: Options,
-        siblings: list["PrimarySolver"],
-        structure: Structure,
-        recycled: RecycledLevels | None,
+        siblings: list["PrimarySolver"] | None = None,
+        structure: Structure = Structure(),  # noqa: B008  (it is frozen)
+        recycled: RecycledLevels | None = None,
     ) -> None:
+        siblings = [] if siblings is None else siblings
         self._comm, self.residuals = A.petsc.comm.tompi4py(), Residuals(A)
         self.name = user.get("pc_type", "factorization" if factorize else "multigrid")
         if factorize:
@@ -77,7 +78,7 @@ class PrimarySolver(ShiftedSolver):
         # Only a preconditioned residual has the units of the error.
         is_error = self.is_default or ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED
         has_floor = is_error and self._loosest == 1
-        atol = floor * np.sqrt(self._A.petsc.getSize()[0]) if has_floor else 0.0
+        atol = floor * np.sqrt(self.A.petsc.getSize()[0]) if has_floor else 0.0
         self._set_tolerances(rtol, atol)
         x = self.solve(b)
         self.iterations = ksp.getIterationNumber()
@@ -118,12 +119,12 @@ class PrimarySolver(ShiftedSolver):
 
     def levels_for_transpose(self, other: Matrix) -> list[Level]:
         """The coarse levels for `other` if it is Aᵀ, and else none. It removes the shift."""
-        if other.petsc.getSize() != self._A.petsc.getSize():
+        if other.petsc.getSize() != self.A.petsc.getSize():
             return []
         x, y = np.random.default_rng(self._comm.rank).standard_normal(
             (2, other.petsc.local_size[0])
         )
-        terms = x * (self._A @ y), y * (other @ x)
+        terms = x * (self.A @ y), y * (other @ x)
         mismatch, scale = global_sum(self._comm, np.sum(terms[0] - terms[1]), np.abs(terms).sum())
         if abs(mismatch) > _ROUNDING * scale:
             return []

@@ -27,7 +27,8 @@ class ShiftedSolver(Solver):
         user: Options,
         levels: list[Level] | None = None,
     ) -> None:
-        self._A, self._matrix, self._new_levels = A, A.petsc.copy(), levels or []
+        self.A, self._matrix, self._new_levels = A, A.petsc.copy(), levels or []
+        self.symmetric = symmetric
         self._shift: Shift | None = None
         self._is_scalar = A.petsc.getBlockSize() == 1
         self._levels: ShiftedLevels | None = None
@@ -66,7 +67,7 @@ class ShiftedSolver(Solver):
             self._levels.shift(lumped(added))
             if is_diagonal:
                 return
-        self._A.petsc.copy(self._matrix, _SAME)
+        self.A.petsc.copy(self._matrix, _SAME)
         if isinstance(added, MatrixShift):
             self._matrix.axpy(added.factor, added.matrix.petsc, _SUBSET)
         diagonal = self._matrix.getDiagonal()

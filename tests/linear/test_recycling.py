@@ -11,6 +11,7 @@ from dualsparse._assembly.state_space import StateSpace
 from dualsparse._discrete.state import Structure
 from dualsparse._linear import recycling
 from dualsparse._linear.elliptic import EllipticSolver
+from dualsparse._linear.primary import PrimarySolver
 
 pytestmark = pytest.mark.parallel
 
@@ -27,7 +28,8 @@ def test_recycled_levels_serve_as_well_as_new_ones(contrast, reaction, rebuilt, 
 
     def iterations(levels):
         A = assembler.matrix(form * ufl.dx, "operator")
-        solver = EllipticSolver("the state", A, True, False, {"pc_type": "mg"}, recycled=levels)
+        primary = PrimarySolver("the state", A, True, False, {"pc_type": "mg"}, recycled=levels)
+        solver = EllipticSolver(primary)
         solver.solve(np.random.default_rng(0).random(A.diagonal().size), 1e-8)
         solver.destroy()
         A.destroy()
