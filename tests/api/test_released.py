@@ -1,4 +1,4 @@
-"""A program for the first release, with every name and argument. Never change a call."""
+"""Programs for each release, with every name and argument that it added. Never change a call."""
 
 import dataclasses
 
@@ -122,3 +122,72 @@ def test_gallery_and_norms():
     assert case.control_error(dualsparse.solve(case.problem).control) < 0.3
     z = norms.quasi_interpolate(V=case.problem.V, field=case.control)
     assert 0 < norms.dual_l1(z=z) <= norms.exact_l1(z=z) <= norms.nodal_l1(z=z)
+
+
+# The second release.
+
+
+def test_designs_and_sources(tagged, tmp_path):
+    tagged.save(path=tmp_path / "square.xdmf")
+    part = dualsparse.read_mesh(tmp_path / "square.xdmf", COMM, facets=None)
+    V = fem.functionspace(part.mesh, ("Lagrange", 1))
+    places = dualsparse.Candidates(places={"left": part.dx(1), "right": part.dx(2)})
+    problem = dualsparse.Problem(
+        V,
+        target=[0.5, 0.1],
+        alpha=0,
+        beta={"left": 1e-4, "right": 1.0},
+        bounds={"left": (0, 50), "right": (0, None)},
+        state_bounds=(None, 0.3),
+        thickness=2.0,
+        control_on=places,
+        observe_on=dualsparse.Sensors([[0.3, 0.3], [0.9, 0.8]], 4.0),
+    )
+    solution = dualsparse.solve(problem)
+    assert solution.levels["right"] == 0 < solution.levels["left"] and not solution.violation
+    assert solution.state.x.array.max() == pytest.approx(0.3)
+    assert [each.name for each in solution.actuators()] == ["left"]
+    misfit = solution.readings - [0.5, 0.1]
+    assert solution.rms_error == pytest.approx(np.sqrt(np.mean(misfit**2)))
+    assert solution.linear_solver in ("multigrid", "factorization")
+    given = dualsparse.evaluate(problem=problem, control=solution.levels, petsc_options=None)
+    assert given.status == "evaluated" and given.objective == pytest.approx(solution.objective)
+    given.plot(tmp_path / "picture.png", units={"length": "m", "state": "K", "control": "W"})
+    assert callable(given.to_pyvista)
+
+    free = problem.replace(state_bounds=None, alpha=1e-6, beta=1e-4)
+    assert dualsparse.solve(free, "subspace").converged
+    seen = free.visibility(petsc_options=None)
+    found = dualsparse.fit_noise(problem=free, noise=0.1, shape=seen, refit=True, tol=1e-6)
+    assert 0 < found.beta < free.beta_max(shape=seen) and found.refitted.converged
+    spent = dualsparse.fit_budget(free, total=1.0, shape=1.0).solution
+    assert sum(each.integral for each in spent.actuators()) == pytest.approx(1, rel=1e-2)
+    with gallery.part(name="aquifer", resolution=0.1, comm=COMM, alpha=0) as aquifer:
+        assert aquifer.alpha == 0
+
+
+def test_series(tagged):
+    V = fem.functionspace(tagged.mesh, ("Lagrange", 1))
+    clock, common = fem.Constant(V.mesh, 0.0), {"alpha": 1e-4, "beta": 1e-3}
+    transient = dualsparse.TransientProblem(
+        V=V,
+        times=[0, 0.5, 2],
+        target=clock,
+        capacity=2.0,
+        initial=0.0,
+        clock=clock,
+        tracking_weights=[1, 3],
+        sparsity="pointwise",
+        **common,
+    )
+    steady = dualsparse.Problem(V, target=1, discretization="lumped", **common)
+    cases = dualsparse.LoadCases(problems=[steady, steady.replace(target=2)], weights=[1, 3])
+    for problem, times in (transient, [0.5, 2]), (cases, [0, 1]):
+        series = dualsparse.solve(problem, start=dualsparse.solve(steady))
+        assert isinstance(series, dualsparse.Series) and len(series) == 2
+        assert list(series.times) == times and series.amplitude.x.array.any()
+        step = series[1]
+        assert (series.levels, series.readings, step.levels, step.readings) == ({}, None, {}, None)
+        for field in (step.control, step.sparse_control, step.state, step.adjoint):
+            assert isinstance(field, fem.Function) and field.x.array.any()
+        assert series.actuators()[0].integral.shape == (2,)
