@@ -7,7 +7,7 @@ from dualsparse._pictures.contents import Contents, size_of
 
 # These follow a sample's three coordinates. A cell or facet touches at most one actuator of each
 # sign; the last two are their numbers. On a pad, CONTROLLED is its mark.
-CONTROL, TRACKED, CONTROLLED, POSITIVE, NEGATIVE, _STATE = range(3, 9)
+CONTROL, AT_BOUND, TRACKED, CONTROLLED, POSITIVE, NEGATIVE, _STATE = range(3, 10)
 
 
 class Channels:
@@ -30,7 +30,9 @@ class Channels:
         control = np.where(samples[..., CONTROLLED] > 0.5, samples[..., CONTROL], np.nan)
         signs = [control > 0, control < 0], [samples[..., POSITIVE], samples[..., NEGATIVE]]
         fields = {
+            "depth": samples[..., :3] @ frame[2],
             "control": control,
+            "at bound": (samples[..., AT_BOUND] > 0.5) & (np.abs(control) > 0),
             "pad": np.nan_to_num(samples[..., CONTROLLED]).astype(np.float32),
             "actuator": np.select(*signs).round().astype(int),
         }

@@ -1,16 +1,21 @@
-"""Charts on one pair of axes: the convergence, the actuators' strengths, the sensors' misfits."""
+"""Charts on one pair of axes: the convergence and the actuators' strengths, and their style."""
 
+from collections.abc import Iterable
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.textpath import TextPath
 from matplotlib.ticker import MaxNLocator
 
 from dualsparse._assembly.actuators import Actuator
-from dualsparse._parallel import Array
+from dualsparse._parallel import Mask
+from dualsparse._pictures import limit_marks, ticks
 from dualsparse._pictures.colours import INK, NEGATIVE, POSITIVE
+from dualsparse._pictures.formats import common_power
 from dualsparse._pictures.numbering import MOST_NUMBERED
-from dualsparse._pictures.units import labelled, verbatim
+from dualsparse._pictures.units import shortened
 from dualsparse._records.report import Report
 
 _METHODS = {
@@ -22,14 +27,24 @@ _METHODS = {
     "augmented Lagrangian": ("augmented Lagrangian", "#56b4e9", "P"),
 }
 _MOST_MARKERS = 80
+_NAME_SIZE = 8  # points
+_LEGEND_ABOVE: dict[str, Any] = {
+    "loc": "lower right",
+    "bbox_to_anchor": (1, 1),
+    "ncols": 6,
+    "borderpad": 0,
+    "borderaxespad": 0.1,
+    "columnspacing": 0.8,
+    "handletextpad": 0.4,
+}
 
 
 def draw_convergence(axes: Axes, report: Report) -> None:
     axes.set(
         yscale="log", xlabel="iteration", ylabel="residual" if report.alpha else "relative gap"
     )
-    count_along(axes)
     plain(axes)
+    count_along(axes)
 
     residuals = np.array([entry.residual for entry in report.history])
     shown = np.r_[report.tol, residuals[(residuals > 0) & np.isfinite(residuals)]]
@@ -52,65 +67,62 @@ def draw_convergence(axes: Axes, report: Report) -> None:
         start = stop
         labelled.add(method)
     axes.axhline(report.tol, color="0.4", ls="--", linewidth=0.9, label=f"tol = {report.tol:g}")
-    tight = {"borderpad": 0, "borderaxespad": 0.1, "columnspacing": 0.8, "handletextpad": 0.4}
-    axes.legend(
-        loc="lower right", bbox_to_anchor=(1, 1), ncols=5, frameon=False, fontsize=8.5, **tight
-    )
+    legend_above(axes)
     if not report.history:
         axes.set_xticks([])
         note = f"no iterations;\nthe residual at the start is {report.residual:.2g}"
         axes.text(0.5, 0.6, note, ha="center", transform=axes.transAxes)
 
 
-def draw_strengths(axes: Axes, actuators: list[Actuator]) -> None:
+def draw_strengths(axes: Axes, actuators: list[Actuator], at_bound: Mask) -> None:
     """The share of each numbered actuator in the integral of |control|, then that of the rest."""
     strengths = np.abs([each.integral for each in actuators])
     shares, numbered = 100 * strengths / strengths.sum(), actuators[:MOST_NUMBERED]
     places = np.arange(1, len(numbered) + 1)
     colours = [POSITIVE if each.sign > 0 else NEGATIVE for each in numbered]
-    axes.bar(places, shares[: places.size], 0.7, color=colours)
-    ticks = {float(place): str(place) for place in places}
-    for place, each, share in zip(places, numbered, shares, strict=False):
-        if each.name:
-            _name_bar(axes, int(place), share, each.name, is_tall=share > shares.max() / 2)
+    bars = axes.bar(places, shares[: places.size], 0.7, color=colours)
+    for index in np.flatnonzero(at_bound):
+        bars[index].set(**limit_marks.HATCH)
+    labels = {float(n): actuator_label(n, each) for n, each in enumerate(numbered, 1)}
     if len(actuators) > len(numbered):
         axes.bar(places[-1] + 1.5, shares[places.size :].sum(), 0.7, color="0.6")
-        ticks[places[-1] + 1.5] = "rest"
-    axes.set_xticks(list(ticks), list(ticks.values()))
-    margin = max(0.7, (6 - places.size) / 2)  # keeps a few bars narrow
-    axes.set_xlim(1 - margin, max(ticks) + margin)
-    axes.set(xlabel="actuator", ylabel="share of ∫|control| (%)")
+        labels[places[-1] + 1.5] = "rest"
+    keep_bars_narrow(axes, max(labels))
+    axes.set(xlabel="" if numbered[0].name else "actuator", ylabel="share of ∫|control| (%)")
     plain(axes)
+    name_along(axes, labels, labels.values())
+    if at_bound.any():
+        legend_above(axes, handles=[limit_marks.bound_swatch()])
 
 
-def _name_bar(axes: Axes, place: int, height: float, name: str, is_tall: bool) -> None:
-    """Inside a tall bar, and above a short one."""
-    axes.annotate(
-        verbatim(shortened(name)),
-        (place, 0 if is_tall else height),
-        (0, 3),
-        textcoords="offset points",
-        rotation=90,
-        ha="center",
-        va="bottom",
-        size=8,
-        color="white" if is_tall else INK,
-    )
+def actuator_label(number: int, actuator: Actuator) -> str:
+    return f"{number}  {shortened(actuator.name or '')}".strip()
 
 
-def shortened(name: str) -> str:
-    return name if len(name) <= 12 else f"{name[:6]}…{name[-5:]}"
+def keep_bars_narrow(axes: Axes, last: float) -> None:
+    """For bars from 1 on. A few would each fill much of the chart."""
+    margin = max(0.7, (6 - last) / 2)
+    axes.set_xlim(1 - margin, last + margin)
 
 
-def draw_misfits(axes: Axes, misfit: Array, unit: str) -> None:
-    width = float(np.clip(120 / misfit.size, 0.5, 8))
-    colours = [POSITIVE if value > 0 else NEGATIVE for value in misfit]
-    axes.vlines(np.arange(misfit.size), 0, misfit, colors=colours, linewidth=width)
-    axes.axhline(0, color=INK, linewidth=0.6)
-    axes.set(xlabel="sensor, from 0", ylabel=labelled("misfit", unit))
-    axes.set_xlim(-0.02 * misfit.size - 0.5, 1.02 * misfit.size - 0.5)
-    count_along(axes)
-    plain(axes)
+def name_along(axes: Axes, places: Iterable[float], names: Iterable[str]) -> None:
+    """At places that are one apart. Names that do not fit side by side are turned."""
+    names = list(names)
+    pitch = 72 * ticks.inches(axes)[0] / np.ptp(axes.get_xlim())
+    widest = max(TextPath((0, 0), name, _NAME_SIZE).get_extents().width for name in names)
+    style: dict[str, Any] = {"size": _NAME_SIZE}
+    if widest + 1.5 * _NAME_SIZE > pitch:
+        is_crowded = pitch < 2 * _NAME_SIZE
+        style |= (
+            {"rotation": 90, "size": min(pitch, _NAME_SIZE)}
+            if is_crowded
+            else {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
+        )
+    axes.set_xticks(list(places), names, **style)
+
+
+def legend_above(axes: Axes, **given: Any) -> None:
+    axes.legend(frameon=False, fontsize=8.5, **_LEGEND_ABOVE, **given)
 
 
 def count_along(axes: Axes) -> None:
@@ -118,6 +130,9 @@ def count_along(axes: Axes) -> None:
 
 
 def plain(axes: Axes) -> None:
+    """Call it when the upright axis has its limits."""
+    if axes.get_yscale() == "linear":
+        ticks.set_format(axes.yaxis, common_power(*axes.get_ylim()))
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(axis="y", color="0.92")
     axes.set_axisbelow(True)

@@ -1,5 +1,7 @@
 """Colour scales, in bands of a round width so that values can be read off."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
@@ -13,6 +15,13 @@ ZERO = "#fcf9f0"
 ABSENT = "#d3d7dc"  # in the mesh, but not observed or not controlled
 FAINT = "#9aa0a8"  # the outline of a candidate
 POSITIVE, NEGATIVE = "#cb3a32", "#3577b5"
+LIMIT = "#e6007e"  # of an active one; no scale has this colour
+LINE_COLOURS: list[Any] = [
+    *map(colormaps["tab10"], [0, 1, 2, 3, 4, 5, 6, 9, 8]),
+    "#000000",
+    "#0b3d66",
+    "#e6b800",
+]
 
 _BANDS = 24
 _UNEVEN_BANDS = 6

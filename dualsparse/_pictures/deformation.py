@@ -12,8 +12,8 @@ from dualsparse._parallel import Array, global_max
 from dualsparse._pictures import views
 from dualsparse._pictures.cameras import CAMERA, TIE, inside_near, middle, nearest, oblique
 from dualsparse._pictures.contents import Part
+from dualsparse._pictures.renderer import Camera, Renderer
 from dualsparse._pictures.sampling import Sampler
-from dualsparse._pictures.subject import Camera, Subject
 from dualsparse._pictures.views import Triangles, View
 
 _REACH = 0.15  # of the body's length, at most: enough to be seen, and too little to fold it over
@@ -30,10 +30,10 @@ class Deformed:
     box: tuple[float, ...]  # the lowest and the highest corner in the frame, at rest or not
     plane: tuple[int, float] | None = None  # an axis, and a position on it
 
-    def take(self, subject: Subject) -> View:
+    def render(self, renderer: Renderer) -> View:
         frame, (low, high) = np.reshape(self.frame, (3, 3)), np.reshape(self.box, (2, 3))
-        is_surface = subject.cells.region.dimension == 3 and self.plane is None
-        sampler = subject.boundary if is_surface else subject.cells
+        is_surface = renderer.cells.region.dimension == 3 and self.plane is None
+        sampler = renderer.boundary if is_surface else renderer.cells
         caption = views.seen_from(frame) if is_surface else ""
         if self.plane:
             caption = views.slice_caption(sampler, *self.plane)
@@ -59,10 +59,10 @@ class Deformed:
 
 
 def deformed_cameras(
-    subject: Subject, exaggeration: float | None, answer: Answer
+    renderer: Renderer, exaggeration: float | None, answer: Answer
 ) -> dict[str, list[Camera]]:
-    """Their factor and their box serve all steps of the answer, of which the subject is one."""
-    if (part := subject.contents.displacement) is None:
+    """Their factor and their box serve all steps of the answer, of which the renderer is one."""
+    if (part := renderer.contents.displacement) is None:
         if exaggeration:
             raise InputError(
                 "exaggeration needs a displacement, but the state has no vector with a component "
@@ -71,20 +71,20 @@ def deformed_cameras(
         return {}
     if exaggeration == 0:
         return {}
-    space, comm = answer.layout.space, subject.comm
+    space, comm = answer.layout.space, renderer.comm
     unknowns = part.unknowns(space)
     x, states = space.local_coordinates[unknowns[:, 0]], np.atleast_2d(answer.fields.state)
 
     def shifts(state: Array) -> Array:
         return np.pad(space.with_ghosts(state)[unknowns], ((0, 0), (0, 3 - unknowns.shape[1])))
 
-    low, high = views.extent(subject.cells, np.eye(3))
+    low, high = views.extent(renderer.cells, np.eye(3))
     largest = max(global_max(comm, np.linalg.norm(shifts(each), axis=1)) for each in states)
     factor = exaggeration or (_rounded(_REACH * (high - low).max() / largest) if largest else 1.0)
 
     def camera(frame: Array, plane: tuple[int, float] | None = None) -> Camera:
         boxes = [views.box_of(comm, (x + factor * shifts(each)) @ frame.T) for each in states]
-        corners = np.reshape([*boxes, views.extent(subject.cells, frame)], (-1, 3))
+        corners = np.reshape([*boxes, views.extent(renderer.cells, frame)], (-1, 3))
         box = *corners.min(axis=0), *corners.max(axis=0)
         return Deformed(part, factor, tuple(frame.flat), box, plane)
 
@@ -92,7 +92,7 @@ def deformed_cameras(
         return {"deformed": [camera(np.eye(3))]}
     cameras = [camera(oblique(CAMERA))]
     if space.V.mesh.topology.dim == 3:
-        plane = _telling_plane(subject, shifts(subject.answer.fields.state), x)
+        plane = _section_plane(renderer, shifts(renderer.answer.fields.state), x)
         cameras.append(camera(views.frame_along(plane[0]), plane))
     return {"deformed": cameras}
 
@@ -104,9 +104,9 @@ def _rounded(factor: float) -> float:
     return power * max(each for each in _ROUND if each == 1 or each * power <= factor)
 
 
-def _telling_plane(subject: Subject, shifts: Array, x: Array) -> tuple[int, float]:
+def _section_plane(renderer: Renderer, shifts: Array, x: Array) -> tuple[int, float]:
     """Through the largest displacement and along it, so that the cut is long and central."""
-    comm, cells, sizes = subject.comm, subject.cells, np.linalg.norm(shifts, axis=1)
+    comm, cells, sizes = renderer.comm, renderer.cells, np.linalg.norm(shifts, axis=1)
     peak = middle(cells, x[sizes >= (1 - TIE) * global_max(comm, sizes)])
     node = nearest(cells, cells.region.nodes.coordinates, peak)
     point = inside_near(cells, node, cells.region)
@@ -114,7 +114,7 @@ def _telling_plane(subject: Subject, shifts: Array, x: Array) -> tuple[int, floa
     moves = np.array([global_max(comm, np.abs(column)) for column in shifts.T])
     low, high = views.extent(cells, np.eye(3))
     # A plane across this axis would be short, far from the centre, or across the displacement.
-    flaws = (high - low + np.abs(peak - (low + high) / 2)) / (high - low).max()
-    flaws[np.flatnonzero(moves >= (1 - TIE) * moves.max())[-1]] = np.inf
-    axis = int(np.flatnonzero(flaws <= (1 + TIE) * flaws.min())[-1])
+    penalties = (high - low + np.abs(peak - (low + high) / 2)) / (high - low).max()
+    penalties[np.flatnonzero(moves >= (1 - TIE) * moves.max())[-1]] = np.inf
+    axis = int(np.flatnonzero(penalties <= (1 + TIE) * penalties.min())[-1])
     return axis, float(point[axis])

@@ -12,14 +12,17 @@ from matplotlib.colors import to_rgba_array
 from scipy import ndimage
 
 from dualsparse._parallel import Array
+from dualsparse._pictures import limit_marks
+from dualsparse._pictures.candidates import DrawnCandidates
 from dualsparse._pictures.colours import FAINT, INK, NEGATIVE, POSITIVE, ZERO
-from dualsparse._pictures.pads import Offer
+from dualsparse._pictures.ticks import inches
 from dualsparse._pictures.views import View
 
+NUMBER_DISC = {"boxstyle": "circle,pad=0.2", "facecolor": "white", "edgecolor": INK, "lw": 0.6}
 # In points.
-_BADGE = 13.0  # across a number's disc
+_DISC = 13.0  # across a number's disc
 _GAP = 1.5
-_REACH = 8 * _BADGE  # of the line from a number to its actuator
+_REACH = 8 * _DISC  # of the line from a number to its actuator
 
 
 def draw_sensors(
@@ -36,7 +39,9 @@ def draw_sensors(
     dots.set(zorder=4, clip_on=False)
 
 
-def draw_candidates(axes: Axes, view: View, offer: Offer, scale: ScalarMappable | None) -> None:
+def draw_candidates(
+    axes: Axes, view: View, candidates: DrawnCandidates, scale: ScalarMappable | None
+) -> None:
     """Outline every pad, and mark every point."""
     _outline_pads(axes, view)
     if "pad" in view.curves:
@@ -49,11 +54,14 @@ def draw_candidates(axes: Axes, view: View, offer: Offer, scale: ScalarMappable 
             angle = np.degrees(np.arctan2(along[end, 1], along[end, 0] * view.aspect))
             bar: Any = (2, 2, angle)
             axes.plot(*ends[end, :2], marker=bar, ms=7, mew=0.8, c=INK, zorder=3.5, clip_on=False)
-    if offer.is_point.any():
-        order = np.argsort(np.abs(offer.levels[offer.is_point]), kind="stable")
-        points, levels = offer.points[offer.is_point][order], offer.levels[offer.is_point][order]
+    if candidates.is_point.any():
+        order = np.argsort(np.abs(candidates.levels[candidates.is_point]), kind="stable")
+        points, levels = (
+            candidates.points[candidates.is_point][order],
+            candidates.levels[candidates.is_point][order],
+        )
         fill = to_rgba_array([POSITIVE if level > 0 else NEGATIVE for level in levels])
-        if scale is not None and offer.is_point.all():
+        if scale is not None and candidates.is_point.all():
             fill = scale.to_rgba(levels)
         fill[levels == 0] = to_rgba_array(ZERO)
         sizes = np.where(levels, 48, np.clip(1500 / levels.size, 4, 18))
@@ -62,6 +70,8 @@ def draw_candidates(axes: Axes, view: View, offer: Offer, scale: ScalarMappable 
         for shown, layer in (levels == 0, 4.5), (levels != 0, 5.5):  # below and above the numbers
             dots = axes.scatter(right[shown], up[shown], sizes[shown], fill[shown], marker="D")
             dots.set(edgecolor=edges[shown], linewidth=0.7, zorder=layer, clip_on=False)
+        at_bound = candidates.points[candidates.is_point & candidates.at_bound]
+        limit_marks.hatch_points(axes, view, at_bound @ view.frame[:2].T, 6.5)
 
 
 def _outline_pads(axes: Axes, view: View) -> None:
@@ -109,9 +119,8 @@ def draw_numbers(
         right, up = np.transpose([*crosses.values()])
         axes.scatter(right, up, 30, INK, marker="+", lw=0.9, zorder=4)
     places = dict(sorted({**places, **crosses}.items()))
-    size = 72 * np.divide(axes.bbox.size, axes.figure.dpi)
+    size = 72 * inches(axes)
     anchors = size * (np.reshape([*places.values()], (-1, 2)) - view.low) / (view.high - view.low)
-    disc = {"boxstyle": "circle,pad=0.2", "facecolor": "white", "edgecolor": INK, "lw": 0.6}
     line = {"arrowstyle": "-", "color": INK, "lw": 0.6, "shrinkA": 0, "shrinkB": 0}
     # Beside its pad, a number would lie on another candidate.
     stays = [on_pads and _has_room(view, size, n, x) for n, x in zip(places, anchors, strict=True)]
@@ -123,7 +132,7 @@ def draw_numbers(
             tuple(offset),
             textcoords="offset points",
             arrowprops=line,
-            bbox=disc,
+            bbox=NUMBER_DISC,
             size=8 if number < 10 else 7,
             ha="center",
             va="center",
@@ -139,7 +148,7 @@ def _has_room(view: View, size: Array, number: int, anchor: Array) -> bool:
     """Whether most of a number's disc would lie on its actuator."""
     numbers = view.images["actuator"]
     turns = np.exp(2j * np.pi * np.arange(12) / 12)
-    rim = (anchor + 0.4 * _BADGE * np.c_[turns.real, turns.imag]) / size * numbers.shape[::-1]
+    rim = (anchor + 0.4 * _DISC * np.c_[turns.real, turns.imag]) / size * numbers.shape[::-1]
     column, row = rim.astype(int).clip(0, np.subtract(numbers.shape[::-1], 1)).T
     return bool((numbers[row, column] == number).all())
 
@@ -148,8 +157,8 @@ def _offsets(view: View, size: Array, anchors: Array, stays: list[bool]) -> list
     """From each anchor to its number: near, and off the control if it can. Ends if room does."""
     acting = np.nan_to_num(view.images["control"]) != 0
     pixel = size / acting.shape[::-1]
-    covered = ndimage.uniform_filter(acting.astype(float), np.ceil(_BADGE / pixel[::-1]))
-    lengths = np.arange(_BADGE, _REACH, 2.0)
+    covered = ndimage.uniform_filter(acting.astype(float), np.ceil(_DISC / pixel[::-1]))
+    lengths = np.arange(_DISC, _REACH, 2.0)
     steps = np.outer(lengths, np.exp(2j * np.pi * (np.arange(24) + 3) / 24)).ravel()
     trials = np.c_[steps.real, steps.imag]
     taken = np.empty((0, 2))
@@ -159,12 +168,12 @@ def _offsets(view: View, size: Array, anchors: Array, stays: list[bool]) -> list
             continue
         spots = anchor + trials
         column, row = (spots / pixel).astype(int).clip(0, np.subtract(acting.shape[::-1], 1)).T
-        beyond = (np.abs(spots - size / 2) - (size - _BADGE) / 2).clip(0).sum(axis=1)
-        cost = np.abs(steps).round(6) + 2 * _BADGE * covered[row, column] + 10 * beyond
+        beyond = (np.abs(spots - size / 2) - (size - _DISC) / 2).clip(0).sum(axis=1)
+        cost = np.abs(steps).round(6) + 2 * _DISC * covered[row, column] + 10 * beyond
         # A number beside another actuator would be read as that one's.
         cost += 2 * (np.abs(steps) - _nearest(spots, anchors)).round(6)
-        cost[_nearest(spots, anchors) < _BADGE / 2 + 2 * _GAP] = np.inf
-        cost[_nearest(spots, taken) < _BADGE + _GAP] = np.inf
+        cost[_nearest(spots, anchors) < _DISC / 2 + 2 * _GAP] = np.inf
+        cost[_nearest(spots, taken) < _DISC + _GAP] = np.inf
         if np.isinf(cost.min()):
             break
         taken = np.vstack([taken, spots[cost.argmin()]])

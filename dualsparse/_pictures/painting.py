@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgba
-from matplotlib.ticker import MaxNLocator
 from scipy import ndimage
 
 from dualsparse._parallel import Array, Mask
+from dualsparse._pictures import limit_marks, ticks
 from dualsparse._pictures.channels import arrows
 from dualsparse._pictures.colours import ABSENT, INK, ZERO
 from dualsparse._pictures.units import labelled
@@ -18,6 +18,7 @@ from dualsparse._pictures.views import View
 
 _LIGHT = np.array([-0.35, 0.6, 0.72])
 _CREASE = np.cos(np.radians(40))
+_CURVE = 6.0  # points across a field on the facets of a 2D mesh
 _ARROW = 0.24  # inches between arrows, which the longest nearly spans
 _SHORTEST = 0.1  # of the longest arrow; below that it would be a dot
 
@@ -33,6 +34,8 @@ def draw_view(
     if view.normals is not None:
         image[view.inside, :3] *= 0.8 + 0.25 * (view.normals[view.inside] @ _LIGHT)[:, None]
     image[defined] = _colours(values[defined], name, scale)
+    if name == "control":
+        limit_marks.hatch_pixels(axes, image, view.images["at bound"] > 0)
     if view.normals is not None:
         if view.rest is not None:  # the light shows the shape
             image[defined, :3] *= 0.72 + 0.3 * (view.normals[defined] @ _LIGHT)[:, None]
@@ -55,6 +58,9 @@ def draw_view(
     if name in view.curves:
         segments, along = view.curves[name]
         _draw_curves(axes, segments, _colours(along, name, scale))
+        if name == "control":
+            at_bound = segments[view.curves["at bound"][1] > 0]
+            limit_marks.hatch_points(axes, view, at_bound.mean(axis=1), _CURVE)
     axes.set(xlim=extent[:2], ylim=extent[2:])
     _label(axes, view, length_unit)
 
@@ -68,7 +74,8 @@ def _colours(values: Array, name: str, scale: ScalarMappable | None) -> Array:
 
 def _draw_curves(axes: Axes, segments: Array, colours: Array) -> None:
     # Round ends fill the corners but cover their neighbours, so square ones go on top.
-    for paint, width, ends in ((INK, 7.4, "round"), (colours, 6, "round"), (colours, 6, "butt")):
+    layers = (INK, _CURVE + 1.4, "round"), (colours, _CURVE, "round"), (colours, _CURVE, "butt")
+    for paint, width, ends in layers:
         lines = LineCollection(list(segments), colors=paint, linewidths=width, capstyle=ends)
         lines.set(zorder=3, clip_on=False, snap=False, antialiased=ends == "round")
         axes.add_collection(lines)
@@ -77,7 +84,7 @@ def _draw_curves(axes: Axes, segments: Array, colours: Array) -> None:
 def _draw_arrows(axes: Axes, view: View, name: str) -> None:
     """Of the part of a vector that lies in the view's plane."""
     shape = np.array(view.inside.shape)
-    counts = np.ceil(np.divide(axes.bbox.size[::-1], axes.figure.dpi * _ARROW))
+    counts = np.ceil(ticks.inches(axes)[::-1] / _ARROW)
     rows, columns = np.meshgrid(*((np.arange(count) + 0.5) / count for count in counts))
     pixels = (rows * shape[0]).astype(int), (columns * shape[1]).astype(int)
     if not (longest := np.abs(np.nan_to_num(view.images[name][pixels])).max()):
@@ -134,11 +141,16 @@ def _label(axes: Axes, view: View, unit: str) -> None:
         axes.set(xticks=[], yticks=[])
         _draw_triad(axes, view.frame)
         return
-    box = np.round(np.divide(axes.bbox.size, axes.figure.dpi), 3)
-    for axis, index, inches in zip((axes.xaxis, axes.yaxis), view.axes, box, strict=True):
-        axis.set_major_locator(MaxNLocator(int(np.clip(2 * inches + 1, 2, 6)), steps=[1, 2, 5, 10]))
-        axis.set_label_text(labelled(f"${'xyz'[index]}$", unit))
-    axes.ticklabel_format(scilimits=(-4, 5))
+    for k, (axis, length) in enumerate(
+        zip((axes.xaxis, axes.yaxis), ticks.inches(axes), strict=True)
+    ):
+        ends, most = (
+            (view.low[k], view.high[k]),
+            int(np.clip(2 * length + 1, 2, ticks.MOST_INTERVALS)),
+        )
+        power = ticks.coordinate_power(*ends)
+        ticks.set_ticks(axis, ticks.round_ticks(*ends, most, np.inf if k else length, power), power)
+        axis.set_label_text(labelled(f"${'xyz'[view.axes[k]]}$", unit))
     if not unit:
         axes.yaxis.label.set(rotation=0, ha="right", va="center")
 

@@ -13,7 +13,7 @@ from dualsparse._files.paths import replacing, writable_path
 from dualsparse._files.suffixes import with_known_suffix
 from dualsparse._files.writer import write_file
 from dualsparse._parallel import all_or_none, on_root
-from dualsparse._pictures import film
+from dualsparse._pictures import series_scene
 from dualsparse._pictures.scene import Scene, compose
 from dualsparse._pictures.units import UnitNames, checked_units
 from dualsparse._records.report import Report
@@ -41,9 +41,9 @@ class PictureFile:
         """In memory, since each of matplotlib's formats fails in its own way on a full disk."""
         from matplotlib import style
 
-        from dualsparse._pictures import figure, gif
+        from dualsparse._pictures import gif, page
 
-        with style.context(["default", figure.STYLE]), BytesIO() as file:
+        with style.context(["default", page.STYLE]), BytesIO() as file:
             figures, count = draw()
             if self.format == "gif":
                 gif.write(file, figures, count)
@@ -59,9 +59,11 @@ def plot(
         if exaggeration is not None:
             exaggeration = non_negative_number(exaggeration, "exaggeration")
     file = PictureFile(answer.layout.space, path, units)
-    shown: film.Film | Scene
+    shown: series_scene.SeriesScene | Scene
     if isinstance(answer, SeriesAnswer):
-        shown = (film.every_step if file.format == "gif" else film.few_steps)(answer, exaggeration)
+        shown = (series_scene.every_step if file.format == "gif" else series_scene.few_steps)(
+            answer, exaggeration
+        )
     else:
         shown = compose(answer, exaggeration=exaggeration)
     file.write(partial(_pages, shown, answer.report, file))
@@ -80,7 +82,7 @@ def _suffixes() -> list[str]:
     return [f".{name}" for name in ("png", *sorted(others))]
 
 
-def _pages(shown: film.Film | Scene, report: Report, file: PictureFile) -> Pages:
+def _pages(shown: series_scene.SeriesScene | Scene, report: Report, file: PictureFile) -> Pages:
     from dualsparse._pictures import figure, series_figure
 
     if isinstance(shown, Scene):

@@ -14,11 +14,19 @@ from dualsparse._assembly.sensors import LocatedSensors
 from dualsparse._dolfinx import cell_nodes, has_simplices
 from dualsparse._files.geometry import geometry_element
 from dualsparse._parallel import Array, Indices, Mask
-from dualsparse._pictures import gauges
-from dualsparse._pictures.channels import CONTROL, CONTROLLED, NEGATIVE, POSITIVE, TRACKED, Channels
+from dualsparse._pictures import evaluators
+from dualsparse._pictures.candidates import DrawnCandidates, kind_of, on_entities
+from dualsparse._pictures.channels import (
+    AT_BOUND,
+    CONTROL,
+    CONTROLLED,
+    NEGATIVE,
+    POSITIVE,
+    TRACKED,
+    Channels,
+)
 from dualsparse._pictures.contents import Contents
-from dualsparse._pictures.gauges import Gauge, Spots
-from dualsparse._pictures.pads import Offer, kind_of, on_entities
+from dualsparse._pictures.evaluators import CellPoints, Evaluator
 from dualsparse._pictures.simplices import subdivision
 
 _PIECES_ACROSS = {1: 250, 2: 250, 3: 100}  # by dimension: coarser meshes are subdivided
@@ -30,15 +38,21 @@ class Sampler:
     """Samples all the cells or facets of a kind of measure. Only making one communicates."""
 
     def __init__(
-        self, answer: Answer, numbers: Array, offer: Offer | None, kind: str, detail: float
+        self,
+        answer: Answer,
+        numbers: Array,
+        at_bound: Array,
+        candidates: DrawnCandidates | None,
+        kind: str,
+        detail: float,
     ) -> None:
-        """`numbers` has the number of each owned node's actuator. `detail` is at most 1."""
+        """`numbers` and `at_bound` are for the owned nodes. `detail` is at most 1."""
         layout, nodes, self.detail = answer.layout, answer.layout.nodes, detail
         self._mesh, self.channels = nodes.V.mesh, Channels(Contents.of(layout))
         self.region = Region(nodes, ufl.Measure(kind), "the mesh")
         self.observed = self._within(answer.tracked)
-        self._pads = on_entities(answer, offer, self.region) if offer else None
-        self.controlled = self._pads[2] > 0 if self._pads else self._within(layout.control)
+        self._pads = on_entities(answer, candidates, self.region) if candidates else None
+        self.controlled = self._within(layout.control) if self._pads is None else self._pads[2] > 0
 
         dimension, topology = self.region.dimension, self._mesh.topology
         across = topology.index_map(topology.dim).size_global ** (1 / topology.dim)
@@ -49,20 +63,22 @@ class Sampler:
 
         signed = numbers * np.sign(answer.fields.sparse_control)
         self._numbers = nodes.with_ghosts(signed).astype(np.int8)[self.region.corners]
-        self._gauges = list(self._gauges_of(answer))
+        self._evaluators = list(self._evaluators_of(answer, at_bound))
 
-    def _gauges_of(self, answer: Answer) -> Iterator[tuple[slice, Gauge, Mask]]:
+    def _evaluators_of(
+        self, answer: Answer, at_bound: Array
+    ) -> Iterator[tuple[slice, Evaluator, Mask]]:
         """Each with its channels, and the cells or facets on which it is read."""
         layout, channels, region = answer.layout, self.channels, self.region
         everywhere = np.ones_like(self.observed)
-        control = gauges.of_nodes(layout.nodes, answer.fields.sparse_control[:, None])
-        yield slice(CONTROL, CONTROL + 1), control, everywhere
-        yield channels.state, gauges.of_state(layout.space, answer.fields.state), everywhere
+        control = evaluators.of_nodes(layout.nodes, np.c_[answer.fields.sparse_control, at_bound])
+        yield slice(CONTROL, AT_BOUND + 1), control, everywhere
+        yield channels.state, evaluators.of_state(layout.space, answer.fields.state), everywhere
         if is_tracked := self._is_comparable(answer.tracked):
-            yield channels.target, gauges.of_target(answer, region, self._points), self.observed
+            yield channels.target, evaluators.of_target(answer, region, self._points), self.observed
         is_sensed = isinstance(answer.tracked, LocatedSensors) and region.of_cells
         if (is_tracked or is_sensed) and not channels.contents.is_state:
-            observed = gauges.of_observed(answer, region, self._points)
+            observed = evaluators.of_observed(answer, region, self._points)
             yield channels.observed, observed, everywhere if is_sensed else self.observed
 
     def _is_comparable(self, other: Any) -> bool:
@@ -96,16 +112,16 @@ class Sampler:
         shape = geometry_element(self._mesh).tabulate(0, points)[0, :, :, 0]
         samples = np.full((batch.size, len(points), self.channels.count), np.nan)
         samples[..., :3] = x = shape @ self._mesh.geometry.x[self.cell_nodes[batch]]
-        for channels, gauge, where in self._gauges:
+        for channels, evaluator, where in self._evaluators:
             if (read := where[batch]).any():
-                values = gauge(Spots(cells[read], side, points, x[read]))
+                values = evaluator(CellPoints(cells[read], side, points, x[read]))
                 samples[read, :, channels] = np.where(np.isfinite(values), values, np.nan)
         samples[..., TRACKED] = self.observed[batch, None]
         samples[..., CONTROLLED] = self.controlled[batch, None]
         samples[..., POSITIVE] = self._numbers[batch].max(axis=1, initial=0)[:, None]
         samples[..., NEGATIVE] = -self._numbers[batch].min(axis=1, initial=0)[:, None]
-        if self._pads:
-            level, number, mark = (values[batch, None] for values in self._pads)
+        if self._pads is not None:
+            level, number, mark, samples[..., AT_BOUND] = self._pads[:, batch, None]
             samples[..., CONTROL], samples[..., CONTROLLED] = level, mark
             samples[..., POSITIVE] = samples[..., NEGATIVE] = number
         return samples

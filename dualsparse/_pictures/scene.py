@@ -10,14 +10,16 @@ from dolfinx import fem
 
 from dualsparse._assembly.actuators import Actuator
 from dualsparse._assembly.answer import Answer
+from dualsparse._assembly.constraint import RowValues
 from dualsparse._assembly.sensors import LocatedSensors
 from dualsparse._assembly.state_space import StateSpace
-from dualsparse._parallel import Array, global_max
+from dualsparse._parallel import Array, Mask, global_max
 from dualsparse._pictures.cameras import Cameras, choose_cameras
+from dualsparse._pictures.candidates import DrawnCandidates
 from dualsparse._pictures.contents import Contents, size_of
 from dualsparse._pictures.deformation import deformed_cameras
-from dualsparse._pictures.pads import Offer
-from dualsparse._pictures.subject import Subject
+from dualsparse._pictures.limits import actuators_at_bound, state_bound_points
+from dualsparse._pictures.renderer import Renderer
 from dualsparse._pictures.views import View
 
 
@@ -28,11 +30,9 @@ class Readings:
     points: Array
     measured: Array
     fitted: Array
+    misfits: Array  # as a solution has them
+    has_noise: bool  # whether the user stated it, so that the misfits are in sigmas
     labels: list[str | int]
-
-    @property
-    def misfit(self) -> Array:
-        return self.fitted - self.measured
 
     def by_sensor(self, values: Array) -> Array:
         """From a value a reading. A vector gives the magnitude of the components that are read."""
@@ -50,39 +50,49 @@ class Scene:
     state_ranges: Array  # a row for each part
     control_range: Array
     actuators: list[Actuator]
-    offer: Offer | None
+    candidates: DrawnCandidates | None
     support_share: float
     readings: Readings | None
     constant_target: float | None  # if it was given as one number
-    has_target: bool
+    rms_error: float | None  # None without a target
+    state_bounds: dict[str, Array]  # points at which the ceiling or the floor is active
+    at_bound: Mask  # for each numbered actuator
+    constraints: dict[str, RowValues]
+
+    @property
+    def has_target(self) -> bool:
+        return self.rms_error is not None
 
 
-def compose(
-    answer: Answer, cameras: Cameras | None = None, exaggeration: float | None = None
-) -> Scene:
-    """Give `cameras` to see several answers from the same places."""
-    subject = Subject.of(answer)
-    cameras = cameras or deformed_cameras(subject, exaggeration, answer) | choose_cameras(subject)
-    return scene_of(subject, cameras)
+def compose(answer: Answer, exaggeration: float | None = None) -> Scene:
+    renderer = Renderer.of(answer)
+    cameras = deformed_cameras(renderer, exaggeration, answer) | choose_cameras(renderer)
+    return scene_of(renderer, cameras)
 
 
-def scene_of(subject: Subject, cameras: Cameras) -> Scene:
-    answer, offer = subject.answer, subject.offer
+def scene_of(renderer: Renderer, cameras: Cameras, step: int = 0) -> Scene:
+    """In a series, the `step` tells which weights the readings have."""
+    answer, candidates = renderer.answer, renderer.candidates
     control = answer.fields.sparse_control
-    if offer:
+    if candidates:
         # The nodes show what overlapping pads add up to, unless there are points among them.
-        control = np.r_[offer.levels[offer.on_scale], [] if offer.is_point.any() else control]
+        control = np.r_[
+            candidates.levels[candidates.on_scale], [] if candidates.is_point.any() else control
+        ]
     return Scene(
-        {name: [subject.view(camera) for camera in each] for name, each in cameras.items()},
-        subject.contents,
-        state_ranges(answer.layout.space, subject.contents, answer.fields.state)[0],
-        extremes(subject.comm, control),
-        subject.actuators,
-        offer,
+        {name: [renderer.view(camera) for camera in each] for name, each in cameras.items()},
+        renderer.contents,
+        state_ranges(answer.layout.space, renderer.contents, answer.fields.state)[0],
+        extremes(renderer.comm, control),
+        renderer.actuators,
+        candidates,
         answer.support_share(),
-        readings_of(answer),
+        readings_of(answer, step),
         float(answer.target) if _is_number(answer.target) else None,
-        answer.tracked is not None,
+        None if answer.tracked is None else answer.rms_error,
+        state_bound_points(answer),
+        actuators_at_bound(answer, renderer.actuators, renderer.numbers)[:, 0],
+        answer.rows,
     )
 
 
@@ -105,10 +115,11 @@ def extremes(comm: MPI.Comm, values: Array) -> Array:
     return np.array([-global_max(comm, -values, -np.inf), global_max(comm, values, -np.inf)])
 
 
-def readings_of(answer: Answer) -> Readings | None:
+def readings_of(answer: Answer, step: int) -> Readings | None:
     sensors = answer.tracked
     if not isinstance(sensors, LocatedSensors):
         return None
     fitted = sensors.probes @ answer.fields.state
     measured = answer.target.filled(np.nan)
-    return Readings(sensors.points, measured, fitted, sensors.labels)
+    misfits = sensors.misfits(fitted, answer.target, step).filled(np.nan)
+    return Readings(sensors.points, measured, fitted, misfits, sensors.has_noise, sensors.labels)

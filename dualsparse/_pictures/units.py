@@ -13,6 +13,7 @@ type UnitNames = Mapping[str, str | Sequence[str | None] | None] | Sequence[str 
 
 _QUANTITIES = ("length", "state", "control", "time", "observed")
 _LENGTHS = {"nm", "um", "µm", "μm", "mm", "cm", "dm", "m", "km", "in", "inch", "ft", "yd", "mi"}
+_LONGEST_NAME = 24
 _EXAMPLE = '{"length": "m", "state": "°C", "control": "W/m²"}'
 # Between dollar signs with no blank just inside them, and with a ^, a _ or a backslash.
 _FORMULA = re.compile(r"((?<!\\)\$(?=[^$]*[\^_\\])(?!\s)[^$]+(?<![\s\\])\$)")
@@ -93,6 +94,12 @@ def _parses(formula: str) -> bool:
 def verbatim(name: str) -> str:
     """So that matplotlib does not take it for a formula."""
     return name.replace("$", r"\$")
+
+
+def shortened(name: str | int) -> str:
+    """A name, ready to go into a label. Of a long one, both ends are kept."""
+    text, half = str(name), _LONGEST_NAME // 2
+    return verbatim(text if len(text) <= _LONGEST_NAME else f"{text[:half]}…{text[1 - half :]}")
 
 
 def labelled(text: str, unit: str) -> str:

@@ -16,13 +16,14 @@ from dualsparse._pictures.simplices import cut
 _MARGIN = 0.02
 _ASPECTS = (1 / 3, 10)  # of width to height; a view beyond these is stretched
 _CLOSEST, _WORTH_CLOSING_IN = 0.25, 0.6  # shares of a view's width
+_NEAR = 0.03  # of the diagonal of a view; a point this near to what it shows counts as shown
 _BULGE = 0.25  # how far a curved cell may reach beyond its nodes, as a share of their span
 
 
 @dataclass(frozen=True, eq=False)
 class Triangles:
     samples: Array  # (triangles, corners, channels)
-    lift: Array | float = 0.0  # the distance by which to move each towards the viewer
+    depth_offset: Array | float = 0.0  # the distance by which to move each towards the viewer
 
 
 @dataclass(eq=False)
@@ -57,6 +58,20 @@ class View:
         """How much larger a length looks upright than lying."""
         width, height = self.high - self.low
         return float(width / height / self.aspect)
+
+    @property
+    def pixel_area(self) -> float:
+        return float(np.prod(self.high - self.low) / self.inside.size)
+
+    def shows(self, points: Array) -> Mask:
+        """Whether each point in space lies on the slice, or on the part of the surface in view."""
+        depth, size = self.images["depth"], self.high - self.low
+        places, last = points @ self.frame.T, np.subtract(depth.shape[::-1], 1)
+        pixels = ((places[:, :2] - self.low) / size * depth.shape[::-1]).astype(int)
+        # The pixel of a point on the outline may lie just outside it.
+        around = (pixels[:, None] + [*np.ndindex(5, 5)] - 2).clip(0, last)
+        gaps = np.abs(depth[around[..., 1], around[..., 0]] - places[:, 2:])
+        return (gaps <= _NEAR * np.linalg.norm(size)).any(axis=1)
 
 
 def close_up(view: View, name: str) -> View:
@@ -134,10 +149,7 @@ def cells_near_plane(cells: Sampler, axis: int, position: float, reach: float = 
 
 
 def surface_view(boundary: Sampler, frame: Array, facets: Mapping[Sampler, Mask]) -> View:
-    """The chosen facets that face the viewer show through the others, as a bore's wall must.
-
-    Those inside the body face both ways.
-    """
+    """Chosen `facets` show through the body if they face the viewer, as interior ones all do."""
     low, high = extent(boundary, frame)
 
     def triangles() -> Iterator[Triangles]:
@@ -145,11 +157,10 @@ def surface_view(boundary: Sampler, frame: Array, facets: Mapping[Sampler, Mask]
             for batch, samples in sampler.pieces(None if sampler is boundary else chosen):
                 areas = outward_areas(sampler, batch, samples, frame[2])
                 facing = areas @ frame[2] > 1e-9 * np.linalg.norm(areas, axis=2)
-                lift = 2 * np.linalg.norm(high - low) * chosen[batch].repeat(facing.sum(axis=1))
-                yield Triangles(samples[facing], lift[:, None])
+                offset = 2 * np.linalg.norm(high - low) * chosen[batch].repeat(facing.sum(axis=1))
+                yield Triangles(samples[facing], offset[:, None])
 
-    is_inside = any(each.region.is_interior for each in facets)
-    return render(boundary, frame, seen_from(frame, is_inside), triangles())
+    return render(boundary, frame, seen_from(frame, is_inside=bool(facets)), triangles())
 
 
 def seen_from(frame: Array, is_inside: bool = False) -> str:
@@ -207,7 +218,7 @@ def render(
     with all_or_none(comm):
         for each in triangles:
             places = each.samples[..., :3] @ frame.T
-            places[..., 2] += each.lift
+            places[..., 2] += each.depth_offset
             raster.paint(places, _with_normals(each.samples, frame) if is_surface else each.samples)
     image = raster.combined(comm)
     if sampler.region.dimension == 3:

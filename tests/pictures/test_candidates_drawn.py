@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import ufl
 from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.colors import to_rgba
 from PIL import Image
@@ -11,6 +10,7 @@ from test_plot import (
     _coarse_pictures,  # noqa: F401
     area,
     badges,
+    insulated,
     page_of,
     pixel_centres,
     scene_of,
@@ -22,11 +22,6 @@ from dualsparse import Candidates, Problem, evaluate, solve
 from dualsparse._pictures import colours
 
 pytestmark = pytest.mark.parallel
-
-
-def insulated(V):
-    y, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    return {"operator": (ufl.inner(ufl.grad(y), ufl.grad(v)) + y * v) * ufl.dx, "bcs": []}
 
 
 def given(V, places, levels):
@@ -64,7 +59,7 @@ def test_pads_have_their_very_levels_and_outlines():
         [0.5, 0, 0.75, 1], abs=0.02
     )
     assert len(dark.get_segments()) == 2
-    assert {"2 of 3 candidates in use", "a", "b"} <= texts(page)
+    assert {"2 of 3 candidates in use", "2  a", "1  b"} <= texts(page)
 
 
 def test_overlapping_pads_add_up():

@@ -21,12 +21,14 @@ from reference_cases import cells_where, facets_where, interpolant, reference_pr
 
 from dualsparse import InputError, Iteration, Problem, Sensors, solve
 from dualsparse._dolfinx import ghosted_mesh
-from dualsparse._pictures import charts, colours, figure, marks, panels, raster, sampling
+from dualsparse._pictures import charts, colours, figure, formats, marks, panels, raster, sampling
 from dualsparse._pictures.cameras import choose_cameras
+from dualsparse._pictures.page import STYLE
 from dualsparse._pictures.plot import plot
+from dualsparse._pictures.renderer import Renderer
 from dualsparse._pictures.scene import compose
+from dualsparse._pictures.scene import scene_of as scene_through
 from dualsparse._pictures.simplices import subdivision
-from dualsparse._pictures.subject import Subject
 from dualsparse._pictures.units import Units, checked_units
 
 COMM = MPI.COMM_WORLD
@@ -37,7 +39,7 @@ parallel = pytest.mark.parallel
 def _coarse_pictures(monkeypatch):
     monkeypatch.setattr(raster, "_PIXELS", 10_000)
     monkeypatch.setattr(sampling, "_FINEST_LEVEL", {1: 4, 2: 4, 3: 2})
-    monkeypatch.setitem(figure.STYLE, "savefig.dpi", 40)
+    monkeypatch.setitem(STYLE, "savefig.dpi", 40)
 
 
 @cache
@@ -47,6 +49,12 @@ def solved():
 
 def ramp(x):
     return 1 + x[0] + 2 * x[1]
+
+
+def insulated(V):
+    """Under a uniform control, its state equals that."""
+    y, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    return {"operator": (ufl.inner(ufl.grad(y), ufl.grad(v)) + y * v) * ufl.dx, "bcs": []}
 
 
 def solve_for(V, target=ramp, **options):
@@ -154,9 +162,7 @@ def test_curved_cells_are_drawn_curved():
     count = int(COMM.rank == 0)
     domain = ghosted_mesh(COMM, np.arange(9)[None][:count], x[: 9 * count], ufl.Mesh(element))
     V = fem.functionspace(domain, ("Lagrange", 1))
-    y, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    operator = (ufl.inner(ufl.grad(y), ufl.grad(v)) + y * v) * ufl.dx
-    (view,) = scene_of(solve_for(V, operator=operator, bcs=[]))["state"]
+    (view,) = scene_of(solve_for(V, **insulated(V)))["state"]
     assert area(view, view.inside) == pytest.approx(4 / 3, rel=0.03)
 
 
@@ -196,12 +202,10 @@ def test_slices_find_an_observed_region_away_from_the_control():
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_boundary_fields_are_drawn_on_their_facets(shared_path, dimension):
     V = unit_space(4, dimension)
-    y, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     solution = solve_for(
         V,
         ramp(ufl.SpatialCoordinate(V.mesh)),
-        operator=(ufl.inner(ufl.grad(y), ufl.grad(v)) + y * v) * ufl.dx,
-        bcs=[],
+        **insulated(V),
         bounds=(0.25, 0.25),
         control_on=ufl.ds,
         observe_on=facets_where(V, lambda x: x[0] < 1e-9),
@@ -296,12 +300,10 @@ def test_slices_meet_the_strongest_actuator_rather_than_the_highest_peak():
 @parallel
 def test_a_hot_underside_is_in_view_and_on_the_scale():
     V = unit_space(4, 3)
-    y, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     solution = forced(
         V,
         spikes({(0.5, 0.5, 0): 100.0}),
-        operator=(ufl.inner(ufl.grad(y), ufl.grad(v)) + y * v) * ufl.dx,
-        bcs=[],
+        **insulated(V),
         control_on=facets_where(V, lambda x: x[2] < 1e-9),
         observe_on=facets_where(V, lambda x: x[2] > 1 - 1e-9),
     )
@@ -316,7 +318,8 @@ def test_a_hot_underside_is_in_view_and_on_the_scale():
 def test_one_answer_can_be_seen_through_the_cameras_of_another():
     V = unit_space(4, 3)
     first, second = (forced(V, spikes({(c, c, c): 1.0}))._answer for c in (0.25, 0.75))
-    for view in compose(second, choose_cameras(Subject.of(first))).views["control"]:
+    cameras = choose_cameras(Renderer.of(first))
+    for view in scene_through(Renderer.of(second), cameras).views["control"]:
         assert view.caption.endswith("0.25")
         assert not np.nan_to_num(view.images["control"]).any()
 
@@ -345,7 +348,7 @@ def test_small_readings_differ_in_colour_beside_a_large_one(offset):
 
 def test_a_share_is_never_rounded_to_none_or_all():
     shares = [0, 3.1e-5, 0.0047, 0.25, 0.9996, 1]
-    assert [*map(panels.percent, shares)] == ["0%", "0.0031%", "0.47%", "25%", "99.960%", "100%"]
+    assert [*map(formats.percent, shares)] == ["0%", "0.0031%", "0.47%", "25%", "99.960%", "100%"]
 
 
 def test_a_target_that_is_one_number_is_stated_instead_of_drawn():

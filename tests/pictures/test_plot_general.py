@@ -10,7 +10,7 @@ from general_cases import arguments, between, block, held, mixed, part, plane, s
 from matplotlib.quiver import Quiver
 from PIL import Image
 from test_plot import _coarse_pictures, area, page_of, pixel_centres, scene_of, texts  # noqa: F401
-from test_plot_series import chart, filmed
+from test_plot_series import chart, scene_of_series
 from test_plot_series import page_of as page_of_series
 from test_plot_sources import drawn  # noqa: F401
 
@@ -251,7 +251,7 @@ def test_candidates_of_every_kind_lie_at_their_places():
     )
     segments, values = view.curves["control"]
     assert values == pytest.approx(np.where(segments[:, 0, 0] < 1.5, -3, 2))
-    assert scene.offer.points[3, :2] == pytest.approx([1.5, 0.5])
+    assert scene.candidates.points[3, :2] == pytest.approx([1.5, 0.5])
 
 
 def vector_sensors(readings):
@@ -267,7 +267,8 @@ def test_a_vector_sensor_is_one_disc_without_its_masked_components():
     (discs,) = [each for each in page.axes[0].collections if len(each.get_offsets()) == 2]
     assert discs.get_offsets().tolist() == [[1.5, 0.75], [0.5, 0.25]]
     (bars,) = [axes.collections[0] for axes in page.axes if axes.get_ylabel() == "misfit"]
-    assert np.array(bars.get_segments()[:2])[:, 1] == pytest.approx(np.array([[0, 10], [1, 3]]))
+    tips = np.array([ends[1] for ends in bars.get_segments() if len(ends) == 2])
+    assert tips == pytest.approx(np.array([[0, 6], [1, 8], [3, 3]]))
 
 
 def test_a_series_charts_each_component_that_a_sensor_reads():
@@ -283,10 +284,10 @@ def test_steps_share_one_factor_and_one_frame(shared_path, monkeypatch):
     seen = {"observe_via": ufl.grad(ufl.TrialFunction(V)[1]), "target": lambda x: [0, x[0] ** 2]}
     problem = shaped(V, lambda x: [0, x[0] ** 2], **seen)
     series = evaluate(LoadCases([problem, problem]), [0.01, -0.03])
-    film = filmed(series)
-    assert film.course.mean_state == pytest.approx([0.02, 0.06])
-    assert film.course.mean_target == pytest.approx([4 / 3, 4 / 3])
-    (first,), (second,) = (scene.views["deformed"] for scene in film.scenes.values())
+    shown_series = scene_of_series(series)
+    assert shown_series.by_step.mean_state == pytest.approx([0.02, 0.06])
+    assert shown_series.by_step.mean_target == pytest.approx([4 / 3, 4 / 3])
+    (first,), (second,) = (scene.views["deformed"] for scene in shown_series.scenes.values())
     assert first.exaggeration == second.exaggeration == 2
     assert np.array_equal(first.rest, second.rest)
     assert shown(first, "state")[0][1].max() == pytest.approx(1.08, abs=CHORDS)

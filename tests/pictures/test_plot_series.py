@@ -8,12 +8,12 @@ import ufl
 from dolfinx import fem
 from PIL import Image, ImageSequence
 from reference_cases import facets_where, unit_space
-from test_candidates_drawn import band, control_axes, insulated
-from test_plot import _coarse_pictures, badges, pixel_centres, spikes, texts  # noqa: F401
+from test_candidates_drawn import band, control_axes
+from test_plot import _coarse_pictures, badges, insulated, pixel_centres, spikes, texts  # noqa: F401
 
 from dualsparse import Candidates, LoadCases, Problem, Sensors, TransientProblem, evaluate, solve
-from dualsparse._pictures import film, gif, series_figure
-from dualsparse._pictures.courses import Timeline
+from dualsparse._pictures import gif, series_figure, series_scene
+from dualsparse._pictures.timeline import Timeline
 from dualsparse._pictures.units import Units, checked_units
 
 pytestmark = pytest.mark.parallel
@@ -30,12 +30,12 @@ def transient(V, times=TIMES, **changes):
     return TransientProblem(V, times=times, **arguments | changes)
 
 
-def filmed(series):
-    return COMM.bcast(film.few_steps(series._answer))
+def scene_of_series(series):
+    return COMM.bcast(series_scene.few_steps(series._answer))
 
 
 def page_of(series, units=None):
-    return series_figure.draw(filmed(series), series._answer.report, checked_units(units))
+    return series_figure.draw(scene_of_series(series), series._answer.report, checked_units(units))
 
 
 def chart(page, label):
@@ -60,7 +60,9 @@ def test_schedules_are_numbered_like_the_actuators():
         edges, values = chart(page, "∫ control")[str(number)].get_data()
         assert values[1:] == pytest.approx(levels[index] / 64)
         assert edges == pytest.approx(TIMES)
-    assert filmed(series).placement.control_range[1] == pytest.approx(9 / 2)  # 9 for a quarter
+    assert scene_of_series(series).placement.control_range[1] == pytest.approx(
+        9 / 2
+    )  # 9 for a quarter
     assert not [text for text in texts(page) if "Stopped" in text]
 
 
@@ -74,10 +76,10 @@ def test_each_step_meets_its_own_target_on_common_scales(kind):
         "callable": lambda x: float(t.value) * x[0],
     }[kind]
     series = evaluate(transient(V, clock=t, target=target), 1.0)
-    shown = filmed(series)
+    shown = scene_of_series(series)
     assert t.value == -7
-    assert shown.course.mean_target == pytest.approx(TIMES[1:] / 2)
-    assert shown.course.mean_state == pytest.approx(TIMES[1:] - 1)
+    assert shown.by_step.mean_target == pytest.approx(TIMES[1:] / 2)
+    assert shown.by_step.mean_state == pytest.approx(TIMES[1:] - 1)
 
     rows = series_figure._step_panels(shown, Units())
     for time, (state, error, _) in zip(TIMES[1:], rows.values(), strict=True):
@@ -91,10 +93,10 @@ def test_each_step_meets_its_own_target_on_common_scales(kind):
 def test_snapshots_go_where_the_state_changes():
     control = [1.0 * (10 <= k < 18) for k in range(40)]
     series = evaluate(transient(unit_space(2), np.arange(41.0)), control)
-    assert list(filmed(series).scenes) == [11, 13, 15, 39]
+    assert list(scene_of_series(series).scenes) == [11, 13, 15, 39]
     control[30] = lambda x: x[0] - 0.5
     series = evaluate(transient(unit_space(2), np.arange(41.0)), control)
-    assert 30 in filmed(series).scenes
+    assert 30 in scene_of_series(series).scenes
 
 
 @pytest.mark.parametrize("name", [None, "_MW-06"])
@@ -124,7 +126,7 @@ def test_pads_on_a_wall_show_their_levels_by_name(levels):
     top = facets_where(V, lambda x: x[2] > 1 - 1e-9)
     problem = transient(V, control_on=Candidates(pads, levels), observe_on=top)
     series = evaluate(problem, {"right": [4.0, 0.0, -2.0]})
-    page, shown = page_of(series, ("m", "K", "W/m²", "s")), filmed(series)
+    page, shown = page_of(series, ("m", "K", "W/m²", "s")), scene_of_series(series)
     assert chart(page, "level (W/m²)")["1  right"].get_ydata()[1:] == pytest.approx([4, 0, -2])
     assert {"the −z side", "the +z side", "1 of 2 candidates in use"} <= texts(page)
     assert shown.control_range.tolist() == [-2, 4]
@@ -162,7 +164,7 @@ def test_one_step_without_control_and_a_solve_that_stopped(shared_path):
 
 @pytest.mark.three_ranks
 def test_a_gif_plays_the_first_and_last_steps_and_some_between(shared_path, monkeypatch):
-    monkeypatch.setattr(film, "MOST_FRAMES", 3)
+    monkeypatch.setattr(series_scene, "MOST_FRAMES", 3)
     monkeypatch.setattr(gif, "_DPI", 30)
     series = evaluate(transient(unit_space(1), np.arange(22.0)), 1.0)
     series.plot(shared_path / "warming.gif")
@@ -184,4 +186,4 @@ def test_a_gif_plays_the_first_and_last_steps_and_some_between(shared_path, monk
     ],
 )
 def test_times_read_well(times, unit, moment):
-    assert Timeline.of(np.array(times, dtype=float), len(times) - 1, unit).moment(0) == moment
+    assert Timeline(np.array(times, dtype=float), True).in_unit(unit).label(0) == moment

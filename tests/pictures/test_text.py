@@ -10,7 +10,7 @@ from test_plot import _coarse_pictures  # noqa: F401
 from test_plot_series import transient
 
 from dualsparse import Candidates, evaluate
-from dualsparse._pictures import figure
+from dualsparse._pictures.page import STYLE
 from dualsparse._pictures.units import checked_units
 
 UNITS = {"length": r"$\no_such$", "state": "US$ or AU$", "control": "$/m²", "time": "-$"}
@@ -26,13 +26,19 @@ def drawn(tmp_path, monkeypatch):
         letters = ([piece.text for piece in text] or [text.text or ""] for text in found)
         return {"".join(line).replace("\xa0", " ") for line in letters}
 
-    monkeypatch.setitem(figure.STYLE, "svg.fonttype", "none")
+    monkeypatch.setitem(STYLE, "svg.fonttype", "none")
     return lines
 
 
 def test_in_a_solution(drawn):
     solution = given(unit_space(4), PLACES, dict.fromkeys(PLACES, 1.0))
-    expected = {r"x ($\no_such$)", "State (US$ or AU$)", "Control ($/m²)", *PLACES}
+    expected = {
+        r"x ($\no_such$)",
+        "State (US$ or AU$)",
+        "Control ($/m²)",
+        "1  _spare",
+        "2  $1 or $2",
+    }
     assert expected <= drawn(solution)
 
 

@@ -1,4 +1,4 @@
-"""Fields of each kind, read at points of cells or facets. Only making a gauge communicates."""
+"""Fields of each kind, read at points of cells or facets. Only making an evaluator communicates."""
 
 import math
 from collections.abc import Callable
@@ -22,7 +22,7 @@ _ASKEW = np.array([1, np.e, np.pi])
 
 
 @dataclass(frozen=True, eq=False)
-class Spots:
+class CellPoints:
     """The same points in each of some cells, or on the same side of each."""
 
     cells: Indices
@@ -31,31 +31,31 @@ class Spots:
     x: Array  # (cells, points, 3)
 
 
-type Gauge = Callable[[Spots], Array]  # it gives (cells, points, components)
+type Evaluator = Callable[[CellPoints], Array]  # it gives (cells, points, components)
 
 
-def of_nodes(nodes: Nodes, table: Array) -> Gauge:
+def of_nodes(nodes: Nodes, table: Array) -> Evaluator:
     """The table has a row for each owned node."""
     local = np.column_stack([nodes.with_ghosts(column) for column in table.T])
 
-    def read(spots: Spots) -> Array:
-        basis = nodes.V.element.basix_element.tabulate(0, spots.reference)[0, :, :, 0].round(14)
-        return basis @ local[nodes.V.dofmap.list[spots.cells]]
+    def read(at: CellPoints) -> Array:
+        basis = nodes.V.element.basix_element.tabulate(0, at.reference)[0, :, :, 0].round(14)
+        return basis @ local[nodes.V.dofmap.list[at.cells]]
 
     return read
 
 
-def of_state(space: StateSpace, state: Array) -> Gauge:
+def of_state(space: StateSpace, state: Array) -> Evaluator:
     local, of_cells = space.with_ghosts(state), space.of_cells
 
-    def read(spots: Spots) -> Array:
-        basis = space.basis_at(spots.reference).round(14)
-        return np.tensordot(local[of_cells[spots.cells]], basis, (1, 2))
+    def read(at: CellPoints) -> Array:
+        basis = space.basis_at(at.reference).round(14)
+        return np.tensordot(local[of_cells[at.cells]], basis, (1, 2))
 
     return read
 
 
-def of_observed(answer: Answer, region: Region, points: Array) -> Gauge:
+def of_observed(answer: Answer, region: Region, points: Array) -> Evaluator:
     """For these reference `points` of each cell or facet of a region."""
     layout, state = answer.layout, answer.fields.state
     field = layout.observed.of(layout.space.function(state))
@@ -64,7 +64,7 @@ def of_observed(answer: Answer, region: Region, points: Array) -> Gauge:
     return _of_expression(region, field, points)
 
 
-def of_target(answer: Answer, region: Region, points: Array) -> Gauge:
+def of_target(answer: Answer, region: Region, points: Array) -> Evaluator:
     """As `of_observed`."""
     nodes, shape = answer.layout.nodes, answer.layout.observed.shape
     target = as_field(nodes.V, answer.target, "target", shape)
@@ -91,23 +91,23 @@ def _has_no_point_values(target: Any, region: Region) -> bool:
     return any(x.is_quadrature for x in elements) or (region.is_interior and may_jump(target))
 
 
-def _of_means(answer: Answer, field: Any) -> Gauge:
+def _of_means(answer: Answer, field: Any) -> Evaluator:
     layout = answer.layout
     assert isinstance(layout.observation, Region)
     return of_nodes(layout.nodes, local_means(layout.observation, field, layout.observed.shape))
 
 
-def _of_callable(target: Any, shape: tuple[int, ...]) -> Gauge:
-    def read(spots: Spots) -> Array:
+def _of_callable(target: Any, shape: tuple[int, ...]) -> Evaluator:
+    def read(at: CellPoints) -> Array:
         # A target need only be integrable: it may be singular at a node.
         with np.errstate(all="ignore"):
-            values = call(target, spots.x.reshape(-1, 3).T.copy(), "target", shape)
-        return values.T.reshape(*spots.x.shape[:2], math.prod(shape))
+            values = call(target, at.x.reshape(-1, 3).T.copy(), "target", shape)
+        return values.T.reshape(*at.x.shape[:2], math.prod(shape))
 
     return read
 
 
-def _of_expression(region: Region, field: Any, points: Array) -> Gauge:
+def _of_expression(region: Region, field: Any, points: Array) -> Evaluator:
     mesh, shape = region.nodes.V.mesh, field.ufl_shape
     if not region.of_cells:
         # Collective, and evaluation would do it on only the ranks with observed facets.
@@ -116,15 +116,15 @@ def _of_expression(region: Region, field: Any, points: Array) -> Gauge:
     located = ufl.as_vector([*components, *ufl.SpatialCoordinate(mesh)])
     compiled, width = compile_expression(region.nodes, located, points), len(components)
 
-    def read(spots: Spots) -> Array:
+    def read(at: CellPoints) -> Array:
         if region.of_cells:
-            return vector_values(compiled, mesh, spots.cells)[..., :width]
-        facets = np.column_stack([spots.cells, np.full_like(spots.cells, spots.side)])
+            return vector_values(compiled, mesh, at.cells)[..., :width]
+        facets = np.column_stack([at.cells, np.full_like(at.cells, at.side)])
         found = vector_values(compiled, mesh, facets)
         # DOLFINx rotates and reflects a facet's points; sorting along one direction pairs them up.
         direction = _ASKEW[: mesh.geometry.dim]
         theirs = np.argsort(found[..., width:] @ direction)
-        ours = np.argsort(spots.x[..., : direction.size] @ direction)
+        ours = np.argsort(at.x[..., : direction.size] @ direction)
         order = np.take_along_axis(theirs, ours.argsort(), 1)
         return np.take_along_axis(found[..., :width], order[..., None], 1)
 

@@ -13,13 +13,14 @@ from dualsparse._pictures.numbering import MOST_NUMBERED
 
 
 @dataclass(frozen=True)
-class Offer:
+class DrawnCandidates:
     """One entry or row a candidate. It is the same on every rank."""
 
     names: tuple[str, ...]
     levels: Array
     numbers: Array  # of the actuators; zero for the unused and the weaker
     points: Array  # NaN for a pad
+    at_bound: Mask
     are_totals: bool  # whether a pad's level is its total, as a point's is, or its density
 
     @property
@@ -32,7 +33,10 @@ class Offer:
         return ~self.is_point | (self.are_totals or self.is_point.all())
 
 
-def offer_of(answer: Answer, actuators: list[Actuator]) -> Offer | None:
+def drawn_candidates(
+    answer: Answer, actuators: list[Actuator], at_bound: Mask
+) -> DrawnCandidates | None:
+    """`at_bound` is for the owned sites."""
     if not isinstance(sites := answer.layout.sites, CandidateSites):
         return None
     levels = np.array([*sites.by_name(answer.controls.sparse_control).values()])
@@ -41,7 +45,8 @@ def offer_of(answer: Answer, actuators: list[Actuator]) -> Offer | None:
     for row, point in sites.points.items():
         points[row] = np.pad(point, (0, 3 - len(point)))
     numbered = np.array([numbers.get(name, 0) for name in sites.names])
-    return Offer(sites.names, levels, numbered, points, sites.levels == "total")
+    at_bound = np.array([*sites.by_name(at_bound.astype(float)).values()]) > 0
+    return DrawnCandidates(sites.names, levels, numbered, points, at_bound, sites.levels == "total")
 
 
 def kind_of(region: Region) -> str:
@@ -57,8 +62,9 @@ def control_kinds(answer: Answer) -> list[str]:
     return list(sites.covered) or ["cell"]
 
 
-def on_entities(answer: Answer, offer: Offer, region: Region) -> tuple[Array, Array, Array]:
-    """For all cells or facets of a kind: the level, the actuator's number and the pad's mark.
+def on_entities(answer: Answer, candidates: DrawnCandidates, region: Region) -> Array:
+    """For all cells or facets of a kind: rows of the level, the actuator's number, the pad's mark,
+    and whether it is at a bound.
 
     Marks are equal where the same pads lie, and zero where none does. Does not communicate.
     """
@@ -68,6 +74,7 @@ def on_entities(answer: Answer, offer: Offer, region: Region) -> tuple[Array, Ar
     places, count = np.searchsorted(region.entities, entities), region.entities.size
     # Where pads overlap, their levels add up, and the stronger gives its number.
     numbers = np.full(count, np.inf)
-    np.minimum.at(numbers, places, np.where(offer.numbers, offer.numbers, np.inf)[rows])
-    levels, marks = (np.bincount(places, x, count) for x in (offer.levels[rows], np.cbrt(2 + rows)))
-    return levels, np.nan_to_num(numbers, posinf=0), marks
+    np.minimum.at(numbers, places, np.where(candidates.numbers, candidates.numbers, np.inf)[rows])
+    values = candidates.levels[rows], np.cbrt(2 + rows), 1.0 * candidates.at_bound[rows]
+    levels, marks, at_bound = (np.bincount(places, each, count) for each in values)
+    return np.array([levels, np.nan_to_num(numbers, posinf=0), marks, at_bound])
