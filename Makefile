@@ -45,7 +45,7 @@ check-image: setup ## build and run the Docker image with buildah (needs root)
 	$(ACTIVATE) scripts/check-image
 
 check-debian: setup ## run the tests on Debian 13's own DOLFINx and Open MPI (needs root)
-	$(ACTIVATE) scripts/check-debian $(ARGS)
+	$(ACTIVATE) RANKS=$(RANKS) scripts/check-debian $(ARGS)
 
 check-conda: ## run the tests on conda-forge's DOLFINx 0.10 and 0.11, or on DOLFINX=version
 	DOLFINX="$(DOLFINX)" RANKS=$(RANKS) scripts/check-conda $(ARGS)
