@@ -17,7 +17,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from common import parse, parser, plain_errors, say
+from common import boundary, integral, parse, parser, plain_errors, say, say_table
 from dolfinx import fem, mesh
 
 import dualsparse
@@ -43,12 +43,9 @@ def well_places() -> dict[str, tuple[float, float]]:
     return places
 
 
-def dry_pit(clearance: float) -> tuple[None, object]:
-    def ceiling(x: np.ndarray) -> np.ndarray:
-        is_inside = (np.abs(x[:2].T - PIT) <= HALF_SIDES + 1e-6).all(axis=1)
-        return np.where(is_inside, FLOOR - clearance, np.inf)
-
-    return None, ceiling
+def highest_head(x: np.ndarray) -> np.ndarray:
+    in_pit = (np.abs(x[:2].T - PIT) <= HALF_SIDES + 1e-6).all(axis=1)
+    return np.where(in_pit, FLOOR - CLEARANCE, np.inf)
 
 
 def limits(V: fem.FunctionSpace) -> dict[str, dualsparse.Constraint]:
@@ -65,12 +62,11 @@ def limits(V: fem.FunctionSpace) -> dict[str, dualsparse.Constraint]:
 
 def site(size: int) -> dualsparse.Problem:
     cells = [size, max(1, round(size * LENGTH / WIDTH))]
-    domain = mesh.create_rectangle(MPI.COMM_WORLD, [np.zeros(2), np.array([WIDTH, LENGTH])], cells)
+    domain = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [WIDTH, LENGTH]], cells)
     V = fem.functionspace(domain, ("Lagrange", 1))
     T = fem.Function(fem.functionspace(domain, ("DG", 0)))
     T.interpolate(lambda x: np.where(abs(x[0] - 180 - 60 * np.sin(x[1] / 90)) < 30, GRAVEL, SAND))
-    bank = mesh.locate_entities_boundary(domain, 1, lambda x: np.isclose(x[1], 0))
-    river = ufl.Measure("ds", domain, subdomain_data=mesh.meshtags(domain, 1, bank, 1))(1)
+    river = boundary(domain, lambda x: np.isclose(x[1], 0))
     hills = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[1], LENGTH))
     y, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     return dualsparse.Problem(
@@ -80,7 +76,7 @@ def site(size: int) -> dualsparse.Problem:
         bcs=[fem.dirichletbc(WATER_TABLE, hills, V)],
         control_on=dualsparse.Candidates(well_places()),
         bounds=(-CAPACITY, 0),
-        state_bounds=dry_pit(CLEARANCE),
+        state_bounds=(None, highest_head),
         constraints=limits(V),
         target=None,  # with alpha = 0 and beta = 1, the objective is then the total rate
         alpha=0,
@@ -94,20 +90,16 @@ def main() -> None:
     best = dualsparse.choose(problem, spacing=SPACING, alternatives=3, progress=True)
     design = best.solution
     say(f"\nThe fewest wells are {len(best.names)}{'' if best.proved else ', as far as is known'}")
-    say("well  x (m)  y (m)  rate (m3/day)")
-    for well in design.actuators():
-        x, y = well.centroid[:2]
-        say(f"{well.name:>4} {x:6.0f} {y:6.0f} {-well.integral:14.0f}")
+    wells = {well.name: [*well.centroid, -well.integral] for well in design.actuators()}
+    say_table(["well", "x (m)", "y (m)", "rate (m3/day)"], wells, decimals=0)
     say(f"In all {design.objective:.0f} m3/day\n\nRunners-up")
     for names, total in best.alternatives:
         say(f"{total:6.0f} m3/day  {' '.join(names)}")
 
-    # A constraint comes with its price. For a bound on the state, solve again with it eased.
+    # A constraint comes with its price. That of a bound on the state is spread over the pit.
     mill, drain = design.constraints["mill"], design.constraints["drain"]
-    chosen = {name: -CAPACITY * (name in best.names) for name in design.levels}
-    eased = problem.replace(bounds=(chosen, 0), state_bounds=dry_pit(CLEARANCE - 0.01))
     say("\nWhat the limits cost")
-    say(f"{design.objective - dualsparse.solve(eased).objective:6.1f} m3/day  for 1 cm in the pit")
+    say(f"{0.01 * integral(design.multipliers['state_bounds']):6.1f} m3/day  for 1 cm in the pit")
     say(f"{0.01 * mill.price:6.1f} m3/day  for 1 cm at the mill")
     say(f"{10 * drain.price:6.1f} m3/day  for 10 m3/day in the drain")
     for dropped in design.constraints:
@@ -116,10 +108,10 @@ def main() -> None:
         count, total = len(other.names), other.solution.objective
         say(f"Without the {dropped}'s limit, {count} wells would pump {total:.0f} m3/day")
 
-    stem = flags.output / "dewatering"
-    design.plot(stem.with_suffix(".png"), units=("m", "m", "m³/day"))
-    design.export(stem.with_suffix(".xdmf"))
-    say(f"\nWrote {stem.name}.xdmf (for ParaView) and {stem.name}.png to {flags.output}")
+    design.plot(flags.output / "dewatering.png", units=("m", "m", "m³/day"))
+    design.export(flags.output / "dewatering.xdmf")
+    design.table(flags.output / "dewatering.csv")
+    say(f"\nWrote dewatering.png, .xdmf and .csv to {flags.output}")
 
 
 if __name__ == "__main__":

@@ -17,9 +17,8 @@ from typing import Any
 
 import numpy as np
 import ufl
-from common import parse, parser, plain_errors, say, stacked
+from common import discs, layered_ball, on_sphere, parse, parser, plain_errors, say, say_table
 from dolfinx import fem, mesh
-from scipy.spatial import ConvexHull
 
 import dualsparse
 
@@ -40,32 +39,7 @@ RIGHT = {
 }  # fmt: skip
 LEFT = {f"{name[:-1]}{int(name[-1]) - 1}": (down, 180 - on) for name, (down, on) in RIGHT.items()}
 PLACES = MIDLINE | LEFT | RIGHT
-
-
-def on_sphere(down: np.ndarray, around: np.ndarray) -> np.ndarray:
-    return np.c_[np.sin(down) * np.cos(around), np.sin(down) * np.sin(around), np.cos(down)]
-
-
-def layered_ball(size: int) -> mesh.Mesh:
-    """Spheres with the same spiral of points, so that no cell holds two tissues."""
-    width = 2 * RADII[-1] / size
-    turns = np.arange(max(4 * size**2, 600)) + 0.5  # with fewer, a pad could miss every facet
-    spiral = on_sphere(np.arccos(1 - 2 * turns / turns.size), np.pi * (3 - np.sqrt(5)) * turns)
-    radii = [0.0]
-    for outer in RADII:
-        radii += [*np.linspace(radii[-1], outer, 1 + int(np.ceil((outer - radii[-1]) / width)))[1:]]
-    return stacked(np.multiply.outer(radii, spiral), ConvexHull(spiral).simplices)
-
-
-def pads(domain: mesh.Mesh) -> dualsparse.Candidates:
-    """Discs on the skin. The level of each is its current."""
-    centres = RADII[-1] * on_sphere(*np.radians([*PLACES.values()]).T)
-    skin = mesh.locate_entities_boundary(domain, 2, lambda x: np.full(x.shape[1], True))
-    distances = np.linalg.norm(mesh.compute_midpoints(domain, 2, skin)[:, None] - centres, axis=2)
-    facets, numbers = np.nonzero(distances < PAD_RADIUS)
-    tags = mesh.meshtags(domain, 2, skin[facets], numbers.astype(np.int32))
-    ds = ufl.Measure("ds", domain, subdomain_data=tags)
-    return dualsparse.Candidates({name: ds(k) for k, name in enumerate(PLACES)}, levels="total")
+CENTRES = RADII[-1] * on_sphere(*np.radians([*PLACES.values()]).T)
 
 
 def head(domain: mesh.Mesh) -> tuple[fem.FunctionSpace, dict[str, Any]]:
@@ -83,10 +57,11 @@ def head(domain: mesh.Mesh) -> tuple[fem.FunctionSpace, dict[str, Any]]:
     offset = (ufl.SpatialCoordinate(domain) - ufl.as_vector(TARGET)) / TARGET_RADIUS
     weight = ufl.max_value(1 - ufl.dot(offset, offset), 0) / (8 / 15 * np.pi * TARGET_RADIUS**3)
     in_target = weight * ufl.dot(-ufl.grad(v), ufl.as_vector(DIRECTION)) * brain(degree=6)
+    pads = discs(domain, dict(zip(PLACES, CENTRES, strict=True)), PAD_RADIUS)
     return V, {
         "operator": sigma * ufl.dot(ufl.grad(y), ufl.grad(v)) * ufl.dx,
         "bcs": [],  # insulated
-        "control_on": pads(domain),
+        "control_on": dualsparse.Candidates(pads, levels="total"),  # each level is a current
         "bounds": (-EACH, EACH),
         "observe_on": brain,
         "observe_via": -ufl.grad(y),
@@ -102,27 +77,24 @@ def head(domain: mesh.Mesh) -> tuple[fem.FunctionSpace, dict[str, Any]]:
 
 def main() -> None:
     flags = parse(parser(__doc__, size=32))
-    V, arguments = head(layered_ball(flags.size))
+    V, arguments = head(layered_ball(flags.size, RADII))
     with dualsparse.Problem(V, **arguments) as problem:
         montage = dualsparse.solve(problem)
 
-    say("electrode  current (mA)")
-    for electrode in montage.actuators():
-        say(f"{electrode.name:>9} {1e3 * electrode.integral:13.3f}")
-    field, cap = montage.constraints["field"], montage.constraints["cap"]
-    say(f"{1e3 * cap.value / 2:.3f} mA enter the head, through {len(montage.actuators())} of 32")
-    say(
-        f"The field is {field.value:.3f} V/m in the target, {montage.rms_error:.4f} V/m RMS overall"
-    )
+    currents = {electrode.name: [1e3 * electrode.integral] for electrode in montage.actuators()}
+    say_table(["electrode", "current (mA)"], currents, decimals=3)
+    field, cap = montage.constraints["field"].value, montage.constraints["cap"]
+    say(f"{1e3 * cap.value / 2:.3f} mA enter the head, through {len(currents)} of {len(PLACES)}")
+    say(f"The field is {field:.3f} V/m in the target, {montage.rms_error:.4f} V/m RMS overall")
     # The objective goes with the square of that RMS, and the cap counts each mA twice.
     saved = 2e-4 * cap.price / (2 * montage.objective)
     say(f"The cap's price: 0.1 mA more would lower that RMS by {100 * saved:.2f}%")
 
-    stem = flags.output / "electrodes"
     units = {"length": "m", "state": "V", "observed": "V/m", "control": "A"}
-    montage.plot(stem.with_suffix(".png"), units=units)
-    montage.export(stem.with_suffix(".xdmf"))
-    say(f"\nWrote {stem.name}.xdmf (for ParaView) and {stem.name}.png to {flags.output}")
+    montage.plot(flags.output / "electrodes.png", units=units)
+    montage.export(flags.output / "electrodes.xdmf")
+    montage.table(flags.output / "electrodes.csv")
+    say(f"\nWrote electrodes.png, .xdmf and .csv to {flags.output}")
 
 
 if __name__ == "__main__":

@@ -10,14 +10,13 @@ room at 300 K, and conducts less as it warms. The middle 200 mm of its face shou
     python demos/furnace_plate.py --size 60
 """
 
-from itertools import product
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
-from common import parse, parser, plain_errors, say
+from common import boundary, grid_of_pads, parse, parser, plain_errors, say, say_table
 from dolfinx import fem, mesh
 
 import dualsparse
@@ -38,14 +37,8 @@ def radiation(T: Any) -> Any:
     return EMISSIVITY * STEFAN_BOLTZMANN * (T**4 - ROOM**4)
 
 
-def squares(domain: mesh.Mesh, centres: list[Any], width: float, height: float) -> ufl.Measure:
-    """A measure on the facets, in which the squares on that face are numbered from 0."""
-    facets = mesh.locate_entities_boundary(domain, 2, lambda x: np.isclose(x[2], height))
-    x = mesh.compute_midpoints(domain, 2, facets)[:, None, :2]
-    inside, number = np.nonzero((np.abs(x - centres) < width / 2).all(axis=2))
-    order = np.argsort(facets[inside])
-    tags = mesh.meshtags(domain, 2, facets[inside][order], number[order].astype(np.int32))
-    return ufl.Measure("ds", domain, subdomain_data=tags)
+def in_zone(x: np.ndarray) -> np.ndarray:
+    return np.isclose(x[2], THICKNESS) & (np.abs(x[:2]) < ZONE / 2).all(axis=0)
 
 
 def plate(size: int) -> tuple[fem.FunctionSpace, dict[str, Any]]:
@@ -53,8 +46,7 @@ def plate(size: int) -> tuple[fem.FunctionSpace, dict[str, Any]]:
     layers = max(2, round(size * THICKNESS / WIDTH))
     corners = [[-WIDTH / 2, -WIDTH / 2, 0], [WIDTH / 2, WIDTH / 2, THICKNESS]]
     V = fem.functionspace(mesh.create_box(MPI.COMM_WORLD, corners, [size, size, layers]), ("P", 1))
-    places = list(product(WIDTH / PADS * (np.arange(PADS) - PADS // 2), repeat=2))
-    back, names = squares(V.mesh, places, PAD_WIDTH, 0.0), map("".join, product("ABCDE", "12345"))
+    pads = grid_of_pads(V.mesh, (PADS, PADS), fill=PADS * PAD_WIDTH / WIDTH)
 
     T, v = fem.Function(V), ufl.TestFunction(V)
     T.x.array[:] = ROOM  # the first guess
@@ -63,9 +55,9 @@ def plate(size: int) -> tuple[fem.FunctionSpace, dict[str, Any]]:
         "operator": conduction + radiation(T) * v * ufl.ds(degree=5),
         "unknown": T,
         "bcs": [],
-        "control_on": dualsparse.Candidates({name: back(k) for k, name in enumerate(names)}),
+        "control_on": dualsparse.Candidates(pads),
         "bounds": (0, MOST_FLUX),
-        "observe_on": squares(V.mesh, [(0, 0)], ZONE, THICKNESS)(0),
+        "observe_on": boundary(V.mesh, in_zone),
         "target": GOAL,
         "alpha": 0,
         "beta": 1e-4,
@@ -90,28 +82,28 @@ def main() -> None:
         design = dualsparse.solve(problem, progress=True)
         delivered = dualsparse.evaluate(problem, promised.levels)
         sizes = problem.sizes
+    say(design)
 
-    say(f"\n{design}\n\nPower of each pad (W): the nonlinear design, and that of the linear model")
-    for row in "ABCDE":
-        names = [row + column for column in "12345"]
-        cells = (
-            " ".join(f"{x.levels[n] * sizes[n]:4.0f}" for n in names) for x in (design, promised)
-        )
-        say(f"  {row} ", "     ".join(cells))
-    say(f"\n{'':<30}error (K RMS)  power (kW)")
+    watts = {
+        name: [size * x.levels[name] for x in (design, promised)] for name, size in sizes.items()
+    }
+    say_table(["pad", "nonlinear design (W)", "linear design (W)"], watts, decimals=0)
     results = {
         "nonlinear design": design,
         "linear design as promised": promised,
         "linear design in truth": delivered,
     }
-    for label, result in results.items():
-        power = sum(pad.integral for pad in result.actuators())
-        say(f"{label:<30}{result.rms_error:13.1f}{power / 1e3:12.2f}")
+    rows = {
+        label: [result.rms_error, sum(pad.integral for pad in result.actuators()) / 1e3]
+        for label, result in results.items()
+    }
+    say_table(["", "error (K RMS)", "power (kW)"], rows, decimals=2)
 
-    stem = flags.output / "furnace_plate"
-    design.plot(stem.with_suffix(".png"), units={"length": "m", "state": "K", "control": "W/m²"})
-    design.export(stem.with_suffix(".xdmf"))
-    say(f"\nWrote {stem.name}.xdmf (for ParaView) and {stem.name}.png to {flags.output}")
+    units = {"length": "m", "state": "K", "control": "W/m²"}
+    design.plot(flags.output / "furnace_plate.png", units=units)
+    design.export(flags.output / "furnace_plate.xdmf")
+    design.table(flags.output / "furnace_plate.csv")
+    say(f"\nWrote furnace_plate.png, .xdmf and .csv to {flags.output}")
 
 
 if __name__ == "__main__":

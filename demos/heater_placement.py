@@ -20,7 +20,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from common import parse, parser, plain_errors, say
+from common import boundary, grid_of_pads, largest, parse, parser, plain_errors, say, say_table
 from dolfinx import fem, mesh
 
 import dualsparse
@@ -37,29 +37,9 @@ UNITS = {"length": "m", "state": "°C", "control": "W/m²"}
 def plate_space(size: int) -> fem.FunctionSpace:
     layers = 3 * max(1, round(size / 20))  # so that no cell holds both materials
     cells = [*np.maximum([size, round(size * WIDTH / LENGTH)], GRID), layers]
-    corners = [np.zeros(3), np.array([LENGTH, WIDTH, HEIGHT])]
+    corners = [[0, 0, 0], [LENGTH, WIDTH, HEIGHT]]
     domain = mesh.create_box(MPI.COMM_WORLD, corners, cells, mesh.CellType.hexahedron)
     return fem.functionspace(domain, ("Lagrange", 1))
-
-
-def facets_at(domain: mesh.Mesh, height: float) -> np.ndarray:
-    return mesh.locate_entities_boundary(domain, 2, lambda x: np.isclose(x[2], height))
-
-
-def face_at(domain: mesh.Mesh, height: float) -> ufl.Measure:
-    tags = mesh.meshtags(domain, 2, facets_at(domain, height), 1)
-    return ufl.Measure("ds", domain, subdomain_data=tags)(1)
-
-
-def pad_places(domain: mesh.Mesh) -> dualsparse.Candidates:
-    """Named as on a chessboard. With a mesh file, these would be its groups."""
-    facets = facets_at(domain, 0.0)
-    middles = mesh.compute_midpoints(domain, 2, facets)[:, :2]
-    column, row = (middles / [LENGTH, WIDTH] * GRID + 1e-9).astype(np.int32).T
-    tags = mesh.meshtags(domain, 2, facets, column * GRID[1] + row)
-    names = [f"{chr(ord('A') + i)}{j + 1}" for i, j in np.ndindex(GRID)]
-    ds = ufl.Measure("ds", domain, subdomain_data=tags)
-    return dualsparse.Candidates({name: ds(tag) for tag, name in enumerate(names)})
 
 
 def hot_plate(V: fem.FunctionSpace, **heaters: Any) -> dualsparse.Problem:
@@ -71,7 +51,7 @@ def hot_plate(V: fem.FunctionSpace, **heaters: Any) -> dualsparse.Problem:
         operator=k * ufl.dot(ufl.grad(y), ufl.grad(v)) * ufl.dx + COOLING * y * v * ufl.ds,
         source=COOLING * AMBIENT * v * ufl.ds,
         bcs=[],  # no temperature is held fixed
-        observe_on=face_at(V.mesh, HEIGHT),
+        observe_on=boundary(V.mesh, lambda x: np.isclose(x[2], HEIGHT)),
         target=WANTED,
         bounds=(0.0, FLUX_LIMIT),
         alpha=0,
@@ -80,16 +60,15 @@ def hot_plate(V: fem.FunctionSpace, **heaters: Any) -> dualsparse.Problem:
     )
 
 
-def report(title: str, solution: dualsparse.Solution) -> None:
-    heaters = solution.actuators()
-    hottest = MPI.COMM_WORLD.allreduce(solution.state.x.array.max(initial=0), op=MPI.MAX)
-    say(f"\n{title}\nheater  x (mm)  y (mm)  area (cm2)  power (W)")
-    for number, heater in enumerate(heaters, 1):
-        x, y, _ = 1e3 * np.array(heater.centroid)
-        row = f"{number:6}  {x:6.1f}  {y:6.1f}  {1e4 * heater.size:10.1f}  {heater.integral:9.1f}"
-        say(f"{row}  pad {heater.name}" if heater.name else row)
-    say(f"Total power {sum(heater.integral for heater in heaters):.1f} W")
-    say(f"Error on the face {solution.rms_error:.2f} K RMS; the underside reaches {hottest:.1f} °C")
+def report(design: dualsparse.Solution) -> None:
+    heaters = {
+        h.name or str(number): [*np.multiply(1e3, h.centroid[:2]), 1e4 * h.size, h.integral]
+        for number, h in enumerate(design.actuators(), 1)
+    }
+    say_table(["heater", "x (mm)", "y (mm)", "area (cm2)", "power (W)"], heaters, decimals=1)
+    say(f"Total power {sum(heater.integral for heater in design.actuators()):.1f} W")
+    say(f"Error on the face {design.rms_error:.2f} K RMS")
+    say(f"The underside reaches {largest(design.state):.1f} °C")
 
 
 def main() -> None:
@@ -97,20 +76,24 @@ def main() -> None:
     V = plate_space(flags.size)
 
     # 1. Heaters of any shape. From beta_max on no heater pays; a small share of it buys a few.
-    with hot_plate(V, control_on=face_at(V.mesh, 0.0)) as problem:
+    with hot_plate(V, control_on=boundary(V.mesh, lambda x: np.isclose(x[2], 0))) as problem:
         shapes = dualsparse.solve(problem.replace(beta=0.005 * problem.beta_max()), tol=1e-8)
-    report("Heaters of any shape", shapes)
+    say("Heaters of any shape")
+    report(shapes)
     shapes.plot(flags.output / "heater_shapes.png", units=UNITS)
 
     # 2. A design that can be built: a few pads, each with one power, and no spot too hot.
-    with hot_plate(V, control_on=pad_places(V.mesh), state_bounds=(None, CEILING)) as problem:
+    pads = dualsparse.Candidates(grid_of_pads(V.mesh, GRID))
+    with hot_plate(V, control_on=pads, state_bounds=(None, CEILING)) as problem:
         best = dualsparse.choose(problem, PADS, max_nodes=8000)
     design = best.solution
-    report(f"{PADS} pads, and nowhere above {CEILING:.0f} °C", design)
-    say(f"\n{best}")
+    say(f"\n{PADS} pads, and nowhere above {CEILING:.0f} °C\n\n{best}")
+    report(design)
+
     design.plot(flags.output / "heater_placement.png", units=UNITS)
     design.export(flags.output / "heater_placement.xdmf")
-    say(f"\nWrote heater_shapes.png, heater_placement.png and its .xdmf to {flags.output}")
+    design.table(flags.output / "heater_placement.csv")
+    say(f"\nWrote heater_shapes.png, and heater_placement.png, .xdmf and .csv to {flags.output}")
 
 
 if __name__ == "__main__":

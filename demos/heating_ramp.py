@@ -17,7 +17,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from common import parse, parser, plain_errors, say
+from common import boundary, grid_of_pads, largest, parse, parser, plain_errors, say, say_table
 from dolfinx import fem, mesh
 
 import dualsparse
@@ -27,30 +27,18 @@ CONDUCTIVITY, CAPACITY = 160.0, 2.4e6  # W/(m K), J/(m³ K)
 TO_AIR, TO_FRAME = 12.0, 150.0  # heat transfer coefficients h, W/(m² K)
 AMBIENT, WANTED, CEILING = 20.0, 150.0, 153.0  # °C
 RAMP, END, STEP = 900.0, 1500.0, 100.0  # s
-COLUMNS, ROWS = "ABCDEF", "1234"  # of the pads, which tile the underside
+COLUMNS, ROWS = 6, 4  # of the pads, which tile the underside
 FLUX_LIMIT = 1e5  # W/m²
 
 # A pad at full flux costs as much as a patch of the face, of its size, that is 1 K off.
 ALPHA = (1.0 / FLUX_LIMIT) ** 2
 
 
-def pads_under(domain: mesh.Mesh) -> dualsparse.Candidates:
-    facets = mesh.locate_entities_boundary(domain, 2, lambda x: np.isclose(x[2], 0))
-    x, y, _ = mesh.compute_midpoints(domain, 2, facets).T
-    tags = len(ROWS) * (x * len(COLUMNS) // LENGTH) + y * len(ROWS) // WIDTH
-    ds = ufl.ds(domain, subdomain_data=mesh.meshtags(domain, 2, facets, tags.astype(np.int32)))
-    names = [column + row for column in COLUMNS for row in ROWS]
-    return dualsparse.Candidates({name: ds(tag) for tag, name in enumerate(names)})
-
-
 def mould(size: int) -> dualsparse.TransientProblem:
-    per_pad = max(1, round(size / len(COLUMNS)))  # so that no cell lies under two pads
-    cells = [per_pad * len(COLUMNS), per_pad * len(ROWS), max(2, per_pad // 2)]
-    corners = [np.zeros(3), np.array([LENGTH, WIDTH, HEIGHT])]
+    per_pad = max(1, round(size / COLUMNS))  # so that no cell lies under two pads
+    cells = [per_pad * COLUMNS, per_pad * ROWS, max(2, per_pad // 2)]
+    corners = [[0, 0, 0], [LENGTH, WIDTH, HEIGHT]]
     domain = mesh.create_box(MPI.COMM_WORLD, corners, cells, mesh.CellType.hexahedron)
-    top = mesh.locate_entities_boundary(domain, 2, lambda x: np.isclose(x[2], HEIGHT))
-    face = ufl.ds(domain, subdomain_data=mesh.meshtags(domain, 2, top, 1))(1)
-
     V = fem.functionspace(domain, ("Lagrange", 1))
     y, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     h = ufl.conditional(ufl.FacetNormal(domain)[0] < -0.5, TO_FRAME, TO_AIR)
@@ -64,10 +52,10 @@ def mould(size: int) -> dualsparse.TransientProblem:
         operator=CONDUCTIVITY * ufl.dot(ufl.grad(y), ufl.grad(v)) * ufl.dx + h * y * v * ufl.ds,
         source=h * AMBIENT * v * ufl.ds,
         bcs=[],  # no temperature is held fixed
-        control_on=pads_under(domain),
+        control_on=dualsparse.Candidates(grid_of_pads(domain, (COLUMNS, ROWS))),
         bounds=(0.0, FLUX_LIMIT),
         state_bounds=(None, CEILING),
-        observe_on=face,
+        observe_on=boundary(domain, lambda x: np.isclose(x[2], HEIGHT)),
         target=AMBIENT + (WANTED - AMBIENT) * ufl.min_value(t / RAMP, 1),
         alpha=ALPHA,
         beta=0.0,
@@ -82,22 +70,19 @@ def main() -> None:
     best = dualsparse.choose(mould(flags.size), flags.pads, max_nodes=1000, tol=1e-4)
     design = best.solution
 
-    say(f"{best}\n\nnumber  pad  x (mm)  y (mm)  peak (W)  at the end (W)  energy (kJ)")
-    for number, pad in enumerate(design.actuators(), 1):
-        x, y, _ = 1e3 * np.array(pad.centroid)
-        watts = pad.integral  # one entry a step
-        power = f"{watts.max():8.1f}  {watts[-1]:14.1f}  {STEP * watts.sum() / 1e3:11.1f}"
-        say(f"{number:6}  {pad.name:>3}  {x:6.0f}  {y:6.0f}  {power}")
-    hottest = max(step.state.x.array.max(initial=AMBIENT) for step in design)
-    hottest = MPI.COMM_WORLD.allreduce(hottest, op=MPI.MAX)
+    say(best)
+    watts = {pad.name: pad.integral for pad in design.actuators()}  # one entry a step
+    pads = {name: [w.max(), w[-1], STEP * w.sum() / 1e3] for name, w in watts.items()}
+    say_table(["pad", "peak (W)", "at the end (W)", "energy (kJ)"], pads, decimals=1)
+    hottest = max(largest(step.state) for step in design)
     say(f"The face follows the ramp to {design.rms_error:.2f} K RMS")
     say(f"The hottest point reaches {hottest:.2f} °C; the ceiling is {CEILING:g} °C")
 
-    stem = flags.output / "heating_ramp"
     units = {"length": "m", "time": "s", "state": "°C", "control": "W/m²"}
-    design.plot(stem.with_suffix(".png"), units=units)
-    design.export(stem.with_suffix(".xdmf"))
-    say(f"Wrote {stem.name}.xdmf (for ParaView) and {stem.name}.png to {flags.output}")
+    design.plot(flags.output / "heating_ramp.png", units=units)
+    design.export(flags.output / "heating_ramp.xdmf")
+    design.table(flags.output / "heating_ramp.csv")
+    say(f"\nWrote heating_ramp.png, .xdmf and .csv to {flags.output}")
 
 
 if __name__ == "__main__":

@@ -14,9 +14,8 @@ from typing import Any
 
 import numpy as np
 import ufl
-from common import parse, parser, plain_errors, say, stacked
+from common import boundary, parse, parser, pierced_disc, plain_errors, say, say_table
 from dolfinx import fem, mesh
-from scipy.spatial import Delaunay
 
 import dualsparse
 
@@ -25,18 +24,6 @@ YOUNG, POISSON, DENSITY, GRAVITY = 90e9, 0.24, 2530.0, 9.81  # Pa, 1, kg/m³, m/
 FORCE_LIMIT, ACTUATORS = 40.0, 8  # N, and how many are picked
 RINGS = {"A": (0.15, 12), "B": (0.22, 12)}  # of places: the radius in m, and their number
 AMPLITUDE = 1e-6  # of the shapes at the rim, m
-
-
-def pierced_disc(size: int) -> mesh.Mesh:
-    width = 2 * RADIUS / size
-    radii = np.linspace(BORE, RADIUS, 1 + int(np.ceil((RADIUS - BORE) / width)))
-    counts = np.maximum(2 * np.pi * radii / width, 12).astype(int)
-    rings = [r * np.exp(2j * np.pi * np.arange(n) / n) for r, n in zip(radii, counts, strict=True)]
-    x, y = np.real(points := np.concatenate(rings)), np.imag(points)
-    triangles = Delaunay(np.c_[x, y]).simplices
-    heights = np.linspace(0, THICKNESS, 1 + int(np.ceil(THICKNESS / width)))
-    sheets = np.array([np.c_[x, y, np.full(x.size, z)] for z in heights])
-    return stacked(sheets, triangles[triangles.max(axis=1) >= counts[0]])  # none in the bore
 
 
 def places() -> dict[str, tuple[float, float, float]]:
@@ -63,7 +50,6 @@ def mirror(domain: mesh.Mesh) -> tuple[fem.FunctionSpace, dict[str, Any]]:
     strain, shear = ufl.sym(ufl.grad(y)), YOUNG / (2 + 2 * POISSON)
     stress = 2 * shear * (strain + POISSON / (1 - 2 * POISSON) * ufl.tr(strain) * ufl.Identity(3))
     bore = mesh.locate_entities_boundary(domain, 2, lambda x: np.hypot(x[0], x[1]) < 1.001 * BORE)
-    face = mesh.locate_entities_boundary(domain, 2, lambda x: np.isclose(x[2], THICKNESS))
     return V, {
         "operator": ufl.inner(stress, ufl.grad(v)) * ufl.dx,
         "source": -DENSITY * GRAVITY * v[2] * ufl.dx,
@@ -71,9 +57,7 @@ def mirror(domain: mesh.Mesh) -> tuple[fem.FunctionSpace, dict[str, Any]]:
         "control_on": dualsparse.Candidates(places()),
         "control_via": v[2],  # an actuator pushes upwards
         "bounds": (-FORCE_LIMIT, FORCE_LIMIT),
-        "observe_on": ufl.Measure("ds", domain, subdomain_data=mesh.meshtags(domain, 2, face, 1))(
-            1
-        ),
+        "observe_on": boundary(domain, lambda x: np.isclose(x[2], THICKNESS)),
         "observe_via": y[2],  # light sees only the height of the face
         "target": 0.0,
         "alpha": 0,
@@ -83,26 +67,26 @@ def mirror(domain: mesh.Mesh) -> tuple[fem.FunctionSpace, dict[str, Any]]:
 
 def main() -> None:
     flags = parse(parser(__doc__, size=24))
-    V, arguments = mirror(pierced_disc(flags.size))
+    V, arguments = mirror(pierced_disc(flags.size, BORE, RADIUS, THICKNESS))
     with dualsparse.Problem(V, **arguments) as flat:
         cases = {name: flat.replace(target=shape) for name, shape in shapes(V.mesh).items()}
-        best = dualsparse.choose(dualsparse.LoadCases([*cases.values()]), ACTUATORS, progress=True)
-        design = best.solution
-        before = [dualsparse.evaluate(case, 0.0) for case in cases.values()]
-        after = [dualsparse.evaluate(x, design[k].levels) for k, x in enumerate(cases.values())]
+        all_cases = dualsparse.LoadCases(cases)
+        before = dualsparse.evaluate(all_cases, 0.0)
+        best = dualsparse.choose(all_cases, ACTUATORS, progress=True)
+    design = best.solution
 
-    say(f"\n{best}\n\nForces (N)\nactuator  x (mm)  y (mm)", *(f"{name:>12}" for name in cases))
-    for name in best.names:
-        x, y, _ = 1e3 * np.array(places()[name])
-        say(f"{name:>8} {x:7.0f} {y:7.0f}", *(f"{force:12.2f}" for force in design.levels[name]))
-    say("Error of the face (nm RMS)")
-    for label, results in ("without actuators", before), ("with them", after):
-        say(f"{label:>24}", *(f"{1e9 * result.rms_error:12.1f}" for result in results))
+    say(best)
+    say_table(["force (N)", *cases], {name: design.levels[name] for name in best.names}, decimals=2)
+    errors = {
+        "without actuators": [1e9 * before[name].rms_error for name in cases],
+        "with them": [1e9 * design[name].rms_error for name in cases],
+    }
+    say_table(["error (nm RMS)", *cases], errors, decimals=1)
 
-    stem = flags.output / "mirror"
-    design.plot(stem.with_suffix(".png"), units={"length": "m", "state": "m", "control": "N"})
-    design.export(stem.with_suffix(".xdmf"))
-    say(f"\nWrote {stem.name}.xdmf (for ParaView) and {stem.name}.png to {flags.output}")
+    design.plot(flags.output / "mirror.png", units={"length": "m", "state": "m", "control": "N"})
+    design.export(flags.output / "mirror.xdmf")
+    design.table(flags.output / "mirror.csv")
+    say(f"\nWrote mirror.png, .xdmf and .csv to {flags.output}")
 
 
 if __name__ == "__main__":

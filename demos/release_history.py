@@ -15,7 +15,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from common import parse, parser, plain_errors, say
+from common import parse, parser, plain_errors, say, say_table
 from dolfinx import fem, mesh
 
 import dualsparse
@@ -32,7 +32,7 @@ NOISE = 0.01  # standard deviation of a reading, g/m³
 def channel(
     size: int, times: np.ndarray, readings: np.ndarray, places: dualsparse.Candidates | None = None
 ) -> dualsparse.TransientProblem:
-    corners = [np.zeros(2), np.array([LENGTH, WIDTH])]
+    corners = [[0, 0], [LENGTH, WIDTH]]
     cells = [size, max(1, round(size * WIDTH / LENGTH))]
     domain = mesh.create_rectangle(MPI.COMM_WORLD, corners, cells, mesh.CellType.quadrilateral)
     V = fem.functionspace(domain, ("Lagrange", 1))
@@ -79,17 +79,17 @@ def main() -> None:
     say(found)
 
     hours = (TIMES[1:] + TIMES[:-1]) / 2 / HOUR  # a step's rate holds throughout the step
-    say("\nsource  x (m)  y (m)  mean hour  mass (kg)")
-    for number, source in enumerate(found.sources, 1):
-        (x, y), hour = source.position, np.average(hours, weights=source.rate)
-        say(f"{number:6}  {x:5.0f}  {y:5.0f}  {hour:9.2f}  {source.total / 1e3:9.1f}")
-    say(f"truth   {PLACE[0]:5.0f}  {PLACE[1]:5.0f}  {PEAK / HOUR:9.2f}  {MASS / 1e3:9.1f}")
+    rows = {
+        f"source {number}": [*x.position, np.average(hours, weights=x.rate), x.total / 1e3]
+        for number, x in enumerate(found.sources, 1)
+    }
+    rows["truth"] = [*PLACE, PEAK / HOUR, MASS / 1e3]
+    say_table(["", "x (m)", "y (m)", "mean hour", "mass (kg)"], rows, decimals=2)
 
-    stem = flags.output / "release_history"
     units = {"length": "m", "time": "s", "state": "g/m³", "control": "g/s"}
-    found.plot(stem.with_suffix(".png"), units=units)
-    found.solution.export(stem.with_suffix(".xdmf"))
-    say(f"Wrote {stem.name}.xdmf (for ParaView) and {stem.name}.png to {flags.output}")
+    found.plot(flags.output / "release_history.png", units=units)
+    found.solution.export(flags.output / "release_history.xdmf")
+    say(f"\nWrote release_history.png and .xdmf to {flags.output}")
 
 
 if __name__ == "__main__":

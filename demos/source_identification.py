@@ -30,7 +30,7 @@ def river(
     size: int, readings: np.ndarray, places: dualsparse.Candidates | None = None
 ) -> dualsparse.Problem:
     cells = [size, max(1, round(size * WIDTH / LENGTH))]
-    corners = [np.zeros(2), np.array([LENGTH, WIDTH])]
+    corners = [[0, 0], [LENGTH, WIDTH]]
     domain = mesh.create_rectangle(MPI.COMM_WORLD, corners, cells, mesh.CellType.quadrilateral)
     V = fem.functionspace(domain, ("Lagrange", 1))
     y, v = ufl.TrialFunction(V), ufl.TestFunction(V)
@@ -76,10 +76,9 @@ def main() -> None:
     if found.sources:
         say("Measure next at ({:.0f}, {:.0f})".format(*found.next_sensor()))
 
-    stem = flags.output / "source_identification"
-    found.plot(stem.with_suffix(".png"), units=("m", "g/m³", "g/s"))
-    found.solution.export(stem.with_suffix(".xdmf"))
-    say(f"Wrote {stem.name}.xdmf (for ParaView) and {stem.name}.png to {flags.output}")
+    found.plot(flags.output / "source_identification.png", units=("m", "g/m³", "g/s"))
+    found.solution.export(flags.output / "source_identification.xdmf")
+    say(f"Wrote source_identification.png and .xdmf to {flags.output}")
 
 
 if __name__ == "__main__":

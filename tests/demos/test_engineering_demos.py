@@ -5,55 +5,18 @@ from itertools import combinations
 import numpy as np
 import pytest
 import ufl
+from demo_runs import COARSE, serial_run, sources
 from dolfinx import fem
-from launch import run
 from scipy.optimize import LinearConstraint, milp
 from scipy.spatial.distance import pdist
 
 import dualsparse
 
-pytestmark = pytest.mark.launches
 
-COARSE = {"heater_placement": 18, "source_identification": 60, "dewatering": 60}
-
-
-@pytest.fixture(scope="module")
-def printed(tmp_path_factory):
-    """What a demo prints on a number of ranks. Each run is made once."""
-    runs = {}
-
-    def output(name, ranks):
-        if (name, ranks) not in runs:
-            folder = tmp_path_factory.mktemp(name)
-            text = run(ranks, f"demos/{name}.py", "--size", COARSE[name], "--output", folder)
-            assert (folder / f"{name}.png").read_bytes().startswith(b"\x89PNG")
-            assert "sparse_control" in (folder / f"{name}.xdmf").read_text()
-            runs[name, ranks] = text
-        return runs[name, ranks]
-
-    return output
-
-
-def table(text, heading):
-    """Four columns of numbers under the last such heading, without the row's own number.
-
-    For the summary of `locate`, each source's x, y and rate.
-    """
-    if heading == "source":
-        return np.transpose(
-            [re.findall(rf"^    {x} +(\S+)", text, re.M) for x in ("x", "y", "rate")]
-        )
-    lines = text.split(f"\n{heading}  x")[-1].split("\n\n")[0].splitlines()[1:]
-    return np.array([line.split()[1:5] for line in lines if line.startswith(" ")])
-
-
-@pytest.mark.parametrize("size", [12, 18])
+@pytest.mark.parametrize("size", [12, COARSE["heater_placement"]])
 def test_pads_supply_the_watts_that_cooling_takes(demo, size):
-    plate = demo("heater_placement")
-    V = plate.plate_space(size)
-    limits = {"control_on": plate.pad_places(V.mesh), "state_bounds": (None, plate.CEILING)}
-    with plate.hot_plate(V, **limits) as problem:
-        design = dualsparse.choose(problem, plate.PADS, max_nodes=3000).solution
+    plate, name = demo("heater_placement"), "heater_placement"
+    _, design = serial_run(name) if size == COARSE[name] else serial_run(name, size, draws=False)
     rise = plate.WANTED - plate.AMBIENT
     supplied = sum(pad.integral for pad in design.actuators())
     lost = fem.assemble_scalar(fem.form(plate.COOLING * (design.state - plate.AMBIENT) * ufl.ds))
@@ -69,25 +32,25 @@ def test_pads_supply_the_watts_that_cooling_takes(demo, size):
     assert design.rms_error < 0.01 * rise
 
 
-def test_the_ceiling_shapes_the_design(printed):
-    free, built = printed("heater_placement", 1).split("the underside reaches ")[1:]
+def test_the_ceiling_shapes_the_design():
+    free, built = serial_run("heater_placement").text.split("The underside reaches ")[1:]
     assert float(free.split()[0]) > 240 and built.startswith("225.0 °C")
 
 
-def test_each_outfall_is_found_within_two_metres_and_ten_percent(demo, printed):
+def test_each_outfall_is_found_within_two_metres_and_ten_percent(demo):
     outfalls = demo("source_identification").OUTFALLS  # strongest first, like the table
-    found = table(printed("source_identification", 1), "source")[:, :3].astype(float)
+    found = sources(serial_run("source_identification").text)
     assert found.shape == outfalls.shape
     assert np.linalg.norm(found[:, :2] - outfalls[:, :2], axis=1).max() < 2.0
     assert found[:, 2] == pytest.approx(outfalls[:, 2], rel=0.1)
 
 
-def test_the_wells_are_the_fewest_and_the_best_by_a_mixed_integer_solver(demo, printed):
+def test_the_wells_are_the_fewest_and_the_best_by_a_mixed_integer_solver(demo):
     site = demo("dewatering")
     places = site.well_places()
     with site.site(COARSE["dewatering"]) as problem:
         runs = [dualsparse.evaluate(problem, {name: -site.CAPACITY}) for name in places]
-        ceiling = site.dry_pit(site.CLEARANCE)[1](problem.V.tabulate_dof_coordinates().T)
+        ceiling = site.highest_head(problem.V.tabulate_dof_coordinates().T)
     in_pit, size = np.isfinite(ceiling), len(places)
     heads = np.transpose([run.state.x.array[in_pit] for run in runs]) - site.WATER_TABLE
     mill, drain = ([run.constraints[name].value for run in runs] for name in ("mill", "drain"))
@@ -103,14 +66,16 @@ def test_the_wells_are_the_fewest_and_the_best_by_a_mixed_integer_solver(demo, p
     fewest = round(solve(is_choice, constraints=rules).fun)
     least = solve(1 - is_choice, constraints=[*rules, LinearConstraint(is_choice, ub=fewest)]).fun
 
-    text = printed("dewatering", 1)
+    text = serial_run("dewatering").text
     assert f"The fewest wells are {fewest}\n" in text
     assert f"In all {site.CAPACITY * least:.0f} m3/day" in text
 
 
-@pytest.mark.parametrize("name", COARSE)
-def test_answer_is_the_same_on_two_ranks(printed, name):
-    heading = "well" if name == "dewatering" else name.split("_")[0]
-    serial, parallel = (table(printed(name, ranks), heading).astype(float) for ranks in (1, 2))
-    assert len(serial) >= 2
-    assert parallel == pytest.approx(serial, abs=0.11)  # one unit in the last printed place
+def test_the_price_in_the_pit_is_what_a_higher_water_table_saves(demo):
+    site, (text, design) = demo("dewatering"), serial_run("dewatering")
+    chosen = {name: -site.CAPACITY * bool(level) for name, level in design.levels.items()}
+    with site.site(COARSE["dewatering"]) as problem:
+        ceiling = None, lambda x: site.highest_head(x) + 0.001
+        eased = dualsparse.solve(problem.replace(bounds=(chosen, 0), state_bounds=ceiling))
+    price = float(re.search(r"([\d.]+) m3/day  for 1 cm in the pit", text)[1])
+    assert price == pytest.approx(10 * (design.objective - eased.objective), abs=0.1)

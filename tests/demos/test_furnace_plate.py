@@ -1,10 +1,9 @@
 """The furnace plate's printed designs, run again in scikit-fem."""
 
-import re
-
 import numpy as np
 import pytest
 import skfem
+from demo_runs import check_files, rows
 from launch import run
 from skfem.helpers import dot
 
@@ -45,10 +44,11 @@ def error_of(plate, watts):
 
 def test_both_designs_have_the_true_errors_that_it_prints(demo, tmp_path):
     text = run(2, "demos/furnace_plate.py", "--size", SIZE, "--output", tmp_path, timeout=240)
-    assert (tmp_path / "furnace_plate.png").read_bytes().startswith(b"\x89PNG")
-    watts = np.array([row.split() for row in re.findall(r"^  [A-E] ([\d ]+)$", text, re.M)], float)
-    ours, promised, true = map(float, re.findall(r"^\w*linear design\D+([\d.]+)", text, re.M))
+    check_files("furnace_plate", tmp_path, text)
+    table = rows(text)
+    watts = np.array([[table[row + column] for column in "12345"] for row in "ABCDE"])
+    ours, promised, true = (table[label][0] for label in table if "design" in label)
     # The powers are printed in whole watts.
-    assert error_of(demo("furnace_plate"), watts[:, :5]) == pytest.approx(ours, abs=0.1)
-    assert error_of(demo("furnace_plate"), watts[:, 5:]) == pytest.approx(true, abs=0.2)
+    assert error_of(demo("furnace_plate"), watts[..., 0]) == pytest.approx(ours, abs=0.1)
+    assert error_of(demo("furnace_plate"), watts[..., 1]) == pytest.approx(true, abs=0.2)
     assert true > 2 * max(ours, promised)

@@ -1,13 +1,12 @@
 """The head against the series for a layered ball, and the mirror against scikit-fem."""
 
 import re
-from functools import cache
 from itertools import combinations
 
 import numpy as np
 import pytest
 import skfem
-from launch import run
+from demo_runs import COARSE, rows, serial_run
 from scipy.optimize import minimize
 from scipy.sparse.linalg import splu
 from scipy.special import eval_legendre
@@ -16,46 +15,22 @@ from skfem.models.elasticity import lame_parameters, linear_elasticity
 import dualsparse
 from dualsparse._dolfinx import cell_nodes
 
-pytestmark = pytest.mark.launches
-
-COARSE = {"electrodes": 20, "mirror": 12}
-
-
-@pytest.fixture(scope="module")
-def printed(tmp_path_factory):
-    @cache
-    def output(name, ranks):
-        folder = tmp_path_factory.mktemp(name)
-        flags = "--size", COARSE[name], "--output", folder
-        text = run(ranks, f"demos/{name}.py", *flags, timeout=240)
-        assert (folder / f"{name}.png").read_bytes().startswith(b"\x89PNG")
-        assert "sparse_control" in (folder / f"{name}.xdmf").read_text()
-        return text
-
-    return output
-
-
-def rows(text):
-    """The lines that are a label and then only numbers."""
-    found = re.findall(r"^ *([A-Za-z][\w ]*?)((?: +-?[\d.]+)+)$", text, re.M)
-    return {label: np.array(numbers.split(), float) for label, numbers in found}
-
 
 def number(text, before):
     return float(re.search(rf"([\d.]+){before}", text)[1])
 
 
 @pytest.mark.parametrize("size", [12, 32])
-@pytest.mark.parametrize("name", COARSE)
+@pytest.mark.parametrize("name", ["electrodes", "mirror"])
 def test_the_cells_fill_the_body_and_none_is_flat(demo, name, size):
     body = demo(name)
     if name == "mirror":
-        domain = body.pierced_disc(size)
         inner, outer, height = body.BORE, body.RADIUS, body.THICKNESS
+        domain = body.pierced_disc(size, inner, outer, height)
         volume = np.pi * (outer**2 - inner**2) * height
         area = 2 * volume / height + 2 * np.pi * (inner + outer) * height
     else:
-        domain, radius = body.layered_ball(size), body.RADII[-1]
+        domain, radius = body.layered_ball(size, body.RADII), body.RADII[-1]
         volume, area = 4 / 3 * np.pi * radius**3, 4 * np.pi * radius**2
     cells = cell_nodes(domain)
     corners = domain.geometry.x[cells]
@@ -64,8 +39,9 @@ def test_the_cells_fill_the_body_and_none_is_flat(demo, name, size):
 
     # Where two cells did not match, their faces would count as boundary.
     faces = np.sort(cells[:, [*combinations(range(4), 3)]].reshape(-1, 3))
-    faces, uses = np.unique(faces, axis=0, return_counts=True)
-    a, b, c = domain.geometry.x[faces[uses == 1].T]
+    keys = np.ravel_multi_index(faces.T, [len(domain.geometry.x)] * 3)
+    _, first, uses = np.unique(keys, return_index=True, return_counts=True)
+    a, b, c = domain.geometry.x[faces[first[uses == 1]].T]
     assert np.linalg.norm(np.cross(b - a, c - a), axis=1).sum() / 2 == pytest.approx(area, rel=0.02)
 
     # The error of a gradient grows with the largest angle, and not with a cell's slenderness.
@@ -100,8 +76,8 @@ def exact_head(head):
     return field, pairs @ (3 * n / (2 * n + 1) * (on_brain / brain) ** 2)
 
 
-def test_the_montage_is_safe_and_does_in_an_exact_head_what_it_says(demo, printed):
-    head, text = demo("electrodes"), printed("electrodes", 1)
+def test_the_montage_is_safe_and_does_in_an_exact_head_what_it_says(demo):
+    head, text = demo("electrodes"), serial_run("electrodes").text
     currents = np.array([rows(text).get(name, [0])[0] for name in head.PLACES])
     each, total, rounding = 1e3 * head.EACH, 1e3 * head.TOTAL, 5e-4 * np.count_nonzero(currents)
     assert currents.size == 32
@@ -130,20 +106,20 @@ def test_the_montage_is_safe_and_does_in_an_exact_head_what_it_says(demo, printe
     assert best.success and np.sqrt(best.fun) == pytest.approx(1, abs=0.02)
 
 
-def test_the_price_of_the_cap_is_what_a_higher_cap_gains(demo, printed):
+def test_the_price_of_the_cap_is_what_a_higher_cap_gains(demo):
     head = demo("electrodes")
-    V, arguments = head.head(head.layered_ball(COARSE["electrodes"]))
+    V, arguments = head.head(head.layered_ball(COARSE["electrodes"], head.RADII))
     eased = {"cap": dualsparse.Constraint(effort=1.0, upper=2 * (head.TOTAL + 1e-6))}
     with dualsparse.Problem(V, **arguments) as problem:
         other = problem.replace(constraints=arguments["constraints"] | eased)
         before, after = (dualsparse.solve(x, tol=1e-8).rms_error for x in (problem, other))
     percent = 100 * (1 - after / before) * 1e-4 / 1e-6
-    assert number(printed("electrodes", 1), "%") == pytest.approx(percent, rel=0.03)
+    assert number(serial_run("electrodes").text, "%") == pytest.approx(percent, rel=0.03)
 
 
-def test_the_mirrors_actuators_are_the_best_and_leave_the_error_that_it_says(demo, printed):
-    glass, table = demo("mirror"), rows(printed("mirror", 1))
-    domain, places = glass.pierced_disc(COARSE["mirror"]), glass.places()
+def test_the_mirrors_actuators_are_the_best_and_leave_the_error_that_it_says(demo):
+    glass, table = demo("mirror"), rows(serial_run("mirror").text)
+    domain, places = serial_run("mirror").exported[0].state.function_space.mesh, glass.places()
     grid = skfem.MeshTet(domain.geometry.x.T.copy(), cell_nodes(domain).T.copy())
     element = skfem.ElementVector(skfem.ElementTetP2())
     body, scalars = skfem.Basis(grid, element), skfem.Basis(grid, skfem.ElementTetP2())
@@ -165,7 +141,7 @@ def test_the_mirrors_actuators_are_the_best_and_leave_the_error_that_it_says(dem
     x, y, _ = face.global_coordinates() / glass.RADIUS
     shapes = [0 * x, ((x + 1j * y) ** 2).real, ((x + 1j * y) ** 3).real]
     wanted = np.array([(glass.AMPLITUDE * weights * each).ravel() - sag for each in shapes])
-    forces = np.array([table[name][2:] if name in table else np.zeros(3) for name in places])
+    forces = np.array([table.get(name, np.zeros(3)) for name in places])
     errors = np.linalg.norm(forces.T @ pushes - wanted, axis=1)
     assert np.linalg.norm(wanted, axis=1) == pytest.approx(table["without actuators"], abs=0.1)
     assert errors == pytest.approx(table["with them"], abs=0.1)
@@ -180,11 +156,3 @@ def test_the_mirrors_actuators_are_the_best_and_leave_the_error_that_it_says(dem
         for s in np.array_split(sets, 50)
     ]
     assert np.sum(errors**2) == pytest.approx(np.sum(wanted**2) - max(gains), rel=1e-3)
-
-
-@pytest.mark.parametrize("name", COARSE)
-def test_answer_is_the_same_on_two_ranks(printed, name):
-    serial, parallel = (rows(printed(name, ranks)) for ranks in (1, 2))
-    assert len(serial) > 5 and serial.keys() == parallel.keys()
-    for label, numbers in serial.items():
-        assert parallel[label] == pytest.approx(numbers, abs=0.11 if name == "mirror" else 0.002)

@@ -1,19 +1,21 @@
 import meshio
 import numpy as np
 import pytest
+from demo_runs import check_files, rows
 from launch import run
 
 
 def table(name, folder, *flags):
-    """Run a demo, and return the words of the numbered rows that it prints."""
+    """Run a demo, and return the rows that it prints."""
     text = run(1, f"demos/{name}.py", "--output", folder, *flags)
-    assert (folder / f"{name}.png").read_bytes().startswith(b"\x89PNG")
-    return [line.split() for line in text.splitlines() if line[:6].strip().isdigit()]
+    check_files(name, folder, text)
+    return rows(text)
 
 
 def test_the_pads_supply_the_heat_of_the_ramp_and_keep_under_the_ceiling(demo, tmp_path):
     part = demo("heating_ramp")
-    pads = table("heating_ramp", tmp_path, "--size", 6)
+    printed = table("heating_ramp", tmp_path, "--size", 6)
+    pads = [row for row in printed.values() if row.size == 3]
     with meshio.xdmf.TimeSeriesReader(tmp_path / "heating_ramp.xdmf") as reader:
         on_face = np.isclose(reader.read_points_cells()[0][:, 2], part.HEIGHT)
         steps = [reader.read_data(k) for k in range(reader.num_steps)]
@@ -32,13 +34,13 @@ def test_the_pads_supply_the_heat_of_the_ramp_and_keep_under_the_ceiling(demo, t
     cooling = part.TO_AIR * (surface - end) + part.TO_FRAME * end
     stored = part.CAPACITY * sides.prod() * (part.WANTED - part.AMBIENT)
     lost = cooling * part.STEP * (ramp - part.AMBIENT).sum()
-    assert 1e3 * sum(float(pad[-1]) for pad in pads) == pytest.approx(stored + lost, rel=0.02)
+    assert 1e3 * sum(pad[-1] for pad in pads) == pytest.approx(stored + lost, rel=0.02)
 
 
 def test_the_place_hour_and_mass_of_the_release_are_found(demo, tmp_path):
     truth = demo("release_history")
-    (source,) = table("release_history", tmp_path, "--size", 30)
-    _, x, y, hour, kilograms = map(float, source)
+    printed = table("release_history", tmp_path, "--size", 30)
+    ((x, y, hour, kilograms),) = (row for label, row in printed.items() if "source" in label)
     assert np.hypot(x - truth.PLACE[0], y - truth.PLACE[1]) < 75  # the cells are 100 m wide
     assert hour == pytest.approx(truth.PEAK / truth.HOUR, abs=0.25)  # one step
     assert kilograms == pytest.approx(truth.MASS / 1e3, rel=0.1)

@@ -1,4 +1,4 @@
-"""What the demos share: their flags, their printing, and a little meshing."""
+"""The demos' flags, and what a bad one prints."""
 
 import argparse
 import sys
@@ -8,11 +8,6 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from mpi4py import MPI
-
-import basix.ufl
-import numpy as np
-import ufl
-from dolfinx.mesh import Mesh, create_mesh
 
 import dualsparse
 
@@ -53,37 +48,6 @@ def parse(flags: argparse.ArgumentParser) -> argparse.Namespace:
     if complaint := MPI.COMM_WORLD.bcast(complaint):
         _fail(complaint)
     return options
-
-
-def say(*words: object) -> None:
-    """Print once, however many ranks there are."""
-    if MPI.COMM_WORLD.rank == 0:
-        print(*words, flush=True)
-
-
-def bounding_box(domain: Mesh) -> tuple[np.ndarray, np.ndarray]:
-    """The lowest and the highest corner of a mesh that is spread over the ranks."""
-    x = domain.geometry.x[:, : domain.geometry.dim]
-    low = np.min(domain.comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
-    high = np.max(domain.comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
-    return low, high
-
-
-def stacked(sheets: np.ndarray, triangles: np.ndarray) -> Mesh:
-    """Tetrahedra between copies of one surface, whose points have the shape (sheets, n, 3).
-
-    A sheet may have shrunk to a point, as at the centre of a ball.
-    """
-    points, numbers = np.unique(sheets.reshape(-1, 3), axis=0, return_inverse=True)
-    # With their corners in order, neighbouring prisms cut their common side the same way.
-    corners = numbers.reshape(len(sheets), -1)[:, np.sort(triangles)]
-    prisms = np.concatenate([corners[:-1], corners[1:]], axis=2)
-    cells = prisms[..., [[0, 1, 2, 3], [1, 2, 3, 4], [2, 3, 4, 5]]].reshape(-1, 4)
-    cells = cells[np.diff(np.sort(cells)).all(axis=1)].astype(np.int64)
-    if MPI.COMM_WORLD.rank > 0:
-        cells, points = cells[:0], points[:0]
-    shape = ufl.Mesh(basix.ufl.element("Lagrange", "tetrahedron", 1, shape=(3,)))
-    return create_mesh(MPI.COMM_WORLD, cells, x=points, e=shape)
 
 
 @contextmanager
