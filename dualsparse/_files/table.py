@@ -1,6 +1,72 @@
 """A checksummed file of a JSON header and rows, of which every rank holds a part.
 
-docs/long-runs.md specifies the layout.
+This specifies a saved solution. All numbers are little-endian, and nothing is pickled.
+
+Versions
+    A file has the lowest version that can hold it, from 2 on. Version 3 adds `resume`,
+    `constraints`, `cases` and `trace`, and version 4 adds `state`. Version 1 still loads: it lacks
+    `patch`, `nu`, `linear_solver`, `observed_size`, `violation`, `candidates` and `series`, and its
+    sparse control is computed again on loading. Later releases must read all four.
+
+Layout
+    12 bytes        "dualsparse", a carriage return and a line feed
+    3 × 4 bytes     unsigned integers: the format version, the header's length, and its CRC-32
+    the header      JSON
+    a table         one row a node: a 64-bit integer id, then a 64-bit float for each of `columns`
+    a second table  only with `state`: the same, with one row for each unknown of the state
+
+Keys of the header
+    versions     Those of dualsparse, DOLFINx, PETSc and NumPy.
+    mesh         The numbers of nodes and cells, the cell type, the geometry's degree, and a
+                 checksum of the cells.
+    report       `alpha`, `discretization`, `tol`, `status`, `residual`, `objective`, `tracking`,
+                 `gap`, `seconds`, `history`, `linear_solver`, `violation`, `observed_size` (of the
+                 region, or the sum of the sensors' weights), and `signature`, which holds checksums
+                 of the problem's data.
+    candidates   Only with `Candidates`: the lists `name`, `control`, `sparse_control`, `lambda`,
+                 `M_mu`, `beta`, `lower` and `upper`, with null for an infinite bound. The rows then
+                 lack the last five.
+    series       Only for a `Series`: the `times` at the ends of the steps, or null for load cases,
+                 and their lengths or `weights`. A column or list that changes with the step is then
+                 one for each: `state[0]`, `state[1]` and so on.
+    cases        Only for load cases that have names: the list of those.
+    trace        Only after `trace=True`: for each entry of `history`, its objective and its gap, or
+                 two nulls if it has none.
+    constraints  Only with `constraints` or a `ramp`, whose `name` is empty. For each, the lists
+                 `values`, `multipliers`, `lower` and `upper`, with null for an infinite side;
+                 `is_single`, if it is not one a step; and `is_broken`. The ramp's entries go by
+                 step, and then by sorted name.
+    resume       Only for an unfinished solve: the method's memory, with the number of its `scheme`.
+                 Its vectors are columns whose names begin with `resume.`. A reader may ignore it,
+                 and then resumes from the iterate alone.
+    state        Only if V is not a scalar of degree 1: the `degree` and `components` of its
+                 `variables`, and the `columns` and `blocks` of the second table. That table then
+                 holds `state`, `adjoint`, `iterate_y`, `iterate_p` and `nu`.
+    columns      The names of the columns.
+    blocks       For each rank of the run that saved it, in order, its number of `rows` and their
+                 `crc32`.
+
+Ids
+    A node's id is its index in the input of the mesh that the solution was computed on. The
+    checksums of the cells and of the data are in terms of these ids. Rows are in no particular
+    order. An unknown's id is a hash of its component, and of the ids and weights of the vertices
+    around it. So only `load` can place the second table; other programs should read an export.
+
+Columns
+    x, y, z
+        The node's place.
+    patch
+        The mean of d + |d|/2 over the cells at the node, where d is (√2, √3, √5)/6 times the vector
+        from the node to the mean of the cell's corners. It tells apart nodes that share a place. A
+        file without it and with such nodes loads only on the same node numbers.
+    control, sparse_control, state, adjoint
+        The fields of the solution.
+    iterate_y, iterate_p, lambda, M_mu
+        y, p, λ and Mμ of the method's last iterate.
+    nu
+        ν, the multiplier of the state's bounds.
+    beta, lower, upper
+        The nodal data; zero outside the control region.
 """
 
 import json
