@@ -1,4 +1,4 @@
-"""Run the manual's code, and check its output, its links and its list of public names."""
+"""Run the manual's code, and check its output, pictures, links, length and list of public names."""
 
 import dataclasses
 import inspect
@@ -13,6 +13,8 @@ import dualsparse
 
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+QUESTIONS = ["placement.md", "best-candidates.md", "time.md", "sources.md", "study.md"]
+MOST_WORDS = 24_000  # a longer manual is not read
 
 # A text block that directly follows a python block is what that block prints.
 EXAMPLE = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```$)?", re.M | re.S)
@@ -30,8 +32,9 @@ def name_of(page):
 
 
 def supply_files(folder, page):
-    """All that a page may assume: the tutorial's mesh, and a pair of XDMF files made from it."""
-    shutil.copytree(ROOT / "docs/tutorial", folder / "docs/tutorial")
+    """All that a page may assume: the platen's mesh, and a pair of XDMF files made from it."""
+    if page.name != "README.md":  # its example must also run outside a checkout
+        shutil.copytree(ROOT / "docs/tutorial", folder / "docs/tutorial")
     if "facets.xdmf" in text_of(page):
         platen = meshio.read(folder / "docs/tutorial/platen.msh", "gmsh")
         for name, kind in [("mesh.xdmf", "tetra"), ("facets.xdmf", "triangle")]:
@@ -70,6 +73,9 @@ def test_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatch, c
         exec(compile("\n" * line + code, str(page), "exec"), namespace)  # keeps the line numbers
         printed = capsys.readouterr().out
         assert shown is None or agree(printed, shown), f"{page.name}:{line} prints\n{printed}"
+        if example is examples[0] and page.name in ["README.md", *QUESTIONS]:
+            (picture,) = (file for file, _ in links(page) if file.suffix == ".png")
+            assert (tmp_path / "results" / picture.name).read_bytes().startswith(b"\x89PNG")
 
 
 def links(page):
@@ -106,6 +112,19 @@ def test_every_image_is_used():
 
 def test_the_readme_lists_every_page():
     assert not set(PAGES[1:]) - {file for file, _ in links(PAGES[0])}
+
+
+def test_the_readme_opens_with_the_questions_the_commands_an_example_and_its_picture():
+    screen = "\n".join(text_of(PAGES[0]).splitlines()[:45])
+    for name in QUESTIONS:
+        question = text_of(ROOT / "docs" / name).splitlines()[0].removeprefix("# ")
+        assert f"[{question}](docs/{name})" in screen
+    assert "make demo" in screen and "make test" in screen
+    assert EXAMPLE.search(screen) and "](docs/images/" in screen
+
+
+def test_the_manual_stays_short():
+    assert sum(len(text_of(page).split()) for page in PAGES) <= MOST_WORDS
 
 
 def public_names(name, item):
