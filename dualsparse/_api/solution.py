@@ -26,8 +26,9 @@ class Solution(Outcome):
         misfits: (state − reading)/σ at the sensors, masked where the reading is; or None.
         levels: the control on each candidate, by name; empty without `Candidates`.
         multipliers: `Function`s by name. "sparsity" and "bounds" are the paper's λ and μ, with
-            α control = adjoint − λ − μ. "state_bounds" is ν for a unit of volume, positive at a
-            ceiling and negative at a floor.
+            αu = p − λ − μ or, for "nodal", M(p − αu) = W(λ + μ). A `Constraint` on the control adds
+            its own term. "state_bounds" is ν for a unit of volume, positive at a ceiling and
+            negative at a floor.
     """
 
     def __init__(self, answer: Answer) -> None:
