@@ -28,5 +28,6 @@ def redraw(page: Path) -> None:
 
 
 if __name__ == "__main__":
-    for page in sys.argv[1:] or [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]:
-        redraw(Path(page))
+    named = [Path(name) for name in sys.argv[1:]]
+    for page in named or [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]:
+        redraw(page)

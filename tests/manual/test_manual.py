@@ -1,5 +1,6 @@
 """Run the manual's code, and check its output, pictures, links, length and list of public names."""
 
+import ast
 import dataclasses
 import inspect
 import re
@@ -8,6 +9,7 @@ from pathlib import Path
 
 import meshio
 import pytest
+from launch import run
 
 import dualsparse
 
@@ -76,6 +78,19 @@ def test_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatch, c
         if example is examples[0] and page.name in ["README.md", *QUESTIONS]:
             (picture,) = (file for file, _ in links(page) if file.suffix == ".png")
             assert (tmp_path / "results" / picture.name).read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.launches
+def test_the_readme_s_heaters_make_up_for_the_cooling_on_two_ranks(tmp_path):
+    code, shown = EXAMPLE.search(text_of(PAGES[0])).groups()
+    assert len([line for line in code.splitlines() if line]) <= 12
+    (tmp_path / "example.py").write_text(code)
+    printed = re.findall(r"\{.*?\}", run(2, "example.py", cwd=tmp_path))
+    assert printed == [shown.strip()] * 2
+    watts = ast.literal_eval(shown).values()
+    lost = (10 + 300 * 0.32 / 2) * 0.32 * 0.24 * 100  # if the plate were evenly warm
+    assert len(watts) == 4 and min(watts) > 0 and sum(watts) == pytest.approx(lost, rel=0.02)
+    assert (tmp_path / "results/heaters.png").exists()
 
 
 def links(page):
