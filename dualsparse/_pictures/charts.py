@@ -1,5 +1,6 @@
 """Charts on one pair of axes: the convergence and the actuators' strengths, and their style."""
 
+import math
 from collections.abc import Iterable
 from itertools import groupby
 from typing import Any
@@ -81,16 +82,20 @@ def draw_strengths(axes: Axes, actuators: list[Actuator], at_bound: Mask) -> Non
     places = np.arange(1, len(numbered) + 1)
     colours = [POSITIVE if each.sign > 0 else NEGATIVE for each in numbered]
     bars = axes.bar(places, shares[: places.size], 0.7, color=colours)
-    for index in np.flatnonzero(at_bound):
-        bars[index].set(**limit_marks.HATCH)
     labels = {float(n): actuator_label(n, each) for n, each in enumerate(numbered, 1)}
     if len(actuators) > len(numbered):
         axes.bar(places[-1] + 1.5, shares[places.size :].sum(), 0.7, color="0.6")
         labels[places[-1] + 1.5] = "rest"
     keep_bars_narrow(axes, max(labels))
-    axes.set(xlabel="" if numbered[0].name else "actuator", ylabel="share of ∫|control| (%)")
+    axes.set_ylabel("share of ∫|control| (%)")
     plain(axes)
+    if numbered[0].name is None:
+        axes.set(xlabel="actuator", xticks=list(labels), xticklabels=labels.values())
+        return
     name_along(axes, labels, labels.values())
+    # Only a candidate is at its bound as a whole.
+    for index in np.flatnonzero(at_bound):
+        bars[index].set(**limit_marks.HATCH)
     if at_bound.any():
         legend_above(axes, handles=[limit_marks.bound_swatch()])
 
@@ -106,19 +111,17 @@ def keep_bars_narrow(axes: Axes, last: float) -> None:
 
 
 def name_along(axes: Axes, places: Iterable[float], names: Iterable[str]) -> None:
-    """At places that are one apart. Names that do not fit side by side are turned."""
-    names = list(names)
+    """At places that are one apart. Names that do not fit side by side are turned, or thinned."""
     pitch = 72 * ticks.inches(axes)[0] / np.ptp(axes.get_xlim())
-    widest = max(TextPath((0, 0), name, _NAME_SIZE).get_extents().width for name in names)
-    style: dict[str, Any] = {"size": _NAME_SIZE}
-    if widest + 1.5 * _NAME_SIZE > pitch:
-        is_crowded = pitch < 2 * _NAME_SIZE
-        style |= (
-            {"rotation": 90, "size": min(pitch, _NAME_SIZE)}
-            if is_crowded
-            else {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
-        )
-    axes.set_xticks(list(places), names, **style)
+    every = math.ceil(_NAME_SIZE / pitch)
+    places, names = list(places)[::every], list(names)[::every]
+    # The strokes give a blank name an extent too, and leave a gap.
+    widest = max(TextPath((0, 0), f"| {x} |", _NAME_SIZE).get_extents().width for x in names)
+    style: dict[str, Any] = {}
+    if widest > pitch:
+        slanted = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
+        style = {"rotation": 90} if pitch < 2 * _NAME_SIZE else slanted
+    axes.set_xticks(places, names, size=_NAME_SIZE, **style)
 
 
 def legend_above(axes: Axes, **given: Any) -> None:

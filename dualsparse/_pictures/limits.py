@@ -12,7 +12,7 @@ from dualsparse._pictures.views import box_of
 STATE_BOUNDS = {"ceiling": 1, "floor": -1}  # with the sign of their multipliers
 _AT_BOUND = 1e-5  # of a bound; no colour or label tells a control that is nearer from it
 _BOXES_ACROSS = 50  # the mesh; a picture has no room for more than one marker in each
-_ROUNDING = 1e-9
+_DECIMALS = 9  # that rounding leaves alone
 
 
 def state_bound_points(answer: Answer) -> dict[str, Array]:
@@ -22,7 +22,6 @@ def state_bound_points(answer: Answer) -> dict[str, Array]:
     spacing, found = (high - low).max() / _BOXES_ACROSS, {}
 
     def thinned(x: Array) -> Array:
-        x = x[np.lexsort((x - low).T)]
         return x[one_a_box((x - low) / spacing)]
 
     for name, is_active in state_bound_steps(answer).items():
@@ -33,8 +32,9 @@ def state_bound_points(answer: Answer) -> dict[str, Array]:
 
 
 def one_a_box(points: Array) -> Indices:
-    """The first of the points in each box of a grid with a spacing of one."""
-    return np.unique(np.floor(points + _ROUNDING), axis=0, return_index=True)[1]
+    """The lowest of the points in each box of a grid with a spacing of one, in whatever order."""
+    order = np.lexsort(points.round(_DECIMALS).T)
+    return order[np.unique(np.floor(points[order].round(_DECIMALS)), axis=0, return_index=True)[1]]
 
 
 def state_bound_steps(answer: Answer) -> dict[str, Mask]:
@@ -59,7 +59,7 @@ def actuators_at_bound(answer: Answer, actuators: list[Actuator], numbers: Array
     layout, at_bound = answer.layout, sites_at_bound(answer)
     counts = np.zeros((min(len(actuators), MOST_NUMBERED), len(at_bound)))
     for number, (row, each) in enumerate(zip(counts, actuators, strict=False), 1):
-        own = layout.sites.control({each.name: 1.0}) != 0 if each.name else numbers == number
+        own = numbers == number if each.name is None else layout.sites.control({each.name: 1}) != 0
         row[:] = global_sum(layout.nodes.comm, *at_bound[:, own].sum(axis=1))
     return counts > 0
 
@@ -76,5 +76,5 @@ def actuators_at_ramp(answer: Answer, actuators: list[Actuator]) -> Mask:
         # The rows leave out the candidates that have no ramp, so each is known by its changes.
         schedule = np.array([step[str(each.name)] for step in levels])
         misses = np.abs(changes - np.diff(schedule)).max(axis=1)
-        row[1:] = binds[misses <= _ROUNDING * np.abs(schedule).max()].any(axis=0)
+        row[1:] = binds[misses <= 10.0**-_DECIMALS * np.abs(schedule).max()].any(axis=0)
     return found

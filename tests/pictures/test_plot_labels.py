@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from dolfinx import fem
 from general_cases import block
+from matplotlib.figure import Figure
 from reference_cases import unit_space
 from test_candidates_drawn import given
 from test_plot import _coarse_pictures, insulated, page_of  # noqa: F401
@@ -17,7 +18,7 @@ from test_plot_series import scene_of_series, transient
 from test_plot_sources import drawn  # noqa: F401
 
 from dualsparse import Candidates, Problem, Sensors, evaluate, locate
-from dualsparse._pictures import series_figure
+from dualsparse._pictures import charts, series_figure
 from dualsparse._pictures.page import STYLE
 from dualsparse._pictures.units import Units
 
@@ -105,3 +106,12 @@ def test_names_are_whole_and_clear_of_their_bars(count):
     for name, label in zip(places, bars.get_xticklabels(), strict=True):
         assert label.get_text().endswith(f" {name}")
         assert label.get_window_extent().y1 < bars.bbox.y0
+
+
+def test_the_names_of_many_load_cases_do_not_overprint():
+    names = ["", *(f"storm {k}" for k in range(99))]
+    axes = Figure().add_subplot(xlim=(-0.5, 99.5))
+    charts.name_along(axes, range(100), names)
+    shown = {label.get_position()[0]: label.get_text() for label in axes.get_xticklabels()}
+    assert shown.items() <= dict(enumerate(names)).items()
+    assert len(readable_labels(axes.figure)) > 20

@@ -79,6 +79,13 @@ def test_a_field_is_hatched_at_its_bounds_but_not_where_it_is_off():
     assert "at a bound" in texts(page)
 
 
+def test_a_wall_is_hatched_along_the_part_that_is_at_its_bound():
+    limited = problem(unit_space(4), control_on=ufl.ds, bounds=(0, 3))
+    strokes = marked(page_of(evaluate(limited, lambda x: 3 * x[0])), (2, 2, -45))
+    assert strokes[:, 0].min() == pytest.approx(7 / 8, abs=1 / 16)
+    assert np.ptp(strokes[strokes[:, 0] > 0.99, 1]) == pytest.approx(1, abs=1 / 8)
+
+
 @pytest.mark.three_ranks
 def test_candidates_at_a_bound_are_hatched_on_the_map_and_in_their_bars():
     V = unit_space(4)

@@ -6,6 +6,7 @@ import ufl
 from dolfinx import mesh
 from matplotlib.collections import LineCollection
 from source_cases import COMM, GRID, LEAKS, RATES, body, build, located, noisy, plume, simulated
+from test_plot import _coarse_pictures  # noqa: F401
 
 import dualsparse
 from dualsparse._pictures import source_figure
