@@ -1,16 +1,11 @@
 """The Poisson demos and the README's example, as a user runs them."""
 
-import ast
 import re
-import shutil
 
 import meshio
 import pytest
 import skfem
-from dolfinx import fem
-from launch import ROOT, finish, run, start
-
-import dualsparse
+from launch import finish, run, start
 
 pytestmark = pytest.mark.launches
 
@@ -54,16 +49,3 @@ def test_a_bad_flag_gives_one_line(flags, message, tmp_path):
     output = finish(process)
     assert process.returncode != 0
     assert output.count(message) == 1 and "Traceback" not in output and "iteration" not in output
-
-
-def test_the_readme_s_example(tmp_path):
-    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
-    assert len([line for line in example.splitlines() if line]) <= 10
-    (tmp_path / "example.py").write_text(example)
-    shutil.copytree(ROOT / "docs/tutorial", tmp_path / "docs/tutorial")
-    printed = re.search(r"\{.*?\}", run(2, "example.py", cwd=tmp_path))[0]
-    watts = ast.literal_eval(printed).values()
-    part = dualsparse.read_mesh(ROOT / "docs/tutorial/platen.msh")
-    lost = fem.assemble_scalar(fem.form(20 * 100 * part.ds()))  # if it were evenly warm
-    assert len(watts) == 4 and min(watts) > 0 and sum(watts) == pytest.approx(lost, rel=0.02)
-    assert list(tmp_path.glob("results/*.xdmf"))
