@@ -39,6 +39,7 @@ class Outcome:
     def __init__(self, answer: Answer) -> None:
         self._answer, report = answer, answer.report
         self.support_share, self._norm = answer.support_share(), answer.control_norm()
+        self._state_bound_prices = answer.state_bound_prices()
         # One rank may print the summary alone, and could not count the actuators then.
         self._actuators = find_actuators(answer) if answer.layout.nodes.comm.size > 1 else None
 
@@ -120,13 +121,21 @@ class Outcome:
         if self._answer.is_nonlinear:
             outcome += " to a local optimum" * self.converged
             bound = f"none, as the state is nonlinear; the linearized gap is {self.gap:.2g}"
-        violation = f"  violation    {self.violation:.2g}\n" if self.violation else ""
+        is_given = self.status == "evaluated"
+        accuracy = f"  error bound  {bound} (residual {self.residual:.2g})\n"
+        if is_given:  # it has no tol to meet, and a nonlinear problem no bound
+            accuracy = f"  gap          {self.gap:.2g}; the optimum is at most this much lower\n"
+            accuracy *= not self._answer.is_nonlinear
+        limits = [f"  violation    {self.violation:.3g}\n"] * bool(self.violation)
+        limits += [
+            f"  {name:<12} binds at the price {price:.3g}\n"
+            for name, price in self._state_bound_prices.items()
+        ]
+        limits += [_describe(*entry, is_given) for entry in self._answer.rows.items()]
         return (
             f"{type(self).__name__}: {outcome}\n"
             f"  objective    {self.objective:.9g}\n"
-            f"  error bound  {bound} (residual {self.residual:.2g})\n"
-            f"{violation}"
-            f"{''.join(_describe(*entry) for entry in self._answer.rows.items())}"
+            f"{accuracy}{''.join(limits)}"
             f"  actuators    {len(self.actuators())}\n"
             f"  no control   on {max(1 - self.support_share, 0):.1%} of the control region\n"
             f"  iterations   {self.iterations}{f' ({methods})' if methods else ''}\n"
@@ -134,20 +143,22 @@ class Outcome:
         )
 
 
-def _describe(name: str, rows: RowValues) -> str:
-    """A line of the summary."""
+def _describe(name: str, rows: RowValues, is_given: bool) -> str:
+    """A line of the summary. A control that `is_given` has no prices to tell what binds."""
+    free = "within its limits" if is_given else "free"
     binding, price = np.count_nonzero(rows.multipliers), np.abs(rows.multipliers).max()
     if name == RAMP:
-        text = f"binds in {binding} of {rows.values.size} changes"
+        text = free if is_given else f"binds in {binding} of {rows.values.size} changes"
     elif rows.is_single:
-        text = f"{rows.values[0]:.6g}, " + (f"binds at the price {price:.3g}" if price else "free")
+        text = f"{rows.values[0]:.6g}, " + (f"binds at the price {price:.3g}" if price else free)
     else:
         text = f"{rows.values.min():.6g} to {rows.values.max():.6g}, "
         count = f"{binding} of {rows.values.size}"
-        text += f"binds in {count} at prices up to {price:.3g}" if price else "free"
+        text += f"binds in {count} at prices up to {price:.3g}" if price else free
     if rows.is_broken:
         excess = np.maximum(rows.values - rows.upper, rows.lower - rows.values).max()
-        text = f"{text.removesuffix(', free')}; breaks its limit by {excess:.2g}"
+        text = text.removesuffix(free).removesuffix(", ")
+        text += "; " * bool(text) + f"breaks its limit by {excess:.3g}"
     return f"  {name or 'ramp':<12} {text}\n"
 
 

@@ -11,6 +11,7 @@ from dolfinx import fem
 from dualsparse._api.outcome import Outcome
 from dualsparse._api.solution import at_sensors
 from dualsparse._assembly.answer import PUBLIC_FIELDS, Answer
+from dualsparse._assembly.constraint import ConstraintValue
 from dualsparse._assembly.series.answer import SeriesAnswer
 from dualsparse._parallel import Array
 
@@ -28,6 +29,7 @@ class Step:
     misfits: np.ma.MaskedArray | None
     rms_error: float  # of this step alone, whatever its tracking weight; NaN if it has no reading
     multipliers: dict[str, fem.Function]
+    constraints: dict[str, ConstraintValue]  # one that is summed is the same in every step
 
 
 class Series(Outcome):
@@ -100,6 +102,7 @@ class Series(Outcome):
             levels=self._levels[k],
             misfits=self._misfits[k],
             rms_error=float(self._rms_errors[k]),
+            constraints={name: self._answer.rows[name].shown(k) for name in self.constraints},
             multipliers={name: fields[name] for name in self._answer.multipliers},
         )
 

@@ -17,6 +17,7 @@ from dualsparse._records.memory import Memory
 from dualsparse._records.report import Report
 
 PUBLIC_FIELDS = ("control", "sparse_control", "state", "adjoint")  # those that users get
+SIDES = {"ceiling": 1, "floor": -1}  # of the state's bounds, with the sign of their multipliers
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +102,12 @@ class Answer:
         used = weights @ np.atleast_2d(self.controls.sparse_control).any(axis=0)
         support, region = global_sum(self.layout.nodes.comm, used, weights.sum())
         return support / region
+
+    def state_bound_prices(self) -> dict[str, float]:
+        """For the ceiling and the floor, if they bind: the price of easing all of it alike."""
+        nu, comm = self.fields.nu, self.layout.nodes.comm
+        prices = global_sum(comm, *(sign * nu.sum(where=sign * nu > 0) for sign in SIDES.values()))
+        return {name: price for name, price in zip(SIDES, prices, strict=True) if price}
 
     def control_norm(self) -> float:
         """In L², by the nodal quadrature rule."""

@@ -78,6 +78,11 @@ class CandidateSites:
     def sizes(self) -> dict[str, float]:
         return dict(zip(self.names, self._sizes.tolist(), strict=True))
 
+    @property
+    def distances(self) -> Array:
+        """Between all centroids. Each rank may have its own rounding of them."""
+        return np.linalg.norm(self.centroids[:, None] - self.centroids, axis=2)
+
     def has_levels_of(self, other: Sites) -> bool:
         is_alike = isinstance(other, CandidateSites) and other.levels == self.levels
         return is_alike and other.names == self.names
@@ -136,7 +141,10 @@ class CandidateSites:
             if unknown := given.keys() - set(self.names):
                 raise InputError(f"{what} names {min(unknown, key=str)!r}, which is no candidate")
             if missing := [name for name in self.names if name not in given]:
-                raise InputError(f"{what} has no value for the candidate {missing[0]!r}")
+                raise InputError(
+                    f"{what} has no value for the candidate {missing[0]!r}"
+                    + ". Bounds of zero on both sides switch one off" * (unset is not None)
+                )
             values = np.array([_number(given[name], what, unset) for name in self.names])
         same = np.array_equal(values, self._comm.bcast(values))
         require(self._comm, same, f"{what} must be the same on every rank")

@@ -132,6 +132,7 @@ class RowValues:
     is_single: bool
     is_broken: bool
 
-    def shown(self) -> ConstraintValue:
+    def shown(self, step: int | None = None) -> ConstraintValue:
         arrays = self.values, np.abs(self.multipliers), self.lower, self.upper
-        return ConstraintValue(*(float(x[0]) if self.is_single else x.copy() for x in arrays))
+        row = 0 if self.is_single else step
+        return ConstraintValue(*(x.copy() if row is None else float(x[row]) for x in arrays))

@@ -14,7 +14,7 @@ from dualsparse._assembly.actuators import Actuator
 from dualsparse._parallel import Mask
 from dualsparse._pictures import limit_marks, ticks
 from dualsparse._pictures.colours import INK, NEGATIVE, POSITIVE
-from dualsparse._pictures.formats import common_power
+from dualsparse._pictures.formats import common_power, with_minus
 from dualsparse._pictures.numbering import MOST_NUMBERED
 from dualsparse._pictures.units import shortened
 from dualsparse._records.report import Report
@@ -29,6 +29,7 @@ _METHODS = {
 }
 _MOST_MARKERS = 80
 _NAME_SIZE = 8  # points
+_MOST_UPRIGHT = 6  # bars whose numbers fit side by side
 _LEGEND_ABOVE: dict[str, Any] = {
     "loc": "lower right",
     "bbox_to_anchor": (1, 1),
@@ -82,6 +83,9 @@ def draw_strengths(axes: Axes, actuators: list[Actuator], at_bound: Mask) -> Non
     places = np.arange(1, len(numbered) + 1)
     colours = [POSITIVE if each.sign > 0 else NEGATIVE for each in numbered]
     bars = axes.bar(places, shares[: places.size], 0.7, color=colours)
+    integrals = [with_minus(f"{float(f'{each.integral:.3g}'):g}") for each in numbered]
+    axes.bar_label(bars, integrals, size=_NAME_SIZE, rotation=90 * (places.size > _MOST_UPRIGHT))
+    axes.margins(y=0.15 if places.size <= _MOST_UPRIGHT else 0.45)  # room for those
     labels = {float(n): actuator_label(n, each) for n, each in enumerate(numbered, 1)}
     if len(actuators) > len(numbered):
         axes.bar(places[-1] + 1.5, shares[places.size :].sum(), 0.7, color="0.6")

@@ -19,11 +19,15 @@ def draw(scene: Scene, report: Report, units: Units) -> Figure:
     if scene.readings:
         row["Misfit by sensor"] = Misfits.of(scene.readings, scene.contents, units).draw_by_sensor
     if len(scene.actuators) > 1 or (scene.candidates and scene.actuators):
-        row["Actuators"] = partial(
+        row["Actuators, each with its ∫ control"] = partial(
             charts.draw_strengths, actuators=scene.actuators, at_bound=scene.at_bound
         )
-    if lines := limit_marks.constraint_lines(scene.constraints, report.status == "converged"):
-        page.add_lines("Active constraints", lines)
+    lines = [
+        f"state at the {x}, price {price:.3g}" for x, price in scene.state_bound_prices.items()
+    ]
+    lines += limit_marks.constraint_lines(scene.constraints, report.status == "converged")
+    if lines:
+        page.add_lines("Active limits", lines)
     page.add_charts(row | convergence_chart(report))
     return page.figure
 

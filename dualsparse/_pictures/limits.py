@@ -3,13 +3,12 @@
 import numpy as np
 
 from dualsparse._assembly.actuators import Actuator
-from dualsparse._assembly.answer import Answer
+from dualsparse._assembly.answer import SIDES, Answer
 from dualsparse._discrete.constraints import RAMP
 from dualsparse._parallel import Array, Indices, Mask, global_sum
 from dualsparse._pictures.numbering import MOST_NUMBERED
 from dualsparse._pictures.views import box_of
 
-STATE_BOUNDS = {"ceiling": 1, "floor": -1}  # with the sign of their multipliers
 _AT_BOUND = 1e-5  # of a bound; no colour or label tells a control that is nearer from it
 _BOXES_ACROSS = 50  # the mesh; a picture has no room for more than one marker in each
 _DECIMALS = 9  # that rounding leaves alone
@@ -26,7 +25,7 @@ def state_bound_points(answer: Answer) -> dict[str, Array]:
 
     for name, is_active in state_bound_steps(answer).items():
         if is_active.any():
-            own = thinned(space.coordinates[STATE_BOUNDS[name] * nu > 0])
+            own = thinned(space.coordinates[SIDES[name] * nu > 0])
             found[name] = thinned(np.concatenate(space.comm.allgather(own)))
     return found
 
@@ -42,7 +41,7 @@ def state_bound_steps(answer: Answer) -> dict[str, Mask]:
     comm, nu = answer.layout.space.comm, np.atleast_2d(answer.fields.nu)
     return {
         name: np.greater(global_sum(comm, *(sign * nu > 0).sum(axis=1)), 0)
-        for name, sign in STATE_BOUNDS.items()
+        for name, sign in SIDES.items()
     }
 
 

@@ -58,6 +58,7 @@ class Scene:
     state_bounds: dict[str, Array]  # points at which the ceiling or the floor is active
     at_bound: Mask  # for each numbered actuator
     constraints: dict[str, RowValues]
+    state_bound_prices: dict[str, float]
 
     @property
     def has_target(self) -> bool:
@@ -93,6 +94,7 @@ def scene_of(renderer: Renderer, cameras: Cameras, step: int = 0) -> Scene:
         state_bound_points(answer),
         actuators_at_bound(answer, renderer.actuators, renderer.numbers)[:, 0],
         answer.rows,
+        answer.state_bound_prices(),
     )
 
 

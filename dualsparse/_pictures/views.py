@@ -167,8 +167,10 @@ def seen_from(frame: Array, is_inside: bool = False) -> str:
     signs = [f"{'+' if c > 0 else '−'}{a}" for a, c in zip("xyz", frame[2], strict=True) if c]
     if is_inside:
         return f"inside, from {' '.join(signs)}"
-    # Face on, the axes run the same way from either side, as on a map.
-    return f"the {signs[0]} side" if len(signs) == 1 else f"from {' '.join(signs)}"
+    if len(signs) > 1:
+        return f"from {' '.join(signs)}"
+    # Face on, the axes run the same way from either side, as on a map. So one side is mirrored.
+    return f"the {signs[0]} side" + ", mirrored" * bool(np.linalg.det(frame) < 0)
 
 
 def _areas(samples: Array) -> Array:

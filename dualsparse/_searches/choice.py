@@ -12,13 +12,15 @@ from dualsparse._api.outcome import Outcome, answer_of
 from dualsparse._api.solve import settings_from, solve_from
 from dualsparse._arguments import check_integer, non_negative_number
 from dualsparse._assembly.answer import Answer
+from dualsparse._assembly.candidates import CandidateSites
+from dualsparse._assembly.model import Model
 from dualsparse._driver.settings import Settings
 from dualsparse._driver.signals import held_signals
 from dualsparse._errors import ConvergenceError, InfeasibleError, InputError
 from dualsparse._parallel import all_or_none
 from dualsparse._searches.nonlinear_shortlist import best_sets
 from dualsparse._searches.search_monitor import SearchMonitor
-from dualsparse._searches.shortlist import NoCountSuffices, Request
+from dualsparse._searches.shortlist import ROUNDING, NoCountSuffices, Request
 
 _DEFAULT_SECONDS = 50.0  # which leaves time for the PDE solves within a minute
 
@@ -113,6 +115,8 @@ def choose[S: Outcome](
         chosen = handle.with_model(model.confined(model.named(names)))
         solution = _solved(chosen, settings, found.best)
 
+    if spacing and count not in (None, 1):
+        _warn_of_spacing(model, spacing)
     # The search has seen only the reduced problem, and the true one shows what that is worth.
     least = solution.objective - solution.gap
     miss = max(predicted - solution.objective, least - predicted, 0.0)
@@ -122,6 +126,18 @@ def choose[S: Outcome](
     used = tuple(name for name in names if name in acting)
     others = [(names, predicted) if each[0] == used else each for each in others]
     return Choice(used, solution, found.is_proved, bound, others)
+
+
+def _warn_of_spacing(model: Model, spacing: float) -> None:
+    """Millimetres on a mesh in metres would silently give one candidate."""
+    sites = model.layout.sites
+    assert isinstance(sites, CandidateSites)
+    if 0 < (widest := sites.distances.max()) < spacing * (1 - ROUNDING):
+        warnings.warn(
+            f"spacing={spacing:g} allows only one candidate, as no two are more than {widest:.3g} "
+            "apart. It is in the mesh's units",
+            stacklevel=3,
+        )
 
 
 def _solved[S: Outcome](handle: Handle[S], settings: Settings, start: Answer | None) -> S:

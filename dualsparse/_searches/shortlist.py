@@ -27,7 +27,7 @@ from dualsparse._subsets.relaxation import SiteProgram
 from dualsparse._subsets.rules import Rules
 from dualsparse._subsets.search import Search
 
-_ROUNDING = 1e-9  # candidates on a grid whose pitch is the spacing are far enough apart
+ROUNDING = 1e-9  # candidates on a grid whose pitch is the spacing are far enough apart
 _EXACT = 1e-7  # the most by which a proof may miss a state; no basis is sure to do better
 
 
@@ -96,12 +96,11 @@ def _rules(model: Model, request: Request) -> Rules:
     assert isinstance(sites, CandidateSites)
     is_forced = np.atleast_2d((model.lower > 0) | (model.upper < 0)).any(axis=0)
     forced = np.concatenate(model.layout.nodes.comm.allgather(is_forced))
-    # Each rank has its own rounding of these, but only rank 0 decides.
-    distances = np.linalg.norm(sites.centroids[:, None] - sites.centroids, axis=2)
     count = min(request.count or forced.size, forced.size)
     sizes = np.array(list(sites.sizes.values()))
-    shares = sizes / (sizes.sum() * request.share * (1 + _ROUNDING)) if request.share else 0 * sizes
-    return Rules(count, forced, distances, (request.spacing or 0.0) * (1 - _ROUNDING), shares)
+    shares = sizes / (sizes.sum() * request.share * (1 + ROUNDING)) if request.share else 0 * sizes
+    spacing = (request.spacing or 0.0) * (1 - ROUNDING)
+    return Rules(count, forced, sites.distances, spacing, shares)
 
 
 def _searched(

@@ -4,8 +4,10 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import ufl
+from general_cases import shaped
 from independent_qp import gathered
-from reference_cases import OPTIMA, distance, reference_problem
+from reference_cases import OPTIMA, distance, reference_problem, unit_space
 
 import dualsparse
 
@@ -93,3 +95,17 @@ def test_an_optimum_has_the_same_actuators_when_it_is_evaluated(changes, method,
 def test_a_control_made_by_hand_is_its_own_sparse_control(control):
     evaluated = dualsparse.evaluate(dualsparse.gallery.waves(24), control)
     assert np.array_equal(evaluated.sparse_control.x.array, evaluated.control.x.array)
+
+
+@pytest.mark.parallel
+def test_the_summary_says_what_is_known_of_the_limits():
+    """The state equals the control, so the objective is ½(u − 500)²."""
+    V, supply = unit_space(4), {"supply": dualsparse.Constraint(effort=1.0, upper=300)}
+    heater = dualsparse.Candidates({"all": ufl.dx})
+    problem = shaped(V, lambda x: 1.0, target=500, alpha=0, control_on=heater, constraints=supply)
+    at_limit = repr(dualsparse.evaluate(problem, 300))
+    assert "300, within its limits" in at_limit and "residual" not in at_limit
+    assert "404; breaks its limit by 104\n" in repr(dualsparse.evaluate(problem, 404))
+    for side, bounds in {"ceiling": (None, 250), "floor": (750, None)}.items():
+        limited = dualsparse.solve(problem.replace(constraints=None, state_bounds=bounds))
+        assert f"{side:<12} binds at the price 250\n" in repr(limited)

@@ -104,7 +104,9 @@ def test_a_constraint_that_binds_has_its_value_and_its_price():
     limits = {"supply": Constraint(effort=1.0, upper=3), "loose": Constraint(effort=1.0, upper=9)}
     limited = problem(unit_space(4), control_on=Candidates({"all": ufl.dx}), constraints=limits)
     shown = texts(page_of(solve(limited)))
-    assert "supply = 3, price 2" in shown  # the slope of ½(u − 5)²
+    assert {"supply = 3, price 2", "3"} <= shown  # the slope of ½(u − 5)², and the bar's number
+    capped = limited.replace(state_bounds=(None, 1.0))
+    assert "state at the ceiling, price 4" in texts(page_of(solve(capped)))
     assert not [text for text in shown if "loose" in text]
     assert "supply = 4, which breaks its limit" in texts(page_of(evaluate(limited, 4.0)))
 

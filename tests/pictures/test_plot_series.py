@@ -128,7 +128,7 @@ def test_pads_on_a_wall_show_their_levels_by_name(levels):
     series = evaluate(problem, {"right": [4.0, 0.0, -2.0]})
     page, shown = page_of(series, ("m", "K", "W/m²", "s")), scene_of_series(series)
     assert chart(page, "level (W/m²)")["1  right"].get_ydata()[1:] == pytest.approx([4, 0, -2])
-    assert {"the −z side", "the +z side", "1 of 2 candidates in use"} <= texts(page)
+    assert {"the −z side, mirrored", "the +z side", "1 of 2 candidates in use"} <= texts(page)
     assert shown.control_range.tolist() == [-2, 4]
     face_on = shown.placement.views["control"][1]
     expected = np.sqrt(5) * (pixel_centres(face_on)[0] > 0.5)

@@ -99,6 +99,11 @@ def test_a_spacing_equal_to_the_pitch_allows_neighbours():
     assert all(abs(int(a) - int(b)) not in (1, 10) for a, b in combinations(names, 2))
 
 
+def test_a_spacing_in_other_units_is_pointed_out():
+    with pytest.warns(UserWarning, match="spacing=80 allows only one .* more than 0.339 apart"):
+        assert len(choose(sheet(), 5, spacing=80).names) == 1
+
+
 @pytest.mark.parametrize("limit", [{"time_limit": 1e-9}, {"max_nodes": 1}])
 def test_a_limit_still_gives_a_set(limit):
     best, first = choose(sheet(5), 6), choose(sheet(5), 6, **limit)

@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
+import ufl
+from general_cases import shaped
 from reference_cases import integral, interpolant, unit_space, waves
 from series_cases import SERIES_OPTIMA, bump, series_problem
 
 import dualsparse
-from dualsparse import InputError, LoadCases, Problem, Sensors, solve
+from dualsparse import Candidates, Constraint, InputError, LoadCases, Problem, Sensors, solve
 
 pytestmark = pytest.mark.parallel
 
@@ -85,3 +87,16 @@ def test_sensors_count_with_their_weights():
     errors = np.ma.average((series.readings - readings) ** 2, axis=1, weights=sigma**-2) ** 0.5
     found = [step.rms_error for step in series]
     assert found == pytest.approx(errors.filled(np.nan), rel=1e-6, nan_ok=True)
+
+
+def test_a_step_has_its_own_rows_of_the_constraints():
+    limits = {
+        "power": Constraint(effort=1.0, upper=[1.0, 9.0]),
+        "energy": Constraint(effort=1.0, upper=50, summed=True),
+    }
+    V = unit_space(4)
+    one = shaped(V, lambda x: 1.0, target=5.0, alpha=0, control_on=Candidates({"all": ufl.dx}))
+    series = solve(LoadCases({"low": one, "high": one}, [1, 3]).replace(constraints=limits))
+    low, high = (series[name].constraints for name in ("low", "high"))
+    found = [(x["power"].value, x["power"].price, x["energy"].value) for x in (low, high)]
+    assert np.array(found) == pytest.approx(np.array([[1, 4, 16], [5, 0, 16]]), abs=1e-5)
