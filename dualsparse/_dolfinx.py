@@ -96,6 +96,17 @@ def vector_values(expression: fem.Expression, mesh: Mesh, entities: np.ndarray) 
     return values.reshape(len(entities), len(expression.X()), -1)
 
 
+def arity_fault(form: ufl.Form, arguments: list[ufl.Argument]) -> str | None:
+    """Why the form is not linear in each of these, if it is not."""
+    try:
+        ufl.algorithms.check_arities.check_form_arity(form, arguments)
+    except ufl.algorithms.check_arities.ArityMismatch as error:
+        return str(error).rstrip(".")
+    except ValueError:  # the UFL of 0.9 fails as it words this one
+        return "it adds terms whose trial and test functions differ"
+    return None
+
+
 def linear_problem(a: ufl.Form, L: ufl.Form, prefix: str, **arguments: Any) -> Any:
     """DOLFINx's own solver, which the tests and the benchmarks compare with."""
     from dolfinx.fem.petsc import LinearProblem

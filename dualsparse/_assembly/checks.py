@@ -10,7 +10,7 @@ from dolfinx import fem
 from dolfinx.mesh import CellType, MeshTags
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
-from dualsparse._dolfinx import element_signature
+from dualsparse._dolfinx import arity_fault, element_signature
 from dualsparse._errors import InputError
 
 _CELLS = (CellType.triangle, CellType.quadrilateral, CellType.tetrahedron, CellType.hexahedron)
@@ -84,13 +84,9 @@ def check_form(V: fem.FunctionSpace, form: Any, name: str, arity: int, advice: s
         raise InputError(f"{name} must be a {kind[arity]}; its arity is {len(arguments)}{advice}")
     if not all(same_space(V, argument.ufl_function_space()) for argument in arguments):
         raise InputError(f"the trial and test functions of {name} must come from V")
-    try:
-        expanded = remove_complex_nodes(ufl.algorithms.expand_derivatives(form))
-        ufl.algorithms.check_arities.check_form_arity(expanded, arguments)
-    except ufl.algorithms.check_arities.ArityMismatch as error:
-        raise InputError(
-            f"every term of {name} must be a {kind[arity]}: {str(error).rstrip('.')}{advice}"
-        ) from None
+    expanded = remove_complex_nodes(ufl.algorithms.expand_derivatives(form))
+    if fault := arity_fault(expanded, arguments):
+        raise InputError(f"every term of {name} must be a {kind[arity]}: {fault}{advice}")
     for integral in form.integrals():
         tags = integral.subdomain_data()
         if integral.subdomain_id() != "everywhere" and tags is None:
