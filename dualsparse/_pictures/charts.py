@@ -84,8 +84,9 @@ def draw_strengths(axes: Axes, actuators: list[Actuator], at_bound: Mask) -> Non
     colours = [POSITIVE if each.sign > 0 else NEGATIVE for each in numbered]
     bars = axes.bar(places, shares[: places.size], 0.7, color=colours)
     integrals = [with_minus(f"{float(f'{each.integral:.3g}'):g}") for each in numbered]
-    axes.bar_label(bars, integrals, size=_NAME_SIZE, rotation=90 * (places.size > _MOST_UPRIGHT))
-    axes.margins(y=0.15 if places.size <= _MOST_UPRIGHT else 0.45)  # room for those
+    turn = 90 * (places.size > _MOST_UPRIGHT)
+    axes.bar_label(bars, integrals, size=_NAME_SIZE, padding=2, rotation=turn)
+    axes.margins(y=0.45 if turn else 0.15)  # room for those
     labels = {float(n): actuator_label(n, each) for n, each in enumerate(numbered, 1)}
     if len(actuators) > len(numbered):
         axes.bar(places[-1] + 1.5, shares[places.size :].sum(), 0.7, color="0.6")
