@@ -46,6 +46,13 @@ def interpolation_points(V: fem.FunctionSpace) -> np.ndarray:
     return _value(V.element.interpolation_points)
 
 
+def basis_values(element: Any, points: np.ndarray) -> np.ndarray:
+    """Of a scalar Basix element: one row for each reference point."""
+    if not len(points):  # on quadrilaterals and hexahedra, Debian's 0.9 would abort
+        return np.zeros((0, element.dim))
+    return element.tabulate(0, points)[0, :, :, 0]
+
+
 def element_signature(V: fem.FunctionSpace) -> str:
     return _value(V.element.signature)
 

@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from dualsparse._assembly.dofs import Dofs
 from dualsparse._assembly.nodes import Nodes
 from dualsparse._assembly.state_space import StateSpace
-from dualsparse._dolfinx import has_simplices
+from dualsparse._dolfinx import basis_values, has_simplices
 from dualsparse._errors import InputError
 from dualsparse._parallel import Array, Indices, all_or_none
 
@@ -48,7 +48,7 @@ class Interpolation:
 
     @classmethod
     def of_nodes(cls, old: Nodes, new: Nodes) -> Self:
-        return cls(old, old, new, lambda X: old.V.element.basix_element.tabulate(0, X)[0, :, :, 0])
+        return cls(old, old, new, lambda X: basis_values(old.V.element.basix_element, X))
 
     def __call__(self, values: Array) -> Array:
         return self._applied(self._matrix, values)

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from dualsparse._assembly.dofs import Dofs
 from dualsparse._assembly.nodes import Nodes
-from dualsparse._dolfinx import cell_nodes, coordinate_map
+from dualsparse._dolfinx import basis_values, cell_nodes, coordinate_map
 from dualsparse._errors import InputError
 from dualsparse._parallel import Array, Indices, all_or_none
 
@@ -60,7 +60,7 @@ def locate(
     """The local nodes' basis functions at each point, and the cells that hold the points."""
     held, cells, reference = find(nodes, points, describe)
     corners = nodes.V.dofmap.list[cells]
-    basis = nodes.V.element.basix_element.tabulate(0, reference)[0, :, :, 0]
+    basis = basis_values(nodes.V.element.basix_element, reference)
     entries = np.repeat(held, corners.shape[1]), corners.ravel()
     return sparse.coo_array((basis.ravel(), entries), shape=(len(points), nodes.local)), cells
 

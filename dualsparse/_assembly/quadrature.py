@@ -7,7 +7,7 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from dualsparse._dolfinx import cell_nodes
+from dualsparse._dolfinx import basis_values, cell_nodes
 from dualsparse._parallel import Array, Indices
 
 _POINTS_PER_BATCH = 100_000
@@ -46,7 +46,7 @@ def batches(
         spanning = [1, 2, 4] if shapes[index] == basix.CellType.hexahedron else [1, 2, 3]
         axes = corners[vertices][spanning[:dimension]] - corners[vertices[0]]
         points = corners[vertices[0]] + points @ axes
-        basis = V.element.basix_element.tabulate(0, points)[0, :, :, 0][:, vertices]
+        basis = basis_values(V.element.basix_element, points)[:, vertices]
         table = geometry.tabulate(1, points)[..., 0]
         slopes = np.tensordot(axes, table[1:], axes=1)
         if V.mesh.ufl_domain().is_piecewise_linear_simplex_domain():
@@ -67,7 +67,7 @@ def batches(
 
 def _values(function: fem.Function, cells: Indices, points: Array) -> Array:
     space = function.function_space
-    basis = space.element.basix_element.tabulate(0, points)[0, :, :, 0]
+    basis = basis_values(space.element.basix_element, points)
     return function.x.array[space.dofmap.list[cells]] @ basis.round(14).T
 
 

@@ -9,7 +9,7 @@ from dualsparse._assembly.candidates import CandidateSites
 from dualsparse._assembly.layout import Layout
 from dualsparse._assembly.model import Model
 from dualsparse._assembly.regions import Region
-from dualsparse._dolfinx import cell_nodes
+from dualsparse._dolfinx import basis_values, cell_nodes
 from dualsparse._parallel import Array, Indices, all_or_none, require
 from dualsparse._sources.domain import Cells, Domain
 
@@ -72,7 +72,7 @@ def _cells(region: Region, numbering: Numbering) -> Cells:
     geometry, curved = mesh.ufl_domain().ufl_coordinate_element().basix_element, None
     if geometry.degree > 1:
         shape = _lagrange(kind, geometry.degree)
-        blend = _lagrange(kind, 1).tabulate(0, shape.points)[0, :, :, 0]
+        blend = basis_values(_lagrange(kind, 1), shape.points)
         curved = shape, _joined(nodes.comm, _points_on(region, geometry, blend))
     return Cells(_joined(nodes.comm, corners), _lagrange(kind, 1), curved)
 
@@ -92,6 +92,6 @@ def _points_on(region: Region, geometry: Element, blend: Array) -> Array:
     found = np.empty((len(x), len(blend), x.shape[2]))
     for side, vertices in enumerate(basix.topology(cell)[region.dimension]):
         chosen = slice(None) if region.facets is None else region.facets == side
-        shape = geometry.tabulate(0, blend @ basix.geometry(cell)[vertices])[0, :, :, 0]
+        shape = basis_values(geometry, blend @ basix.geometry(cell)[vertices])
         found[chosen] = shape @ x[chosen]
     return found

@@ -12,7 +12,7 @@ from scipy import sparse
 from dualsparse._assembly.checks import is_degree_one_lagrange, simple_elements
 from dualsparse._assembly.dofs import Dofs
 from dualsparse._assembly.nodes import Nodes, scrambled
-from dualsparse._dolfinx import cell_nodes
+from dualsparse._dolfinx import basis_values, cell_nodes
 from dualsparse._parallel import Array, Indices, global_sum
 
 _STEPS = 2**20  # of an unknown's weights on the vertices. Saved files depend on it
@@ -59,7 +59,7 @@ class StateSpace(Dofs):
     def _blend(self, element: Any, of_cells: Indices, size: int) -> sparse.csr_array:
         """What takes a function of another element to the points of the local unknowns."""
         cells, numbers = self._homes
-        weights = element.tabulate(0, self.reference_points)[0, :, :, 0].round(14)[numbers]
+        weights = basis_values(element, self.reference_points).round(14)[numbers]
         starts = np.arange(self.local + 1) * weights.shape[1]
         blend = sparse.csr_array(
             (weights.ravel(), of_cells[cells].ravel(), starts), shape=(self.local, size)
@@ -121,7 +121,7 @@ class StateSpace(Dofs):
         """(points, components, unknowns of a cell), at these points of the reference cell."""
         table = np.zeros((len(points), *(self.shape or (1,)), self.reference_components.size))
         for variable in self.variables:
-            values = variable.element.tabulate(0, points)[0, :, :, 0]
+            values = basis_values(variable.element, points)
             for component in variable.components:
                 table[:, component, self.reference_components == component] = values
         return table

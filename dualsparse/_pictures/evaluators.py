@@ -15,7 +15,7 @@ from dualsparse._assembly.forms import compile_expression
 from dualsparse._assembly.nodes import Nodes
 from dualsparse._assembly.regions import Region
 from dualsparse._assembly.state_space import StateSpace
-from dualsparse._dolfinx import vector_values
+from dualsparse._dolfinx import basis_values, vector_values
 from dualsparse._parallel import Array, Indices
 
 _ASKEW = np.array([1, np.e, np.pi])
@@ -39,7 +39,7 @@ def of_nodes(nodes: Nodes, table: Array) -> Evaluator:
     local = np.column_stack([nodes.with_ghosts(column) for column in table.T])
 
     def read(at: CellPoints) -> Array:
-        basis = nodes.V.element.basix_element.tabulate(0, at.reference)[0, :, :, 0].round(14)
+        basis = basis_values(nodes.V.element.basix_element, at.reference).round(14)
         return basis @ local[nodes.V.dofmap.list[at.cells]]
 
     return read

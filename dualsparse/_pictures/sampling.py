@@ -11,7 +11,7 @@ import ufl
 from dualsparse._assembly.answer import Answer
 from dualsparse._assembly.regions import Region
 from dualsparse._assembly.sensors import LocatedSensors
-from dualsparse._dolfinx import cell_nodes, has_simplices
+from dualsparse._dolfinx import basis_values, cell_nodes, has_simplices
 from dualsparse._files.geometry import geometry_element
 from dualsparse._parallel import Array, Indices, Mask
 from dualsparse._pictures import evaluators
@@ -109,7 +109,7 @@ class Sampler:
 
     def _samples(self, batch: Indices, side: int, points: Array) -> Array:
         cells = self.region.cells[batch]
-        shape = geometry_element(self._mesh).tabulate(0, points)[0, :, :, 0]
+        shape = basis_values(geometry_element(self._mesh), points)
         samples = np.full((batch.size, len(points), self.channels.count), np.nan)
         samples[..., :3] = x = shape @ self._mesh.geometry.x[self.cell_nodes[batch]]
         for channels, evaluator, where in self._evaluators:

@@ -119,7 +119,10 @@ def test_names_that_xdmf_cannot_have(shared_path, name, cause):
 
 WITH_NUMBA = """
 import ctypes, sys, dualsparse
-from dolfinx.fem.petsc import get_petsc_lib
+try:
+    from dolfinx.fem.petsc import get_petsc_lib
+except ImportError:  # 0.9
+    from dolfinx.utils import get_petsc_lib
 
 sys.modules.setdefault("numba", sys)
 ctypes.CDLL(get_petsc_lib(), ctypes.RTLD_GLOBAL)  # as DOLFINx does where it finds Numba
