@@ -17,6 +17,7 @@ _MOST_VECTORS = 400  # beyond this, the small problems are no longer small
 NEW = 0.3  # the share of a vector that must lie outside the basis for it to be added
 _INDEPENDENT = 1e-3  # the same for one that only fills the basis
 _CANCELLED = 0.7  # if one pass of Gram–Schmidt leaves less of a vector, it needs a second
+_EPSILON = float(np.finfo(float).eps)
 _ROUNDING = 1e-7  # of a norm that comes from a square
 _LEAST_SEEN = 1e-6  # of a row, where Mo sees only slopes; its norm then has four correct digits
 
@@ -62,6 +63,18 @@ class Basis:
     def coordinates(self, load: Array) -> Array:
         """R times a load, such as Mo y."""
         return self.summed(self.R @ load[self.observed])
+
+    def square_outside(self, y: Array, coordinates: Array) -> float:
+        """The squared norm of what the rows lack of a state, which has these coordinates.
+
+        A large part that Mo cannot see leaves only rounding in yᵀMo y, but not in the load Mo y.
+        That gives a lower bound, as the lumped Mo is an upper one.
+        """
+        rest, lumped = y[self.observed] - coordinates @ self.R, self._ops.Mo.lumped[self.observed]
+        load = self._load(rest)
+        terms = rest @ load, rest @ (lumped * rest), load @ (load / lumped)
+        square, size, least = global_sum(self.comm, *terms)
+        return max(square - _EPSILON * size, least)
 
     def adjoint(self, c: Array) -> Array:
         """A⁻ᵀ Mo times the combination c of the first rows of R, on all nodes."""

@@ -21,7 +21,7 @@ from dualsparse._methods.continuation import at_level, continuation_levels
 from dualsparse._methods.dual_iterate import DualIterate
 from dualsparse._methods.law_memory import memory_of_law, resumed_law
 from dualsparse._methods.subspace_newton import effective_size, image, minimise
-from dualsparse._parallel import Array, global_sum, shared_dot
+from dualsparse._parallel import Array, global_sum
 from dualsparse._records.memory import Memory, Notes, attributes
 from dualsparse._records.result import Start
 
@@ -164,7 +164,7 @@ class Subspace:
         if self._is_stuck:
             within = self._basis.coordinates(load)
             size = effective_size(self._basis, response.curvature, alpha, within)
-            square = max(square - shared_dot(within, within), 0.0) + size**2
+            square = self._basis.square_outside(e, within) + size**2
         bound = math.sqrt(abs(square)) / root + self._dual.drift / alpha + error * self._norm
         self._error = max(bound, math.sqrt(max(defects))) / self._norm
 
