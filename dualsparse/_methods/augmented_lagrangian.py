@@ -32,7 +32,7 @@ _SETBACKS = 3  # rises of the mismatch after which a subproblem has failed
 _CRAWL = 3e-3  # the product of step lengths at which it has
 _LONGEST_TAIL = 100  # the most subproblems like the last that the error is taken to be worth
 _REMEMBERED = (
-    *("residual", "_penalty", "_damping", "_last_move", "_contraction"),
+    *("residual", "_penalty", "_damping", "_last_move", "_contraction", "_leniency"),
     *("_is_repeat", "_taken", "_is_solved", "_lengths", "_setbacks", "_least_mismatch"),
 )
 
@@ -55,6 +55,7 @@ class AugmentedLagrangian:
         origin = Iterate(y, p, nu, respond(task, cost, p, nu))
         self._penalty, self._damping = self._first_penalty(origin), 1.0  # the second multiplies α
         self._last_move: float | None = None
+        self._leniency = 1.0  # a factor on the mismatch at which a subproblem counts as solved
         self._contraction, self.residual, self.state = 1.0, 1.0, y
         self._begin(origin)
 
@@ -121,7 +122,7 @@ class AugmentedLagrangian:
         step = self._newton.step(self._sub, self._iterate, not self._taken, 0.003 * aim)
         self._iterate, self.state, self._taken = step.iterate, step.iterate.y, self._taken + 1
         allowed = (_SOLVED if step.length >= 0.8 else _SURELY_SOLVED) * step.distance
-        if step.mismatch <= max(allowed, 0.01 * aim):
+        if step.mismatch <= max(self._leniency * allowed, 0.01 * aim):
             self._judge(step)
             self._is_solved = True
             self._raise_penalty(step)
@@ -165,6 +166,13 @@ class AugmentedLagrangian:
         """Any damping takes half of the change."""
         if self._contraction < _FAST or self._last_move is None:
             self._damping = max(self._damping / 3, 1.0)
+            return
+        # With an exact origin, the multiplier's share of the step would be the contraction. If it
+        # is far less, the origin's error is to blame, and a higher penalty would hide more of it.
+        of_multiplier = step.distance**2 - step.control_distance**2
+        is_far_less = of_multiplier < _FAST * min(self._contraction, 1) * step.distance**2
+        if is_far_less and self._damping == 1:
+            self._leniency *= _EASY
             return
         was_easy = self._taken == 1 and step.mismatch <= _EASY * step.distance
         growth = 3.0 if self._taken <= 3 and not self._is_repeat else 2.0

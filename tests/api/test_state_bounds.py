@@ -108,6 +108,14 @@ def test_random_combinations(seed, each_route):
         assert np.isfinite(solution.error_bound)
 
 
+@pytest.mark.parametrize("penalty", [110.0, 120.0, 140.0])
+def test_rough_subproblems_do_not_make_it_cycle(penalty, many_controls, monkeypatch):
+    """From these penalties, a multiplier of the wrong sign comes and goes unless they get finer."""
+    monkeypatch.setattr("dualsparse._methods.augmented_lagrangian._FIRST_PENALTY", penalty)
+    problem, _, best = random_case(0)
+    best.assert_matches(dualsparse.solve(problem, tol=1e-8, max_iterations=40))
+
+
 @pytest.mark.parametrize("iterations", [0, 1, 2, 4, 8, 12])
 def test_an_early_stop_has_true_bounds(iterations, request):
     if iterations > 2:  # a working set would have finished
