@@ -33,6 +33,21 @@ def entity_nodes(mesh: Mesh, dim: int, entities: np.ndarray) -> np.ndarray:
     return dolfinx.mesh.entities_to_geometry(mesh, dim, entities).ravel()
 
 
+def box_search(
+    mesh: Mesh, cells: np.ndarray, padding: float
+) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
+    """What gives, for points, those of the cells that may hold each, and the offsets into these."""
+    if cells.size == 1:  # DOLFINx reads beyond such a tree for a point outside its only box
+        return lambda points: (cells.repeat(len(points)), np.arange(len(points) + 1))
+    tree = dolfinx.geometry.bb_tree(mesh, mesh.topology.dim, entities=cells, padding=padding)
+
+    def search(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        found = dolfinx.geometry.compute_collisions_points(tree, points)
+        return found.array, found.offsets
+
+    return search
+
+
 def coordinate_map(mesh: Mesh) -> fem.CoordinateElement:
     geometry = mesh.geometry
     return geometry.cmaps[0] if _lists_cell_types(geometry) else geometry.cmap

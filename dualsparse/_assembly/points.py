@@ -12,7 +12,7 @@ from scipy import sparse
 
 from dualsparse._assembly.dofs import Dofs
 from dualsparse._assembly.nodes import Nodes
-from dualsparse._dolfinx import basis_values, cell_nodes, coordinate_map
+from dualsparse._dolfinx import basis_values, box_search, cell_nodes, coordinate_map
 from dualsparse._errors import InputError
 from dualsparse._parallel import Array, Indices, all_or_none
 
@@ -126,11 +126,8 @@ class _Finder:
         padding = self._width * (margin + _BULGE * self._is_curved)
         if not (cells := self._cells_within(points, 2 * padding + self._width)).size:
             return []
-        tree = geometry.bb_tree(
-            self._mesh, self._mesh.topology.dim, entities=cells, padding=padding
-        )
-        found = geometry.compute_collisions_points(tree, points)
-        return np.split(found.array, found.offsets[1:-1])
+        found, offsets = box_search(self._mesh, cells, padding)(points)
+        return np.split(found, offsets[1:-1])
 
     def _cells_within(self, points: Array, reach: float) -> Indices:
         """The owned cells that are this near a point along each axis. A tree of all is slow."""

@@ -13,7 +13,7 @@ import dolfinx
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from dualsparse._dolfinx import cell_nodes
+from dualsparse._dolfinx import box_search, cell_nodes
 from dualsparse._meshes.raw_mesh import Indices
 from dualsparse._parallel import Array, Mask, lasting_communicator
 
@@ -50,16 +50,16 @@ def _search(mesh: Mesh, cells: "_Cells") -> tuple[float, ...] | None:
 def _candidates(
     mesh: Mesh, cells: "_Cells", probes: Array, nodes: Indices
 ) -> Iterator[tuple[Indices, Array]]:
-    """Batches of cells, each with a probe that lies in its bounding box and is not its vertex."""
+    """Batches of cells, each with a probe that may lie in it and is not its vertex."""
     if not len(probes) or not len(near := cells.near(probes)):
         return
-    tree = dolfinx.geometry.bb_tree(mesh, cells.dim, entities=near, padding=0.0)
+    search = box_search(mesh, near, padding=0.0)
     for start in range(0, len(probes), _CHUNK):
-        boxes = dolfinx.geometry.compute_collisions_points(tree, probes[start:][:_CHUNK])
-        probe = start + np.repeat(np.arange(len(boxes.offsets) - 1), np.diff(boxes.offsets))
-        foreign = np.flatnonzero(~cells.have(boxes.array, nodes[probe]))
+        found, offsets = search(probes[start:][:_CHUNK])
+        probe = start + np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
+        foreign = np.flatnonzero(~cells.have(found, nodes[probe]))
         for batch in np.array_split(foreign, 1 + len(foreign) // _CHUNK):
-            yield boxes.array[batch], probes[probe[batch]]
+            yield found[batch], probes[probe[batch]]
 
 
 def _to_nearby_ranks(mesh: Mesh, probes: Array, nodes: Indices) -> tuple[Array, Indices]:

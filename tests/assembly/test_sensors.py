@@ -10,6 +10,7 @@ from dualsparse import InputError, Problem, Sensors
 from dualsparse._assembly.quantity import Quantity
 from dualsparse._assembly.sensors import LocatedSensors
 from dualsparse._assembly.state_space import StateSpace
+from dualsparse._dolfinx import box_search, cell_nodes
 
 pytestmark = pytest.mark.parallel
 DATA = {"alpha": 1e-4, "beta": 1e-2, "discretization": "lumped"}
@@ -80,3 +81,12 @@ def test_sensors_on_a_fixed_wall_are_refused_however_their_places_round():
     for height in np.linspace(0.05, 0.95, 12):
         with pytest.raises(InputError, match="observe_on lies wholly on the Dirichlet boundary"):
             Problem(V, observe_on=Sensors([(1.0, height)]), target=1.0, **DATA)
+
+
+def test_a_rank_may_have_only_one_cell_near_the_points():
+    """DOLFINx's own search would take that cell's number for a place in its tree, and may crash."""
+    mesh = unit_space(200).mesh
+    last = np.array([mesh.topology.index_map(2).size_local - 1], np.int32)
+    middle = mesh.geometry.x[cell_nodes(mesh)[last[0]]].mean(axis=0)
+    found, offsets = box_search(mesh, last, 0.0)(np.array([middle + 0.5, middle, 0 * middle]))
+    assert set(found) == set(found[offsets[1] : offsets[2]]) == set(last)
