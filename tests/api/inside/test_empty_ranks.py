@@ -5,6 +5,7 @@ import pytest
 from reference_cases import arguments, unit_space
 
 from dualsparse import LoadCases, Problem, solve
+from dualsparse._dolfinx import cell_partitioner
 
 
 @pytest.mark.three_ranks
@@ -12,7 +13,7 @@ def test_each_feature_with_an_empty_rank(shared_path):
     """With −Δy + y = u and a constant target, all is constant: u = y and p = 1 − y − ν."""
 
     def problem(n):
-        V = unit_space(n)
+        V = unit_space(n, partitioner=cell_partitioner())
         data = {"target": 1.0, "alpha": 0.5, "beta": 0.25, "state_bounds": (None, 0.4), "bcs": []}
         first = Problem(V, operator=arguments("E", V)["operator"], **data)
         return first.replace(operator=arguments("J", V)["operator"])

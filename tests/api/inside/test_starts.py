@@ -15,6 +15,7 @@ import dualsparse
 from dualsparse import InputError, gallery, solve
 from dualsparse._assembly.interpolation import Interpolation
 from dualsparse._assembly.state_space import StateSpace
+from dualsparse._dolfinx import cell_partitioner
 
 COMM = MPI.COMM_WORLD
 
@@ -39,7 +40,8 @@ def polynomial(space, degree):
 @pytest.mark.parametrize(("degree", "shape"), [(1, ()), (2, (2,))])
 def test_interpolation_keeps_what_the_old_space_holds(cell, old, new, degree, shape):
     def space(cells, degree):
-        domain = general_cases.block([1] * len(cells), cells, cell_type=mesh.CellType[cell])
+        options = {"cell_type": mesh.CellType[cell], "partitioner": cell_partitioner()}
+        domain = general_cases.block([1] * len(cells), cells, **options)
         return StateSpace(fem.functionspace(domain, ("P", degree, shape)))
 
     source, goal = space(old, degree), space(new, 3 - degree)
